@@ -1,0 +1,129 @@
+"""The saved format: a zip of one JSON manifest and NumPy arrays. See docs/saved-format.md.
+
+The class and field names of every `saveable` dataclass are part of the format. A new field
+needs a default; any other change needs a new `VERSION` and a migration.
+"""
+
+import dataclasses
+import json
+import math
+import zipfile
+import zlib
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxvol.errors import DataError
+from jaxvol.files import PathLike, atomic_path
+
+VERSION = 1
+MAX_BYTES = 64 * 2**30
+_MANIFEST = "manifest.json"
+_CLASSES: dict[str, type] = {}
+
+T = TypeVar("T", bound=type)
+
+
+def saveable(cls: T) -> T:
+    """Allow a dataclass in saved files. Loading builds no other class."""
+    if _CLASSES.setdefault(cls.__name__, cls).__module__ == cls.__module__:
+        _CLASSES[cls.__name__] = cls
+    return cls
+
+
+def write(value: Any, path: PathLike) -> None:
+    """Save a tree of saveable dataclasses, containers, arrays and scalars, atomically."""
+    arrays: list[np.ndarray] = []
+    manifest = {"format": "jaxvol", "version": VERSION, "root": _encode(value, arrays)}
+    with (
+        atomic_path(path) as temporary,
+        zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        archive.writestr(_MANIFEST, json.dumps(manifest, allow_nan=False))
+        for number, array in enumerate(arrays):
+            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def read(path: PathLike) -> Any:
+    """Read back what `write` saved."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+                raise DataError(f"it unpacks to more than the limit of {MAX_BYTES >> 30} GiB")
+            manifest = json.loads(archive.read(_MANIFEST))
+            if manifest["format"] != "jaxvol":
+                raise KeyError("format")
+            if manifest["version"] > VERSION:
+                raise DataError(
+                    f"it has the newer format version {manifest['version']} and this jaxvol "
+                    f"reads up to {VERSION}; upgrade jaxvol"
+                )
+            return _decode(manifest["root"], archive)
+    except (DataError, FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise DataError(f"Cannot load {path}: {reason}.") from None
+    except _DAMAGE as error:
+        raise DataError(
+            f"Cannot load {path}: it is truncated, damaged or not a saved jaxvol result "
+            f"({type(error).__name__}: {error}). Copy it again, or fit and save again."
+        ) from None
+
+
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    OSError,
+    LookupError,
+    TypeError,
+    ValueError,
+    AttributeError,
+    RuntimeError,
+    MemoryError,
+)
+
+
+def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": repr(value)}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, np.ndarray):
+        arrays.append(value.astype(str) if value.dtype.hasobject else value)
+        return {"array": len(arrays) - 1}
+    if isinstance(value, tuple | list):
+        return [_encode(item, arrays) for item in value]
+    if dataclasses.is_dataclass(value):
+        name = type(value).__name__
+        if _CLASSES.get(name) is not type(value):
+            raise DataError(f"{name} cannot be saved: it is not registered under that name.")
+        fields = (field.name for field in dataclasses.fields(value) if field.init)
+        return {"class": name, "fields": {f: _encode(getattr(value, f), arrays) for f in fields}}
+    if isinstance(value, Mapping):
+        return {"mapping": [_encode(pair, arrays) for pair in value.items()]}
+    raise DataError(f"{value!r} cannot be saved: use text or numbers as names and values.")
+
+
+def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
+    if isinstance(node, list):
+        return tuple(_decode(item, archive) for item in node)
+    if not isinstance(node, dict):
+        return node
+    if "float" in node:
+        return float(node["float"])
+    if "array" in node:
+        with archive.open(f"{node['array']}.npy") as member:
+            return np.lib.format.read_array(member, allow_pickle=False)
+    if "mapping" in node:
+        return dict(_decode(node["mapping"], archive))
+    cls = _CLASSES.get(node["class"])
+    if cls is None or not set(node["fields"]) <= {f.name for f in dataclasses.fields(cls)}:
+        raise DataError(
+            f"it holds a {node['class']} that this jaxvol does not know; upgrade jaxvol, or "
+            "import the module that defines it first"
+        )
+    return cls(**{name: _decode(field, archive) for name, field in node["fields"].items()})

@@ -1,0 +1,16 @@
+"""Everything that differs between the supported versions of JAX, blackjax and ArviZ."""
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+
+
+def enable_x64(enabled: bool = True) -> AbstractContextManager[Any]:
+    """Switch 64-bit arrays on or off inside a `with` block, for this thread only."""
+    switch = getattr(jax, "enable_x64", None)
+    if switch is None:
+        from jax import experimental
+
+        switch = experimental.enable_x64  # type: ignore[attr-defined]
+    return switch(enabled)

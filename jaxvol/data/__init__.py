@@ -1,0 +1,1 @@
+"""Files and frames to clean sessions of ticks, durations and price changes."""

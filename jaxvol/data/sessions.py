@@ -1,0 +1,121 @@
+"""When a market is open, and clock grids over that time."""
+
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.archive import saveable
+from jaxvol.errors import DataError
+
+SECOND = 1_000_000_000
+MAX_GRID = 50_000_000
+
+Step = str | timedelta
+
+
+def step_nanoseconds(every: Step) -> int:
+    """Read a length of time such as "5min"."""
+    advice = "give a positive length of time with its unit, such as '5min' or '30s'"
+    has_unit = isinstance(every, timedelta | np.timedelta64) or (
+        isinstance(every, str) and any(letter.isalpha() for letter in every)
+    )
+    try:
+        step = pd.Timedelta(every) if has_unit else pd.NaT
+        nanoseconds = 0 if pd.isna(step) else int(step.as_unit("ns").value)
+    except (ValueError, OverflowError):
+        nanoseconds = 0
+    if nanoseconds <= 0:
+        raise DataError(f"{every!r} is not an interval: {advice}.")
+    return nanoseconds
+
+
+class Grid(NamedTuple):
+    """Intervals that tile spans, in order. Times are seconds since the span's open."""
+
+    span: np.ndarray
+    start: np.ndarray
+    end: np.ndarray
+
+
+@saveable
+@dataclass(frozen=True, eq=False)
+class Sessions:
+    """The open hours of the days that hold data.
+
+    A *span* is an unbroken stretch of open time: a whole session, or the part before or after
+    a lunch break. No return or duration crosses from one span to the next.
+
+    Attributes:
+        name: What the user asked for, such as "XNYS", or a description of inferred hours.
+        tz: The zone in which times are reported.
+        per_year: Sessions in a year, for annualising.
+        dates: The date of each session, `datetime64[D]`.
+        open, close: Each span's limits in int64 nanoseconds since the epoch, UTC.
+        day: For each span, its position in `dates`.
+        length: Seconds from open to close of a regular session, breaks included.
+        open_seconds: Seconds for which a regular session is open, breaks left out.
+    """
+
+    name: str
+    tz: str
+    per_year: int
+    dates: np.ndarray
+    open: np.ndarray
+    close: np.ndarray
+    day: np.ndarray
+    length: float
+    open_seconds: float
+
+    @property
+    def seconds(self) -> np.ndarray:
+        """The length of each span."""
+        return (self.close - self.open) / SECOND
+
+    @property
+    def year_seconds(self) -> float:
+        """Open seconds in a year: variance per second times this is annualised."""
+        return self.per_year * self.open_seconds
+
+    @property
+    def index(self) -> pd.DatetimeIndex:
+        """The session dates, as the index of a daily table."""
+        return pd.DatetimeIndex(self.dates.astype("datetime64[ns]"), name="date")
+
+    def time_of_day(self, span: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+        """Map seconds since a span's open to [0, 1] over a regular session."""
+        day_open = self.open[np.searchsorted(self.day, self.day)]
+        since_open = ((self.open - day_open) / SECOND)[span] + seconds
+        return np.clip(since_open / self.length, 0.0, 1.0)
+
+    def stamps(self, span: np.ndarray, seconds: np.ndarray) -> pd.DatetimeIndex:
+        """Map seconds since a span's open to zone-aware times."""
+        return self.localize(self.open[span] + np.rint(seconds * SECOND).astype(np.int64))
+
+    def localize(self, nanoseconds: np.ndarray) -> pd.DatetimeIndex:
+        """Map nanoseconds since the epoch to zone-aware times."""
+        utc = pd.DatetimeIndex(nanoseconds.view("datetime64[ns]"), name="time").tz_localize("UTC")
+        return utc.tz_convert(self.tz)
+
+    def grid(self, every: Step | None) -> Grid:
+        """Tile each span from its open; its last interval may be short. None gives whole spans."""
+        widths = self.close - self.open
+        step = int(widths.max()) if every is None else step_nanoseconds(every)
+        counts = -(-widths // step)
+        if (total := counts.sum(dtype=float)) > MAX_GRID:
+            raise DataError(
+                f"every={every!r} makes {total:,.0f} intervals and the limit is {MAX_GRID:,}: "
+                "use a longer interval or fewer days."
+            )
+        span = np.repeat(np.arange(len(widths)), counts)
+        start = (np.arange(len(span)) - (np.cumsum(counts) - counts)[span]) * step
+        return Grid(span, start / SECOND, np.minimum(start + step, widths[span]) / SECOND)
+
+    def take(self, spans: np.ndarray) -> "Sessions":
+        """Keep the spans at the given increasing positions."""
+        days, day = np.unique(self.day[spans], return_inverse=True)
+        return replace(
+            self, dates=self.dates[days], open=self.open[spans], close=self.close[spans], day=day
+        )

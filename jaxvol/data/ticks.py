@@ -1,0 +1,81 @@
+"""Clean ticks of one asset."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.archive import saveable
+from jaxvol.data.sessions import SECOND, Sessions
+from jaxvol.errors import DataError
+
+
+@saveable
+@dataclass(frozen=True, eq=False, repr=False)
+class Ticks:
+    """Clean prices of one asset inside its sessions. Made by `read_ticks` or `from_frame`.
+
+    Attributes:
+        time: Strictly increasing int64 nanoseconds since the epoch, UTC.
+        price: Positive trade prices, mid-quotes or bar closes (stamped at the bar's end).
+        sessions: The open hours. Every span holds at least one tick.
+        offsets: The ticks of span `i` are `offsets[i]:offsets[i + 1]`.
+        extra: Other columns, such as size, bid, ask, open, high and low.
+        kind: "trades", "quotes" or "bars".
+        symbol: The asset's name, if known.
+        cleaning: The number of rows that each rule dropped.
+        notes: What was assumed in reading, in sentences.
+    """
+
+    time: np.ndarray
+    price: np.ndarray
+    sessions: Sessions
+    offsets: np.ndarray
+    extra: dict[str, np.ndarray] = field(default_factory=dict)
+    kind: str = "trades"
+    symbol: str | None = None
+    cleaning: dict[str, int] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __repr__(self) -> str:
+        dates = self.sessions.dates
+        return (
+            f"<Ticks {self.symbol or ''} {len(self):,} {self.kind} in {len(dates)} sessions of "
+            f"{self.sessions.name}, {dates[0]} to {dates[-1]}>"
+        )
+
+    @property
+    def span(self) -> np.ndarray:
+        """The span of each tick."""
+        return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
+
+    @property
+    def seconds(self) -> np.ndarray:
+        """Each tick's time in seconds since its span's open."""
+        return (self.time - np.repeat(self.sessions.open, np.diff(self.offsets))) / SECOND
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return columns `time` (zone-aware) and `price`, then whatever else was read."""
+        time = self.sessions.localize(self.time)
+        return pd.DataFrame({"time": time, "price": self.price, **self.extra})
+
+    def select(self, start: str | None = None, end: str | None = None) -> "Ticks":
+        """Keep the sessions dated from `start` to `end`, both included."""
+        dates = self.sessions.index[self.sessions.day]
+        first, last = pd.Timestamp(start or dates[0]), pd.Timestamp(end or dates[-1])
+        spans = np.flatnonzero((dates >= first) & (dates <= last))
+        if not len(spans):
+            raise DataError(f"No session lies between {start} and {end} in {self!r}.")
+        offsets = self.offsets[spans[0] : spans[-1] + 2]
+        rows = slice(offsets[0], offsets[-1])
+        return replace(
+            self,
+            time=self.time[rows],
+            price=self.price[rows],
+            sessions=self.sessions.take(spans),
+            offsets=offsets - offsets[0],
+            extra={name: column[rows] for name, column in self.extra.items()},
+        )

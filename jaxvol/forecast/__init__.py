@@ -1,0 +1,1 @@
+"""Daily forecasting systems and their evaluation."""

@@ -1,0 +1,1 @@
+"""Parameters, maximum likelihood, NUTS, batches and results, for any model."""

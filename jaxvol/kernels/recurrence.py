@@ -1,0 +1,141 @@
+"""Recursions along the first axis whose derivatives cost no more than their values.
+
+Reverse mode through `lax.scan` makes a loop body too large for XLA to fuse. Here only the
+value runs in a loop. Its derivative is a linear recurrence whose coefficients are computed for
+all steps at once, and whose transpose is the same recurrence run backwards.
+
+A state is a tuple of arrays of one shape, `(lanes,)` as a rule, and its path is a tuple of
+arrays `(steps, lanes)`. Lanes never interact.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from operator import add
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+State = tuple[Array, ...]
+Matrix = tuple[State, ...]
+
+
+def lagged(path: Array, fill: Any = 0.0) -> Array:
+    """Shift a path one step later, with `fill` at step 0."""
+    return jnp.concatenate([jnp.full_like(path[:1], fill), path[:-1]])
+
+
+def led(path: Array, fill: Any = 0.0) -> Array:
+    """Shift a path one step earlier, with `fill` at the last step."""
+    return jnp.concatenate([path[1:], jnp.full_like(path[:1], fill)])
+
+
+def linear_recurrence(a: Array, b: Array, *, reverse: bool = False) -> Array:
+    """Solve `x[t] = a[t] x[t-1] + b[t]` from zero, or with `x[t+1]` if `reverse`.
+
+    To restart at step `t`, set `a[t]` to 0 and `b[t]` to the starting value.
+    """
+    return linear_system(((a,),), (b,), reverse=reverse)[0]
+
+
+def linear_system(
+    a: Sequence[Sequence[Array]], b: Sequence[Array], *, reverse: bool = False
+) -> State:
+    """Solve `x[i][t] = sum_j a[i][j][t] x[j][t-1] + b[i][t]` from zero, for a small system."""
+    shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((a, b))))
+    dtype = jnp.result_type(*jax.tree.leaves((a, b)))
+    matrix, offset = jax.tree.map(
+        lambda entry: jnp.broadcast_to(jnp.asarray(entry, dtype), shape),
+        (tuple(map(tuple, a)), tuple(b)),
+    )
+    previous, following = (led, lagged) if reverse else (lagged, led)
+
+    def residual(x: State) -> State:
+        carried = _apply(matrix, tuple(map(previous, x)))
+        return tuple(value - part for value, part in zip(x, carried, strict=True))
+
+    def solve_transpose(_: Any, rhs: State) -> State:
+        transposed = jax.tree.map(following, tuple(zip(*matrix, strict=True)))
+        return _solve(transposed, rhs, not reverse)
+
+    return lax.custom_linear_solve(
+        residual, offset, lambda _, rhs: _solve(matrix, rhs, reverse), solve_transpose
+    )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def recurrence(
+    step: Callable[[State, Any, Any], State], size: int, inputs: Any, params: Any
+) -> State:
+    """Return the path of `state[t] = step(state[t-1], inputs[t], params)`.
+
+    Args:
+        step: Elementwise in its state and inputs, so that it also runs on whole paths. It must
+            not close over traced values. The state before step 0 is zero: `step` restarts
+            itself, with `jnp.where(first, start, ...)`.
+        size: The number of arrays in the state. The derivative holds `size**2` paths, so
+            beyond four or so a plain `lax.scan` is the better choice.
+        inputs: A pytree of arrays `(steps, lanes)`.
+        params: A pytree of scalars.
+    """
+    leaves = jax.tree.leaves(inputs)
+    dtype = jnp.result_type(float, *leaves)
+    zero = (jnp.zeros(leaves[0].shape[1:], dtype),) * size
+
+    def advance(state: State, row: Any) -> tuple[State, State]:
+        state = tuple(step(state, row, params))
+        return state, state
+
+    return lax.scan(advance, zero, inputs)[1]
+
+
+@recurrence.defjvp
+def _recurrence_jvp(
+    step: Callable[[State, Any, Any], State], size: int, primals: Any, tangents: Any
+) -> tuple[State, State]:
+    path = recurrence(step, size, *primals)
+    before = tuple(map(lagged, path))
+    _, forcing = jax.jvp(lambda *free: tuple(step(before, *free)), primals, tangents)
+    _, linear = jax.linearize(lambda state: tuple(step(state, *primals)), before)
+    columns = [
+        linear(tuple(jnp.full_like(part, i == j) for i, part in enumerate(path)))
+        for j in range(size)
+    ]
+    return path, linear_system(tuple(zip(*columns, strict=True)), forcing)
+
+
+def _apply(matrix: Matrix, x: State) -> State:
+    return tuple(reduce(add, (a * part for a, part in zip(row, x, strict=True))) for row in matrix)
+
+
+def _solve(matrix: Matrix, offset: State, reverse: bool) -> State:
+    """Step by step on a CPU, and in parallel over time on accelerators."""
+    return lax.platform_dependent(
+        matrix,
+        offset,
+        cpu=partial(solve_sequential, reverse=reverse),
+        default=partial(solve_parallel, reverse=reverse),
+    )
+
+
+def solve_sequential(matrix: Matrix, offset: State, *, reverse: bool) -> State:
+    """Solve a linear system by `lax.scan`."""
+
+    def advance(x: State, row: tuple[Matrix, State]) -> tuple[State, State]:
+        x = tuple(map(add, _apply(row[0], x), row[1]))
+        return x, x
+
+    zero = tuple(jnp.zeros_like(part[0]) for part in offset)
+    return lax.scan(advance, zero, (matrix, offset), reverse=reverse)[1]
+
+
+def solve_parallel(matrix: Matrix, offset: State, *, reverse: bool) -> State:
+    """Solve a linear system by `lax.associative_scan`, in a depth of log(steps)."""
+
+    def compose(early: tuple[Matrix, State], late: tuple[Matrix, State]) -> tuple[Matrix, State]:
+        columns = [_apply(late[0], column) for column in zip(*early[0], strict=True)]
+        shifted = tuple(map(add, _apply(late[0], early[1]), late[1]))
+        return tuple(zip(*columns, strict=True)), shifted
+
+    return lax.associative_scan(compose, (matrix, offset), reverse=reverse)[1]

@@ -1,0 +1,1 @@
+"""Model-free measures and jump tests."""
