@@ -1,0 +1,102 @@
+"""The modified Bessel function of the first kind, of integer order, at a fixed cost.
+
+Debye's uniform expansion is accurate for every argument once the order is moderately large. It
+is taken at `n + shift`, and the three-term recurrence, which is stable downwards, leads back to
+`n`. There are no regions, so nothing branches and no seam spoils a derivative.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from numpy.polynomial import Polynomial
+
+# By bytes of precision: the shift of the order, and the number of terms in the expansion.
+_EFFORT = {4: (8, 6), 8: (16, 9)}
+
+
+class Bessel(NamedTuple):
+    """`log(I_n(z) exp(-z))`, the ratio `I_(n+1)(z) / I_n(z)`, and one minus that ratio.
+
+    The last is kept apart because the ratio tends to 1, and scores depend on the difference.
+    """
+
+    log_scaled: Array
+    ratio: Array
+    gap: Array
+
+
+def log_bessel_i(n: ArrayLike, z: ArrayLike) -> Array:
+    """Return `log I_n(z)` for integer `n` and `z > 0`."""
+    n, z = _floats(n, z)
+    near_zero = (n == 0) & (z < 0.1)
+    q = jnp.where(near_zero, z, 0) ** 2 / 4
+    series = _horner((1, -1 / 4, 1 / 9, -11 / 192, 19 / 600), q) * q
+    return jnp.where(near_zero, series, bessel(jnp.abs(n), z).log_scaled + z)
+
+
+def bessel_ratio(n: ArrayLike, z: ArrayLike) -> Array:
+    """Return `I_(n+1)(z) / I_n(z)` for integer `n >= 0` and `z > 0`."""
+    return bessel(*_floats(n, z)).ratio
+
+
+@jax.custom_jvp
+def bessel(n: Array, z: Array) -> Bessel:
+    """Evaluate at orders `n >= 0` and arguments `z > 0`, arrays of one floating type."""
+    shift, terms = _EFFORT[z.dtype.itemsize]
+    order = n + shift
+    radius = jnp.sqrt(order * order + z * z)
+    excess = order * order / (radius + z)  # radius - z
+    inverse, scale = 1 / radius, 1 / (order + radius)
+    square = (order * inverse) ** 2
+    value, slope = (
+        _horner([_horner(term, square) for term in series], inverse) for series in _debye(terms)
+    )
+    slope = slope * inverse * inverse
+
+    # Each I_k is divided by decay**k, which keeps the recurrence from overflowing.
+    decay = z * scale
+    above = value - (order + radius) * slope
+    difference = (order + excess) * scale * value + z * slope
+    for k in range(shift, 0, -1):
+        pull = 2 * (n + k) * scale * value
+        value, above, difference = pull + decay * decay * above, value, pull - decay * difference
+
+    power = n * jnp.log1p((order + excess) / z)
+    log_scaled = excess - power + jnp.log(value * jnp.sqrt(inverse / (2 * jnp.pi)))
+    return Bessel(log_scaled, decay * above / value, difference / value)
+
+
+@bessel.defjvp
+def _bessel_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Bessel, ...]:
+    (n, z), (_, dz) = primals, tangents
+    at = bessel(n, z)
+    slope = at.gap * (1 + at.ratio) - (2 * n + 1) * (at.ratio / z)
+    return at, Bessel((n / z - at.gap) * dz, slope * dz, -slope * dz)
+
+
+def _floats(n: ArrayLike, z: ArrayLike) -> tuple[Array, Array]:
+    dtype = jnp.promote_types(jnp.result_type(float, z), jnp.float32)
+    return jnp.asarray(n, dtype), jnp.asarray(z, dtype)
+
+
+def _horner(coefficients: list | tuple, x: Array) -> Array:
+    total = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+@cache
+def _debye(terms: int) -> tuple[list[list[float]], list[list[float]]]:
+    """Coefficients in `t**2` of `u_k(t) / t**k` and of `(u_k / 2 + t u_k') / t**k`."""
+    t, u = Polynomial([0, 1]), Polynomial([1])
+    values, slopes = [], []
+    for k in range(terms):
+        values.append(u.coef[k::2].tolist())
+        slopes.append((u / 2 + t * u.deriv()).coef[k::2].tolist())
+        u = t**2 * (1 - t**2) * u.deriv() / 2 + ((1 - 5 * t**2) * u).integ() / 8
+    return values, slopes[:-1]
