@@ -1,11 +1,15 @@
 """Waiting times between events."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxvol.archive import saveable
 from jaxvol.data.sessions import Sessions
+from jaxvol.errors import DataError
 
 
 @saveable
@@ -27,7 +31,7 @@ class Durations:
         threshold: Each series' threshold in log price.
         correction: The factor for threshold bias; 1 is the papers' plain squared threshold.
         sessions: The open hours, or None after `from_array`.
-        covariates: Named values known at the start of each spell.
+        covariates, tail_covariates: Named values known at the start of each spell.
         notes: How the events were chosen, in sentences.
     """
 
@@ -45,6 +49,7 @@ class Durations:
     sessions: Sessions | None = None
     covariates: dict[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    tail_covariates: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -53,3 +58,162 @@ class Durations:
     def span(self) -> np.ndarray:
         """The series of each spell."""
         return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
+
+    def __repr__(self) -> str:
+        size = f"{len(self):,} in {len(self.tail):,} series"
+        mean = f", mean {self.values.mean():.4g}{' s' * bool(self.sessions)}" if len(self) else ""
+        if self.threshold is None:
+            return f"<Durations {size}{mean}>"
+        rule = f"median threshold {np.median(self.threshold):.3g}, correction {self.correction:.3f}"
+        return f"<Durations {size}{mean}, {rule}>"
+
+    @classmethod
+    def from_array(
+        cls, x: Any, day: Any = None, *, covariates: Mapping[str, Any] | None = None
+    ) -> "Durations":
+        """Wrap ready-made durations.
+
+        Args:
+            x: Positive durations in any unit. Timedeltas become seconds.
+            day: A label for each duration. Models restart where it changes. Without it the
+                durations are one series.
+            covariates: Named columns, or a data frame, of values known when each spell starts.
+        """
+        values = _numbers(x, "The durations")
+        if not len(values):
+            raise DataError("There are no durations: the array is empty.")
+        if len(bad := np.flatnonzero(values <= 0)):
+            raise DataError(
+                f"Durations must be positive, but {len(bad):,} are not, the first at position "
+                f"{bad[0]} ({values[bad[0]]:g}): sort the events and merge those with equal stamps."
+            )
+        offsets = _runs(day, len(values))
+        ends = np.r_[0.0, np.cumsum(values)]
+        start = ends[:-1] - np.repeat(ends[offsets[:-1]], np.diff(offsets))
+        durations = cls(values, offsets, start, np.diff(ends[offsets]), np.zeros(len(offsets) - 1))
+        return durations if covariates is None else durations.with_covariates(covariates)
+
+    @classmethod
+    def from_events(
+        cls,
+        times: Sequence[np.ndarray],
+        sessions: Sessions,
+        threshold: float | np.ndarray | None = None,
+    ) -> "Durations":
+        """Build durations from event times, as a simulator has them.
+
+        Args:
+            times: For each span, increasing seconds since its open. The first spell starts at the
+                open, events after the close are ignored, and the tail runs to the close.
+            sessions: The open hours.
+            threshold: The threshold in log price, one for all spans or one for each.
+        """
+        if len(times) != len(sessions.open):
+            raise DataError(f"Give event times for {len(sessions.open)} spans, not {len(times)}.")
+        edges = []
+        for events, close in zip(map(np.asarray, times), sessions.seconds, strict=True):
+            edges.append(np.r_[0.0, events[~(events > close)]])
+        values = np.concatenate([np.diff(row) for row in edges])
+        if not (values > 0).all():
+            raise DataError("Event times must be positive and increase within each span.")
+        offsets = np.cumsum([0, *(len(row) - 1 for row in edges)])
+        start = np.concatenate([row[:-1] for row in edges])
+        last = np.array([row[-1] for row in edges])
+        durations = cls(values, offsets, start, last, sessions.seconds - last, sessions=sessions)
+        if threshold is None:
+            return durations
+        each = np.full(len(edges), threshold, float)
+        credit = each**2
+        return replace(durations, threshold=each, credit=credit[durations.span], tail_credit=credit)
+
+    def with_covariates(self, covariates: Mapping[str, Any]) -> "Durations":
+        """Return a copy with further covariates.
+
+        Args:
+            covariates: Named columns, or a data frame. A column holds one value for each spell,
+                known at its start; an unfinished spell then repeats the value before it. A Series
+                with a zone-aware time index is instead read as of each spell's start.
+        """
+        if not hasattr(covariates, "items"):
+            raise DataError("Give covariates as a mapping from names to columns, or a data frame.")
+        spells, tails = dict(self.covariates), dict(self.tail_covariates)
+        for key, column in covariates.items():
+            name, values = str(key), _numbers(column, f"The values of covariate {key!r}")
+            index = getattr(column, "index", None)
+            if isinstance(index, pd.DatetimeIndex) and self.sessions is not None:
+                span = np.r_[self.span, np.arange(len(self.tail))]
+                starts = self.sessions.stamps(span, np.r_[self.start, self.tail_start])
+                known = values[_as_of(index, starts, name)]
+                spells[name], tails[name] = known[: len(self)], known[len(self) :]
+            elif len(values) == len(self):
+                spells[name], tails[name] = values, values[np.maximum(self.offsets[1:] - 1, 0)]
+            else:
+                raise DataError(
+                    f"Covariate {name!r} has {len(values):,} values for {len(self):,} durations: "
+                    "give one for each, or a Series indexed by time."
+                )
+        return replace(self, covariates=spells, tail_covariates=tails)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each completed spell: when it started, `duration`, and what is known."""
+        span = self.span
+        columns: dict[str, Any] = {"day": span, "start": self.start}
+        if (sessions := self.sessions) is not None:
+            columns["day"] = sessions.index[sessions.day[span]]
+            columns["start"] = sessions.stamps(span, self.start)
+        threshold = None if self.threshold is None else self.threshold[span]
+        known = {"trades": self.trades, "threshold": threshold, "credit": self.credit}
+        columns |= {"duration": self.values} | {k: v for k, v in known.items() if v is not None}
+        for name, values in self.covariates.items():
+            columns[f"covariate_{name}" if name in columns else name] = values
+        return pd.DataFrame(columns)
+
+
+def _numbers(column: Any, what: str) -> np.ndarray:
+    """Return a copy of one column as finite floats."""
+    try:
+        values = np.asarray(column)
+        if values.dtype.kind == "O":
+            values = pd.Series(values.ravel()).infer_objects().to_numpy().reshape(values.shape)
+        if values.dtype.kind in "McSU":
+            raise TypeError
+        values = values / np.timedelta64(1, "s") if values.dtype.kind == "m" else values
+        values = values.astype(float)
+    except (TypeError, ValueError):
+        raise DataError(f"{what} must be an array of numbers, not times or text.") from None
+    if values.ndim == 2 and values.shape[1] == 1:
+        values = values[:, 0]
+    if values.ndim != 1:
+        raise DataError(f"{what} must be one column, not an array of shape {values.shape}.")
+    if len(bad := np.flatnonzero(~np.isfinite(values))):
+        raise DataError(
+            f"{what} must be finite, but position {bad[0]} holds {values[bad[0]]}: drop such rows."
+        )
+    return values
+
+
+def _runs(day: Any, length: int) -> np.ndarray:
+    """Return the offsets of the runs of equal labels."""
+    if day is None:
+        return np.array([0, length])
+    if np.shape(day) != (length,):
+        raise DataError(f"day needs one label for each of {length:,} values, not {np.shape(day)}.")
+    codes = pd.factorize(day if isinstance(day, pd.Series | pd.Index) else np.asarray(day))[0]
+    if (codes < 0).any():
+        raise DataError(f"day is missing at position {np.argmin(codes)}: label every value.")
+    steps = np.diff(codes)
+    if (steps < 0).any():
+        raise DataError(
+            f"The day at position {np.argmax(steps < 0) + 1} came up before: sort by day and time."
+        )
+    return np.r_[0, np.flatnonzero(steps) + 1, length]
+
+
+def _as_of(index: pd.DatetimeIndex, times: pd.DatetimeIndex, name: str) -> np.ndarray:
+    """Return the last position in `index` at or before each of `times`."""
+    if index.tz is None or not index.is_monotonic_increasing:
+        raise DataError(f"Covariate {name!r} needs a sorted, zone-aware index: see `tz_localize`.")
+    position = index.as_unit("ns").searchsorted(times, side="right") - 1
+    if position.min() < 0:
+        raise DataError(f"Covariate {name!r} has no value by {times.min()}: start it earlier.")
+    return position

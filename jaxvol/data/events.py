@@ -1,0 +1,286 @@
+"""Ticks to the durations between price, trade or volume events."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.data import thresholds as daily
+from jaxvol.data.durations import Durations
+from jaxvol.data.sessions import SECOND
+from jaxvol.data.ticks import Ticks
+from jaxvol.errors import DataError, DataWarning, warn
+from jaxvol.kernels.crossing import Path
+
+PER_DAY = 78
+_MIN_CORRECTION = 0.1
+
+Days = list[list[Path]]
+
+
+def price_durations(
+    ticks: Ticks,
+    *,
+    per_day: int | None = None,
+    threshold: float | Sequence[float] | pd.Series | None = None,
+    price_threshold: float | None = None,
+    predicted: bool = False,
+    window: int | None = None,
+    correction: bool = True,
+) -> Durations:
+    """Return the times that the price takes to move by a threshold, up or down.
+
+    Give one of `per_day`, `threshold` and `price_threshold`. With none, the aim is 78 events a
+    day, but the threshold is kept at 2.5 bid-ask spreads or more.
+
+    Args:
+        ticks: The prices.
+        per_day: Give each day the threshold at which its own ticks make this many events.
+        threshold: A move in log price: one number, one for each session, or a Series by date.
+        price_threshold: A move in currency.
+        predicted: With `per_day`, forecast each day's threshold from earlier days only, as Li,
+            Nolte, Nolte and Yu (2025) do. The first day has no forecast and is left out.
+        window: The number of days that a forecast looks back; all of them by default.
+        correction: Correct the variance credited to an event for overshoot and noise. If False
+            it is the squared threshold, as in the papers.
+    """
+    _check_ticks(ticks)
+    rules = {"per_day": per_day, "threshold": threshold, "price_threshold": price_threshold}
+    if len(given := [name for name, value in rules.items() if value is not None]) > 1:
+        raise DataError(f"Give only one of {' and '.join(given)}.")
+    if predicted and per_day is None:
+        raise DataError("predicted=True forecasts the threshold for per_day: give per_day too.")
+    if window is not None and not predicted:
+        raise DataError("window is the history of a predicted threshold: add predicted=True.")
+    in_currency = price_threshold is not None
+    days = daily.daily_paths(ticks, ticks.price if in_currency else np.log(ticks.price))
+    if all(len(path.levels) == 1 for day in days for path in day):
+        raise DataError(
+            "The price never changes within a session, so there is no volatility to estimate: "
+            "check the price column and the session hours."
+        )
+    if in_currency:
+        sizes = np.full(len(days), _positive(price_threshold, "price_threshold"))
+        notes = [f"An event is a move of {price_threshold:g} in price."]
+    elif threshold is not None:
+        sizes, notes = _given_thresholds(ticks, threshold)
+    elif per_day is None:
+        sizes, notes = _safe_thresholds(ticks, days)
+    elif predicted:
+        sizes, notes = _predicted_thresholds(days, _count(per_day, "per_day"), window)
+        first = int(np.argmax(np.isfinite(sizes)))
+        ticks = ticks.select(start=str(ticks.sessions.dates[first]))
+        days, sizes = days[first:], sizes[first:]
+    else:
+        sizes, notes = _own_thresholds(ticks, days, _count(per_day, "per_day"))
+    sizes = sizes[ticks.sessions.day]
+    events = _events(days, sizes)
+    durations = _between(ticks, events, notes, f"the price never moves by {sizes.min():g}")
+    return _credited(durations, ticks, events, sizes, in_currency, correction)
+
+
+def trade_durations(ticks: Ticks, *, trades: int = 1) -> Durations:
+    """Return the times that `trades` ticks take. Ticks with equal stamps count as one."""
+    _check_ticks(ticks)
+    events = [np.arange(0, size, _count(trades, "trades")) for size in np.diff(ticks.offsets)]
+    notes = [f"A spell lasts {trades:,} tick(s)."]
+    return _between(ticks, events, notes, f"no session has more than {trades:,} ticks")
+
+
+def volume_durations(ticks: Ticks, *, volume: float) -> Durations:
+    """Return the times in which at least `volume` is traded. Any excess is not carried over."""
+    _check_ticks(ticks)
+    size = ticks.extra.get("size")
+    if size is None or not (np.isfinite(size) & (size >= 0)).all():
+        raise DataError(
+            "Volume durations need a size of zero or more for every tick: name its column with "
+            "columns={'size': ...} when reading."
+        )
+    sizes = np.full(len(ticks.sessions.open), _positive(volume, "volume"))
+    traded = np.concatenate([np.cumsum(s, dtype=float) for s in np.split(size, ticks.offsets[1:])])
+    events = _events(daily.daily_paths(ticks, traded), sizes)
+    notes = [f"A spell lasts until a volume of {volume:g} has traded."]
+    return _between(ticks, events, notes, f"no session trades a volume of {volume:g}")
+
+
+def as_durations(data: Any) -> Durations:
+    """Return what a duration model fits when it is given durations, ticks or a plain array."""
+    if isinstance(data, Durations):
+        return data
+    if isinstance(data, Ticks):
+        return price_durations(data)
+    if not hasattr(data, "__array__") and not isinstance(data, list | tuple):
+        raise DataError(
+            f"A duration model takes Ticks, Durations or an array of durations, not "
+            f"{type(data).__name__}: read files with read_ticks."
+        )
+    return Durations.from_array(data)
+
+
+def _given_thresholds(ticks: Ticks, threshold: Any) -> tuple[np.ndarray, list[str]]:
+    dates = ticks.sessions.index
+    if np.ndim(threshold) == 0:
+        size = _positive(threshold, "threshold")
+        return np.full(len(dates), size), [f"An event is a move of {size:g} in log price."]
+    if isinstance(getattr(threshold, "index", None), pd.DatetimeIndex):
+        threshold = threshold.reindex(dates)
+    if np.shape(threshold) != dates.shape:
+        raise DataError(f"threshold needs one number, or one for each of {len(dates)} sessions.")
+    pairs = zip(np.asarray(threshold), ticks.sessions.dates, strict=True)
+    sizes = np.array([_positive(size, f"The threshold for {date}") for size, date in pairs])
+    return sizes, ["Each day's threshold was given."]
+
+
+def _own_thresholds(ticks: Ticks, days: Days, per_day: int) -> tuple[np.ndarray, list[str]]:
+    sizes = np.array([daily.realized_threshold(day, per_day) for day in days])
+    notes = [f"Each day's threshold is set from its own ticks to give {per_day} events."]
+    return _mend_thin_days(ticks, days, sizes, notes, per_day)
+
+
+def _safe_thresholds(ticks: Ticks, days: Days) -> tuple[np.ndarray, list[str]]:
+    seconds = (ticks.time[ticks.offsets[1:] - 1] - ticks.time[ticks.offsets[:-1]]) / SECOND
+    watched = np.bincount(ticks.sessions.day, seconds)
+    # A short day gets fewer events, so that its durations are like those of the others.
+    events = np.ceil(PER_DAY * np.minimum(watched / np.quantile(watched[watched > 0], 0.75), 1))
+    floors = daily.spread_floors(days)
+    sizes = np.array(list(map(daily.realized_threshold, days, events, floors)))
+    notes = [f"Each day's threshold is set from its own ticks to give {PER_DAY} events."]
+    at_floor = [sum(p.counts(floors[[i]])[0] for p in day) for i, day in enumerate(days)]
+    if widened := np.sum((at_floor < events) & np.isfinite(sizes)):
+        notes.append(
+            f"On {widened} of {len(days)} days it was widened to {daily.SPREADS} bid-ask "
+            "spreads, which gives fewer events."
+        )
+    return _mend_thin_days(ticks, days, sizes, notes, PER_DAY)
+
+
+def _mend_thin_days(
+    ticks: Ticks, days: Days, sizes: np.ndarray, notes: list[str], per_day: int
+) -> tuple[np.ndarray, list[str]]:
+    """Keep days with hardly any price changes from passing for volatile ones.
+
+    A model credits long spells with many events' worth of variance, so their threshold must not
+    be wider than usual. A flat day gets the typical price change, which it failed to make.
+    """
+    moves = [daily.moves(day) for day in days]
+    counts = np.array([len(day) for day in moves])
+    is_thin = counts < min(per_day, np.quantile(counts[counts > 0], 0.75) / 4)
+    if not is_thin.any():
+        return sizes, notes
+    sizes = np.where(is_thin, np.minimum(sizes, np.median(sizes[~is_thin])), sizes)
+    sizes[counts == 0] = np.median([np.median(day) for day in moves if len(day)])
+    note = (
+        f"The price hardly changes on {is_thin.sum()} of {len(days)} days, first on "
+        f"{ticks.sessions.dates[is_thin][0]}: do not rely on their variance."
+    )
+    warn(note, DataWarning)
+    return sizes, [*notes, note]
+
+
+def _predicted_thresholds(
+    days: Days, per_day: int, window: int | None
+) -> tuple[np.ndarray, list[str]]:
+    realized = np.array([daily.realized_threshold(day, per_day) for day in days])
+    window = None if window is None else _count(window, "window")
+    sizes, is_har = daily.predict_thresholds(realized, window)
+    if not (known := np.isfinite(sizes).sum()):
+        raise DataError("A predicted threshold needs an earlier day: add days, or drop predicted.")
+    notes = [
+        f"Each day's threshold for {per_day} events is forecast from earlier days; the first "
+        f"{len(days) - known} day(s) have no forecast and are left out."
+    ]
+    if simple := known - is_har.sum():
+        notes.append(
+            f"On {simple} of {known} days the forecast is an exponentially weighted mean: the HAR "
+            f"regression needs {daily.HAR_DAYS} earlier days and a plausible result."
+        )
+    return sizes, notes
+
+
+def _events(days: Days, sizes: np.ndarray) -> list[np.ndarray]:
+    paths = (path for day in days for path in day)
+    return [path.events(size) for path, size in zip(paths, sizes, strict=True)]
+
+
+def _between(ticks: Ticks, events: list[np.ndarray], notes: list[str], if_none: str) -> Durations:
+    """Return the spells between the ticks at the given positions in each span."""
+    counts = np.array([len(row) - 1 for row in events])
+    if not counts.sum():
+        raise DataError(f"There is no event, as {if_none}: ask for a smaller one.")
+    rows = [row + first for row, first in zip(events, ticks.offsets, strict=False)]
+    begin, end = (np.concatenate([row[part] for row in rows]) for part in (np.s_[:-1], np.s_[1:]))
+    last_event, last_tick = np.array([row[-1] for row in rows]), ticks.offsets[1:] - 1
+    time, opens = ticks.time, ticks.sessions.open
+    return Durations(
+        values=(time[end] - time[begin]) / SECOND,
+        offsets=np.r_[0, np.cumsum(counts)],
+        start=(time[begin] - np.repeat(opens, counts)) / SECOND,
+        tail_start=(time[last_event] - opens) / SECOND,
+        tail=(time[last_tick] - time[last_event]) / SECOND,
+        trades=end - begin,
+        tail_trades=last_tick - last_event,
+        sessions=ticks.sessions,
+        notes=tuple(notes),
+    )
+
+
+def _credited(
+    durations: Durations,
+    ticks: Ticks,
+    events: list[np.ndarray],
+    sizes: np.ndarray,
+    in_currency: bool,
+    correct: bool,
+) -> Durations:
+    """Add the variance of the log price that each event stands for."""
+    in_logs = [
+        size / ticks.price[first + row] if in_currency else np.full(len(row), size)
+        for size, first, row in zip(sizes, ticks.offsets, events, strict=False)
+    ]
+    squares = [row[:-1] ** 2 for row in in_logs]
+    factor, note = 1.0, "An event is credited with the plain squared threshold."
+    if correct and len(durations) < daily.MIN_EVENTS:
+        note += " There are too few events to correct it."
+    elif correct:
+        factor = daily.bias_correction(ticks, events, squares, durations.values.mean())
+        if factor < 0.5:
+            warn(
+                "Most price events are bid-ask bounce or other noise, so variances are "
+                "unreliable: use a wider threshold or fewer events a day.",
+                DataWarning,
+            )
+        factor = max(factor, _MIN_CORRECTION)
+        note = (
+            f"An event is credited with {factor:.3f} times the squared threshold, to correct "
+            "for overshoot and noise."
+        )
+    return replace(
+        durations,
+        credit=factor * np.concatenate(squares),
+        tail_credit=factor * np.array([row[-1] ** 2 for row in in_logs]),
+        threshold=np.array([row.mean() for row in in_logs]) if in_currency else sizes,
+        correction=factor,
+        notes=(*durations.notes, note),
+    )
+
+
+def _check_ticks(ticks: Any) -> None:
+    if not isinstance(ticks, Ticks):
+        raise DataError(
+            f"Expected Ticks, not {type(ticks).__name__}: use read_ticks or Ticks.from_frame."
+        )
+
+
+def _positive(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise DataError(f"{name} must be a positive number, not {value}.")
+    return float(value)
+
+
+def _count(value: Any, name: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise DataError(f"{name} must be a whole number of at least 1, not {value!r}.")
+    return int(value)
