@@ -1,1 +1,55 @@
-"""Model-free measures and jump tests."""
+"""Model-free measures of variation and tests for jumps. See docs/realized.md."""
+
+from jaxvol.realized.candles import candlestick_volatility
+from jaxvol.realized.jumps import ait_sahalia_jacod_li_test, lee_mykland_test, ratio_test
+from jaxvol.realized.noise import (
+    preaveraged_bipower,
+    preaveraged_rv,
+    preaveraged_truncated_rv,
+    realized_kernel,
+    two_scale_rv,
+)
+from jaxvol.realized.power import (
+    bipower_variation,
+    differenced_variance,
+    downside_semivariance,
+    med_rv,
+    min_rv,
+    quadpower_quarticity,
+    realized_quarticity,
+    realized_variance,
+    signed_jump_variation,
+    tripower_quarticity,
+    truncated_rv,
+    upside_semivariance,
+)
+from jaxvol.realized.sampling_step import signature, signature_plot
+from jaxvol.realized.table import local_volatility, realized_measures
+
+__all__ = [
+    "ait_sahalia_jacod_li_test",
+    "bipower_variation",
+    "candlestick_volatility",
+    "differenced_variance",
+    "downside_semivariance",
+    "lee_mykland_test",
+    "local_volatility",
+    "med_rv",
+    "min_rv",
+    "preaveraged_bipower",
+    "preaveraged_rv",
+    "preaveraged_truncated_rv",
+    "quadpower_quarticity",
+    "ratio_test",
+    "realized_kernel",
+    "realized_measures",
+    "realized_quarticity",
+    "realized_variance",
+    "signature",
+    "signature_plot",
+    "signed_jump_variation",
+    "tripower_quarticity",
+    "truncated_rv",
+    "two_scale_rv",
+    "upside_semivariance",
+]

@@ -1,0 +1,212 @@
+"""Tests for jumps in a day's prices. Each uses that day's returns alone."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.data.sessions import Step
+from jaxvol.errors import DataError, DataWarning, warn
+from jaxvol.realized.noise import preaverage
+from jaxvol.realized.options import check_choice, check_count, check_probability
+from jaxvol.realized.power import bipower_variation, realized_variance, tripower_quarticity
+from jaxvol.realized.returns import Returns, ratio
+from jaxvol.realized.sampling import daily_returns
+
+STALE_SHARE = 0.2
+BIPOWER_VARIANCE = math.pi**2 / 4 + math.pi - 3
+
+# Ait-Sahalia, Jacod and Li: A_gg - 8 A_gh + 16 A_hh by w, and the rho that remove the noise.
+_OVERLAP = np.array([1, -8, 16]) @ np.array(
+    [
+        [3.6, 1.2214246, 0.3706356, 0.03503929, 0.002315374],
+        [2.7257697, 0.5893343, 0.1226865, 0.007755996, 0.0003479234],
+        [30.217754, 2.5350503, 0.1882687, 0.004415380, 0.00007239117],
+    ]
+)
+_RHO = ((1,), (1, -0.5), (1, -3, 0.75), (1, -7.5, 11.25, -1.875), (1, -14, 52.5, -52.5, 6.5625))
+_NORMAL_MOMENTS = (1, 1, 3, 15, 105)
+
+
+def stale_share(returns: Returns) -> np.ndarray:
+    """Return the share of each series' returns that are exactly zero."""
+    return ratio(returns.total(returns.values == 0), returns.count)
+
+
+def warn_if_stale(returns: Returns, limit: Any = STALE_SHARE) -> None:
+    """Warn of days on which too many prices repeat."""
+    share = stale_share(returns)
+    if (stale := share > limit).any():
+        warn(
+            f"Prices are stale on {stale.sum():,} of {len(stale):,} days, where "
+            f"{share[stale].mean():.0%} of returns are zero: jump-robust measures run low and "
+            "jump tests reject too often there. Sample less often.",
+            DataWarning,
+        )
+
+
+def _verdict(returns: Returns, z: np.ndarray, tail: int, level: float) -> pd.DataFrame:
+    from scipy.special import ndtr
+
+    check_probability("level", level, 0.5)
+    p_value = ndtr(-tail * z)
+    return pd.DataFrame({"z": z, "p_value": p_value, "jump": p_value < 1 - level}, returns.index)
+
+
+def ratio_statistic(
+    returns: Returns,
+    level: float,
+    *,
+    stagger: bool = True,
+    form: str = "max",
+    finite_sample: bool = True,
+) -> pd.DataFrame:
+    """Return `z`, `p_value` and `jump` of `ratio_test`."""
+    check_choice("form", form, ("max", "ratio", "linear", "log"))
+    n, rv = returns.count, realized_variance(returns)
+    bv = bipower_variation(returns, stagger=stagger)
+    tq = tripower_quarticity(returns, stagger=stagger)
+    if not finite_sample:
+        bv = bv * ratio(n - 1 - stagger, n)
+    kurtosis = ratio(tq, bv**2)
+    if form in ("max", "log"):  # A lone move in a flat day has BV = 0, and is a jump.
+        kurtosis = np.where(np.isnan(tq), np.nan, np.fmax(kurtosis, 1.0))
+    base = bv if form == "linear" else rv
+    gap = np.log(ratio(rv, bv)) if form == "log" else ratio(rv - bv, base)
+    z = ratio(gap * np.sqrt(n), np.sqrt((BIPOWER_VARIANCE - 2) * kurtosis))
+    return _verdict(returns, z, 1, level)
+
+
+def split_variance(rv: np.ndarray, bv: np.ndarray, jump: np.ndarray) -> dict[str, np.ndarray]:
+    """Split RV into `c` and `j`, which is RV - BV on jump days and 0 on others."""
+    j = np.where(jump, np.maximum(rv - bv, 0.0), 0.0 * rv)
+    return {"c": rv - j, "j": j}
+
+
+def ratio_test(
+    data: Any,
+    every: Step | None = None,
+    *,
+    level: float = 0.99,
+    stagger: bool = True,
+    form: str = "max",
+    finite_sample: bool = True,
+) -> pd.DataFrame:
+    """Test each day for jumps by RV against BV: Andersen, Bollerslev and Huang (2011), eqs. 9-12.
+
+    z = (1 - BV/RV) / sqrt((pi^2/4 + pi - 5) max(1, TQ/BV^2) / n). The paper prints a product for
+    this division. The test is one-sided. On a flat day z and p_value are NaN.
+
+    Args:
+        data: Ticks, bars or returns.
+        every: How ticks are sampled, by default "5min".
+        level: A day has a jump if p_value < 1 - level.
+        stagger: Use the staggered BV and TQ, as the paper does.
+        form: "max" as above, "ratio" without the maximum, "log" with log(RV/BV) on top, or
+            "linear", which is (RV - BV) / sqrt((pi^2/4 + pi - 5) TQ / n).
+        finite_sample: Keep BV's factor. highfrequency has neither it nor the stagger.
+
+    Returns:
+        A row a day: `z`, `p_value`, `jump`, and RV split into continuous `c` and jump `j`.
+    """
+    returns = daily_returns(data, every, "5min")
+    test = ratio_statistic(returns, level, stagger=stagger, form=form, finite_sample=finite_sample)
+    warn_if_stale(returns)
+    rv, bv = realized_variance(returns), bipower_variation(returns, stagger=stagger)
+    return test.assign(**split_variance(rv, bv, test["jump"].to_numpy()))
+
+
+def ait_sahalia_jacod_li_test(
+    data: Any, every: Step | None = None, *, level: float = 0.99, window: int | None = None
+) -> pd.DataFrame:
+    """Test each day of dense, noisy prices for jumps: Ait-Sahalia, Jacod and Li (2012).
+
+    The ratio of fourth powers of returns pre-averaged over k and k/2 steps, each freed of noise,
+    tends to 2 without jumps and to 1 with them. The test is one-sided and needs thousands of
+    returns a day. On a flat day it is NaN.
+
+    Args:
+        data: Ticks, bars or returns.
+        every: How ticks are sampled, by default "tick".
+        level: A day has a jump if p_value < 1 - level.
+        window: k, a multiple of 4. By default 100 for 23,400 returns, and in step with sqrt n.
+
+    Returns:
+        A row a day: `ratio`, `z`, `p_value` and `jump`.
+    """
+    returns = daily_returns(data, every, "tick")
+    n = returns.count
+    if window is None:
+        k = 4 * np.maximum(np.rint(25 * np.sqrt(n / 23_400)), 2).astype(int)
+    elif check_count("window", window, 8) % 4:
+        raise DataError(f"window must be a multiple of 4, not {window}.")
+    else:
+        k = np.full(len(n), window)
+
+    def powers(width: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """B^2, H and V. B leaves out the last return that H covers."""
+        b2 = returns.lag(preaverage(returns, width), 1) ** 2
+        h = returns.moving_sum(returns.values**2, width) / returns.spread(width**2)
+        # Windows of both widths share their centres, so both see the same part of the day.
+        terms = returns.lag(b2 * (b2 - 3 * h) + 0.75 * h**2, (k - width) // 2)
+        return b2, h, returns.total(terms, k - 1)
+
+    (b2, h, wide), (*_, narrow) = powers(k), powers(k // 2)
+    limit = 25 * returns.total(b2 - h / 2, k - 1) * ratio(1.0, n) ** 0.98
+    # Where noise swamps the variance, that limit would cut most windows.
+    limit = np.maximum(limit, 12.5 * ratio(returns.total(h, k - 1), n))
+    kept = b2 <= returns.spread(limit)
+    sums = [returns.total(kept * b2 ** (4 - j) * h**j, k - 1) for j in range(5)]
+    variance = k * sum(
+        _OVERLAP[w] * 12**w / (_NORMAL_MOMENTS[w] * 2 ** (4 - w)) * rho * sums[4 + step - w]
+        for w in range(5)
+        for step, rho in enumerate(_RHO[w])
+    )
+    statistic = ratio(wide, 2 * narrow)
+    z = ratio((statistic - 2) * wide / 2, np.sqrt(np.maximum(variance, 0.0)))
+    test = _verdict(returns, z, -1, level)
+    test.insert(0, "ratio", statistic)
+    warn_if_stale(returns, 1 - 4 / k)
+    return test
+
+
+def lee_mykland_test(
+    data: Any, every: Step | None = None, *, level: float = 0.99, window: int | None = None
+) -> pd.DataFrame:
+    """Find when jumps happened, by each return against local volatility: Lee and Mykland (2008).
+
+    Two departures hold the size on a day's few returns. The bipower window is centred on the
+    return, leaves it out and stays inside the day, so it follows the day's U shape. The largest
+    of n Student-t ratios, with the window's degrees of freedom, replaces the Gumbel limit.
+
+    Args:
+        data: Ticks, bars or returns.
+        every: How ticks are sampled, by default "5min".
+        level: The chance that a day without jumps has no return flagged.
+        window: The number of neighbours, by default 3 sqrt n.
+
+    Returns:
+        A row for each return, indexed by its end if times are known: `day`, `return`, `z`,
+        `p_value` (which allows for the day's n tests) and `jump`.
+    """
+    from scipy.special import stdtr
+
+    check_probability("level", level, 0.5)
+    returns = daily_returns(data, every, "5min")
+    size, place, n = np.abs(returns.values), returns.position, returns.spread(returns.count)
+    width = np.ceil(3 * np.sqrt(n)) if window is None else check_count("window", window, 4)
+    width = np.minimum(width, n - 1).astype(int)
+    before = np.clip(width // 2, place + width - n + 1, place)
+    after, here = width - before, np.arange(len(size))
+    running = returns.running(size * returns.lag(size, 1))
+    products = running[here - np.minimum(before, 1)] - running[here - before]
+    products += running[here + after] - running[here + np.minimum(after, 1)]
+    pairs = np.maximum(before - 1, 0) + np.maximum(after - 1, 0)
+    z = ratio(returns.values, np.sqrt(math.pi / 2 * ratio(products, pairs)))
+    single = 2 * stdtr(2 * pairs / BIPOWER_VARIANCE, -np.abs(z))
+    with np.errstate(divide="ignore"):
+        p_value = -np.expm1(n * np.log1p(-single))
+    warn_if_stale(returns)
+    columns = {"day": returns.index[returns.row], "return": returns.values, "z": z}
+    return pd.DataFrame({**columns, "p_value": p_value, "jump": p_value < 1 - level}, returns.end)

@@ -1,0 +1,32 @@
+"""Checks of the options that the measures and the daily forecasts share."""
+
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+from jaxvol.errors import DataError
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """Return a whole number of at least `least`, or raise."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise DataError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_positive(name: str, value: Any) -> None:
+    """Raise unless the value is a number above zero."""
+    if not isinstance(value, Real) or not float(value) > 0:
+        raise DataError(f"{name} must be a positive number, not {value!r}.")
+
+
+def check_probability(name: str, value: Any, least: float = 0.0) -> None:
+    """Raise unless the value lies strictly between `least` and 1."""
+    if not isinstance(value, Real) or not least < float(value) < 1:
+        raise DataError(f"{name} must lie between {least:g} and 1, such as 0.95, not {value!r}.")
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    """Raise unless the value is one of the choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise DataError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")

@@ -1,0 +1,53 @@
+"""Mean realized variance against the sampling step, which shows where noise sets in."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.data.sessions import SECOND, Step, step_nanoseconds
+from jaxvol.errors import DataError
+from jaxvol.realized.power import realized_variance
+from jaxvol.realized.sampling import Sampler, need_ticks
+
+_STEPS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1200, 1800, 3600)
+_FULL_SUBSAMPLE_SECONDS = 300
+
+
+def signature(data: Any, every: Sequence[Step] | None = None) -> pd.Series:
+    """Return the mean daily RV at each step, indexed by the step in seconds.
+
+    The default steps run up to an hour, from half the typical time between ticks or from a bar's
+    length. Steps of five minutes and more are averaged over five shifted grids.
+    """
+    ticks = need_ticks(data, "The signature plot")
+    if every is None:
+        gap = np.median(np.diff(ticks.time)) / SECOND if len(ticks) > 1 else 0.0
+        least = min(gap if ticks.kind == "bars" else gap / 2, _STEPS[-1])
+        every = [f"{seconds}s" for seconds in _STEPS if seconds >= least]
+    if isinstance(every, str) or not len(every):
+        raise DataError("every must be a list of steps, such as ['5s', '1min', '5min'].")
+    sampler, means = Sampler.of(ticks), {}
+    for step in every:
+        seconds = step_nanoseconds(step) / SECOND
+        shifts = np.arange(5) / 5 if seconds >= _FULL_SUBSAMPLE_SECONDS else [0.0]
+        daily = np.concatenate([realized_variance(sampler.returns(step, s)) for s in shifts])
+        means[seconds] = pd.Series(daily).mean()
+    return pd.Series(means, name="rv").rename_axis("seconds").sort_index()
+
+
+def signature_plot(data: Any, every: Sequence[Step] | None = None, *, ax: Any = None) -> Any:
+    """Draw `signature` as annualised volatility, and return the matplotlib axes."""
+    ticks = need_ticks(data, "The signature plot")
+    volatility = np.sqrt(signature(ticks, every) * ticks.sessions.per_year)
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots()[1]
+    ax.plot(volatility.index, 100 * volatility.to_numpy(), marker="o")
+    ax.set(xscale="log", xlabel="Seconds between prices", ylabel="Realized volatility, % a year")
+    labels = [f"{seconds:g}" for seconds in volatility.index]
+    ax.set_xticks(volatility.index, labels)
+    ax.minorticks_off()
+    return ax

@@ -1,0 +1,202 @@
+"""All the measures in one table, by day or by intraday interval."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.data.sessions import Step
+from jaxvol.errors import DataError
+from jaxvol.realized import candles, jumps, noise, power
+from jaxvol.realized.options import check_choice, check_count, check_positive, check_probability
+from jaxvol.realized.returns import Returns, as_returns
+from jaxvol.realized.sampling import Sampler, as_ticks, need_ticks, refuse_sampling
+
+SPARSE: dict[str, Callable[..., np.ndarray]] = {
+    "rv": power.realized_variance,
+    "bv": power.bipower_variation,
+    "bv_staggered": partial(power.bipower_variation, stagger=True),
+    "trv": power.truncated_rv,
+    "minrv": power.min_rv,
+    "medrv": power.med_rv,
+    "dv": power.differenced_variance,
+    "rs_down": power.downside_semivariance,
+    "rs_up": power.upside_semivariance,
+    "signed_jump": power.signed_jump_variation,
+    "rq": power.realized_quarticity,
+    "tq": power.tripower_quarticity,
+    "tq_staggered": partial(power.tripower_quarticity, stagger=True),
+    "qq": power.quadpower_quarticity,
+}
+TEST = ("z", "p_value", "jump", "c", "j")
+DENSE = ("prv", "pbv", "ptrv", "rk", "tsrv")
+VARIANCES = ("rv", "bv", "bv_staggered", "trv", "minrv", "medrv", "dv", *DENSE, "ok")
+_HURT_BY_STALE = {"bv", "bv_staggered", "trv", "minrv", "medrv", "dv", *TEST}
+_LONGEST_NIGHT = np.timedelta64(7, "D")
+
+
+def realized_measures(
+    data: Any,
+    every: Step | None = None,
+    *,
+    per_day: int | None = None,
+    subsample: int = 1,
+    interval: Step | None = None,
+    measures: str | Sequence[str] | None = None,
+    level: float = 0.99,
+    truncation: float = 3.0,
+    theta: float = 0.5,
+) -> pd.DataFrame:
+    """Compute model-free measures of variation, one row a day.
+
+    Variances are those of the row's log return, not annualised. docs/realized.md lists the
+    columns, and the function behind each states its finite-sample factor. Only `overnight`
+    depends on another day.
+
+    Args:
+        data: Ticks, bars, a frame of either, or log returns: a vector (one day), a matrix (a row
+            a day) or a Series indexed by time.
+        every: The step between prices: a time (the default is "5min"), "tick" or "10ticks".
+            `prv`, `pbv`, `ptrv`, `rk` and `tsrv` always use every tick.
+        per_day: Instead of `every`, this many returns a day, of equal numbers of ticks.
+        subsample: Average over this many evenly shifted grids. A shifted grid starts and ends
+            with a short return. The jump test uses the unshifted one.
+        interval: Give a row to each intraday interval of this length, indexed by its start.
+        measures: The columns wanted; by default all that the data allow.
+        level: The level of the ratio test that splits `rv` into `c` and `j`.
+        truncation: Where `trv`, `dv` and `ptrv` cut, in standard deviations.
+        theta: The pre-averaging window over sqrt n.
+    """
+    shifts = np.arange(check_count("subsample", subsample)) / subsample
+    check_probability("level", level, 0.5)
+    check_positive("truncation", truncation)
+    check_positive("theta", theta)
+    ticks = as_ticks(data)
+    if ticks is None:
+        refuse_sampling(every=every, per_day=per_day, interval=interval)
+        refuse_sampling(subsample=None if subsample == 1 else subsample)
+        sampler, step, grids = None, "", [as_returns(data)]
+    else:
+        sampler, step = Sampler.of(ticks, interval), _step(every, per_day)
+        grids = [sampler.returns(step, shift) for shift in shifts]
+    names = _names(measures, sampler)
+    days = grids[0]
+    if sampler is not None and interval is not None:
+        count = np.bincount(sampler.day, days.count).astype(int)
+        days = Returns(days.values, count, sampler.sessions.index)
+    if _HURT_BY_STALE.intersection(names):
+        jumps.warn_if_stale(days)
+
+    sparse = dict(SPARSE)
+    if {"trv", "dv"}.intersection(names):
+        threshold = _threshold(days, sampler, truncation)
+        sparse |= {name: partial(SPARSE[name], threshold=threshold) for name in ("trv", "dv")}
+    tested = bool(set(TEST).intersection(names))
+    columns = {"n": grids[0].count, "stale": jumps.stale_share(grids[0])}
+    for name in sparse.keys() & {*names, *(("rv", "bv_staggered") if tested else ())}:
+        columns[name] = sum(map(sparse[name], grids)) / subsample
+    if tested:
+        test = jumps.ratio_statistic(grids[0], level)
+        columns |= {name: test[name].to_numpy() for name in test}
+        columns |= jumps.split_variance(columns["rv"], columns["bv_staggered"], columns["jump"])
+    if set(DENSE).intersection(names):
+        dense = grids[0] if sampler is None else sampler.returns("tick")
+        columns |= _dense(dense, names, theta, truncation)
+    columns["open_to_close"] = grids[0].total(grids[0].values)
+    if sampler is not None and "ok" in names:
+        sizes = (candles.candle_sizes(sampler, step, shift) for shift in shifts)
+        squares = sum(map(power.realized_variance, sizes)) / subsample
+        columns["ok"] = squares / (1 + candles.RELATIVE_VARIANCE)
+    if sampler is not None and interval is None:
+        columns |= _day_and_night(sampler)
+    return pd.DataFrame({name: columns[name] for name in names}, grids[0].index)
+
+
+def _step(every: Step | None, per_day: int | None) -> Step | int:
+    if per_day is None:
+        if isinstance(every, int):
+            raise DataError(f"every={every} has no unit: write '{every}s' or '{every}ticks'.")
+        return "5min" if every is None else every
+    if every is not None:
+        raise DataError("Give every or per_day, not both.")
+    return check_count("per_day", per_day)
+
+
+def _names(measures: str | Sequence[str] | None, sampler: Sampler | None) -> list[str]:
+    known = [*SPARSE, *TEST, *DENSE]
+    if sampler is not None and sampler.has_ranges:
+        known.append("ok")
+    known.append("open_to_close")
+    if sampler is not None and sampler.interval is None:
+        known.append("overnight")
+    known += ["n", "stale"]
+    if measures is None:
+        return known
+    names = [measures] if isinstance(measures, str) else list(measures)
+    for name in names or [""]:
+        check_choice("For these data, each measure", name, known)
+    return names
+
+
+def _threshold(days: Returns, sampler: Sampler | None, truncation: float) -> np.ndarray:
+    """Cut by the day's MedRV, from one-minute returns where the grid is finer than that."""
+    variance = power.med_rv(days)
+    if sampler is None:
+        return power.truncation_level(variance, days.count, truncation)
+    minutes = replace(sampler, interval=None).returns("1min")
+    variance = np.where(days.count > minutes.count, power.med_rv(minutes), variance)
+    return power.truncation_level(variance, days.count, truncation)[sampler.day]
+
+
+def _dense(
+    returns: Returns, names: list[str], theta: float, truncation: float
+) -> dict[str, np.ndarray]:
+    measures: dict[str, Callable[..., np.ndarray]] = {
+        "prv": partial(noise.preaveraged_rv, theta=theta),
+        "pbv": partial(noise.preaveraged_bipower, theta=theta),
+        "ptrv": partial(noise.preaveraged_truncated_rv, theta=theta, truncation=truncation),
+        "rk": noise.realized_kernel,
+        "tsrv": noise.two_scale_rv,
+    }
+    return {name: measure(returns) for name, measure in measures.items() if name in names}
+
+
+def _day_and_night(sampler: Sampler) -> dict[str, np.ndarray]:
+    """A gap of over a week between sessions is missing data, not a night."""
+    first, last = sampler.open_and_close()
+    night = np.diff(sampler.sessions.dates) <= _LONGEST_NIGHT
+    overnight = np.where(night, first[1:] - last[:-1], np.nan)
+    return {"open_to_close": last - first, "overnight": np.insert(overnight, 0, np.nan)}
+
+
+def local_volatility(
+    data: Any,
+    measure: str = "rv",
+    *,
+    interval: Step = "5min",
+    every: Step | None = None,
+    **options: Any,
+) -> pd.Series:
+    """Estimate annualised spot volatility by a realized measure inside each interval.
+
+    These are the localised estimators of Li, Nolte, Nolte and Yu (2025), section 3.3. The index
+    is that of a model's `spot_volatility(every=interval)`.
+
+    Args:
+        data: Ticks or bars.
+        measure: A variance of `realized_measures`, such as "rv", "bv", "trv" or "pbv".
+        interval: The length of each interval.
+        every: The step between prices, by default "5s". Noise-robust measures use every tick.
+        options: `per_day`, `subsample`, `truncation` or `theta`, as in `realized_measures`.
+    """
+    check_choice("measure", measure, VARIANCES)
+    ticks = need_ticks(data, "local_volatility")
+    if measure in DENSE and every is not None:
+        raise DataError(f"{measure} uses every tick: leave out every.")
+    if every is None and "per_day" not in options:
+        every = "tick" if measure in DENSE or ticks.kind == "bars" else "5s"
+    table = realized_measures(ticks, every, interval=interval, measures=measure, **options)
+    return np.sqrt(table[measure] / Sampler.of(ticks, interval).years).rename("volatility")
