@@ -14,3 +14,11 @@ def enable_x64(enabled: bool = True) -> AbstractContextManager[Any]:
 
         switch = experimental.enable_x64  # type: ignore[attr-defined]
     return switch(enabled)
+
+
+def inference_data(groups: dict[str, dict[str, Any]]) -> Any:
+    """Build ArviZ's container from arrays `(chains, draws, ...)` by group and name."""
+    import arviz
+
+    build: Any = arviz.from_dict
+    return build(**groups) if arviz.__version__.startswith("0.") else build(groups)

@@ -4,9 +4,14 @@ import sys
 from typing import Any
 
 
+def shows_progress() -> bool:
+    """Whether someone is watching. Logs and pipes get no bars."""
+    return "ipykernel" in sys.modules or sys.stderr.isatty()
+
+
 def progress_bar(total: int, label: str, *, enabled: bool = True) -> Any:
-    """Return a tqdm bar, to be used in a `with` block. It stays silent in logs and pipes."""
+    """Return a tqdm bar, to be used in a `with` block."""
     from tqdm import tqdm
 
-    visible = enabled and ("ipykernel" in sys.modules or sys.stderr.isatty())
+    visible = enabled and shows_progress()
     return tqdm(total=total, desc=label, delay=2.0, leave=False, disable=not visible)

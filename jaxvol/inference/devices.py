@@ -1,0 +1,156 @@
+"""Where and in what precision work runs, and how a batch is spread over devices."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache, partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxvol.compat import enable_x64
+from jaxvol.errors import DataError
+
+# Below this many lanes a scan is bound by launch latency on an accelerator.
+ACCELERATOR_WIDTH = 1024
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+class Placement(NamedTuple):
+    """Devices of one platform, and the precision to use on them."""
+
+    devices: tuple[Any, ...]
+    dtype: np.dtype
+
+    @classmethod
+    def choose(cls, device: Any = None, dtype: Any = None, width: int = 1) -> "Placement":
+        """Resolve a verb's `device` and `dtype` for a problem that is `width` lanes wide."""
+        if device is None:
+            device = jax.default_backend() if width >= ACCELERATOR_WIDTH else "cpu"
+        devices = _devices(device)
+        if dtype is None:
+            dtype = "float32" if devices[0].platform == "tpu" else "float64"
+        try:
+            precision = np.dtype(dtype)
+        except TypeError:
+            precision = np.dtype(object)
+        if precision not in (np.float32, np.float64):
+            raise DataError(f"dtype must be 'float64' or 'float32', not {dtype!r}.")
+        return cls(devices, precision)
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.devices[0].platform == "cpu"
+
+    @property
+    def workers(self) -> int:
+        """How many programs to run at once: one a core on a single CPU device, else one."""
+        if not self.on_cpu or len(self.devices) > 1:
+            return 1
+        affinity = getattr(os, "sched_getaffinity", None)
+        return min(len(affinity(0)) if affinity else os.cpu_count() or 1, 16)
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Make this the precision and default device of the current thread."""
+        with (
+            enable_x64(self.dtype == np.float64),
+            jax.default_device(self.devices[0]),
+            jax.default_matmul_precision("highest"),
+        ):
+            yield
+
+    def each(self, work: Callable[[T], R], items: Iterable[T], workers: int) -> list[R]:
+        """Do `work` on each item under this placement, on up to `workers` threads."""
+
+        def placed(item: T) -> R:
+            with self.active():
+                return work(item)
+
+        items = list(items)
+        if min(workers, len(items)) <= 1:
+            return [placed(item) for item in items]
+        pool = ThreadPoolExecutor(workers)
+        try:
+            return list(pool.map(placed, items))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _devices(device: Any) -> tuple[Any, ...]:
+    if isinstance(device, str):
+        platform, colon, number = device.partition(":")
+        try:
+            found = jax.local_devices(backend=platform)
+            return (found[int(number)],) if colon else tuple(found)
+        except (RuntimeError, IndexError, ValueError):
+            present = ", ".join(sorted({"cpu", jax.default_backend()}))
+            raise DataError(
+                f"JAX finds no device {device!r}; it has {present}. For an accelerator, install "
+                "the extra jaxvol[cuda] or jaxvol[tpu]."
+            ) from None
+    devices = tuple(device) if isinstance(device, Sequence) else (device,)
+    if not devices or not all(isinstance(each, jax.Device) for each in devices):
+        raise DataError(f"device must be 'cpu', 'gpu', 'tpu' or JAX devices, not {device!r}.")
+    return devices
+
+
+class Group(NamedTuple):
+    """Runs one program on `width` items at once: vmapped, and sharded if there are devices to."""
+
+    placement: Placement
+    width: int
+
+    @classmethod
+    def of(cls, placement: Placement, items: int, widest: int) -> "Group":
+        """Split `items` evenly into groups of at most `widest` a device."""
+        if items == 1:
+            return cls(placement, 1)
+        count = len(placement.devices)
+        share = 2 ** (-(-items // (count * placement.workers)) - 1).bit_length()
+        return cls(placement, count * min(share, 2 ** (max(widest, 1).bit_length() - 1)))
+
+    def put(self, items: Sequence[Any]) -> Any:
+        """Move pytrees to the devices as one argument, repeating the last to fill the width."""
+        if self.width == 1:
+            return jax.device_put(items[0], self.placement.devices[0])
+        full = [*items, *[items[-1]] * (self.width - len(items))]
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *full)
+        return jax.device_put(stacked, _sharding(self.placement.devices))
+
+    def call(self, function: Callable[..., Any], static: Any, *arguments: Any) -> list[Any]:
+        """Return `function(static, *item)` for each of the `width` items, on the host."""
+        devices = self.placement.devices if self.width > 1 else ()
+        result = _program(function, static, devices)(*arguments)
+        leaves, tree = jax.tree.flatten(result)
+        leaves = [np.asarray(leaf) for leaf in leaves]
+        if self.width == 1:
+            return [tree.unflatten(leaves)]
+        return [tree.unflatten([leaf[i] for leaf in leaves]) for i in range(self.width)]
+
+
+@cache
+def _sharding(devices: tuple[Any, ...]) -> NamedSharding:
+    return NamedSharding(Mesh(np.array(devices), ("items",)), PartitionSpec("items"))
+
+
+@cache
+def _program(function: Callable[..., Any], static: Any, devices: tuple[Any, ...]) -> Any:
+    program: Any = partial(function, static)
+    if devices:
+        program = jax.vmap(program)
+    if len(devices) > 1:
+        sharding = _sharding(devices)
+        program = jax.shard_map(
+            program,
+            mesh=sharding.mesh,
+            in_specs=sharding.spec,
+            out_specs=sharding.spec,
+            check_vma=False,
+        )
+    return jax.jit(program)

@@ -1,0 +1,109 @@
+"""A model at given parameters: its likelihood, its paths, and a `Fit` that holds them."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxvol.errors import DataError
+from jaxvol.inference import objective
+from jaxvol.inference.devices import Placement
+from jaxvol.inference.objective import Problem, Spec
+from jaxvol.inference.packing import Lanes
+from jaxvol.inference.parameters import Params, check_names
+from jaxvol.inference.task import Task
+
+_total = jax.jit(objective.log_likelihood, static_argnums=0)
+# The latest packing of each data object: samplers ask for the same one again and again.
+_PACKED: WeakKeyDictionary[Any, tuple[Any, tuple[Spec, Problem]]] = WeakKeyDictionary()
+
+
+def log_likelihood(model: Any, params: Params, data: Any, device: Any, dtype: Any) -> Any:
+    """Return the total log-likelihood: a NumPy float, or a tracer under a JAX transformation."""
+    params = dict(params)
+    traced = any(isinstance(v, jax.core.Tracer) for v in [*params.values(), jnp.add(0, 0)])
+    if traced and device is not None:
+        raise DataError("Under jit, grad or vmap, JAX chooses the device: leave `device` out.")
+    placement = Placement.choose(device, dtype)
+    precision = placement.dtype
+    if traced:
+        precision = jnp.result_type(float)
+        if dtype is not None and placement.dtype != precision:
+            raise DataError(
+                f"Under jit, grad or vmap the precision is JAX's own, now {precision}. Change it "
+                "with jax.config.update('jax_enable_x64', ...)."
+            )
+    spec, problem = _packed(model, data, precision)
+    check_names(params, spec.names, complete=True)
+    if traced:
+        values = jnp.stack([jnp.asarray(params[name], precision) for name in spec.names])
+        return _total(spec, problem, values)
+    with placement.active():
+        numbers = np.array([params[name] for name in spec.names], precision)
+        return np.asarray(_total(spec, problem, numbers))[()]
+
+
+def _packed(model: Any, data: Any, dtype: np.dtype) -> tuple[Spec, Problem]:
+    def pack() -> tuple[Spec, Problem]:
+        task = Task.of(model, data)
+        return task.spec, task.problem(task.layout(), dtype)
+
+    with contextlib.suppress(KeyError, TypeError):
+        key, packed = _PACKED[data]
+        if key == (model, dtype):
+            return packed
+    # JAX traces by thread, so preparing data in another keeps it out of the caller's trace.
+    with ThreadPoolExecutor(1) as thread:
+        packed = thread.submit(pack).result()
+    with contextlib.suppress(TypeError):
+        _PACKED[data] = (model, dtype), packed
+    return packed
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _by_chunk(method: Callable[..., Any], model: Any, params: Params, lanes: Lanes) -> Any:
+    def one(chunk: tuple[Any, Any]) -> Any:
+        return method(model, params, Lanes(*chunk, lanes.constants))
+
+    return lax.map(one, (lanes.series, lanes.first))
+
+
+def evaluator(method: Callable[..., Any], task: Task) -> Callable[[Params], Any]:
+    """Return `method` as a function of the parameters, with one row for each observation."""
+    layout, dtype = task.layout(), jnp.result_type(float)
+    lanes = jax.device_put(layout.lanes(task.observations, dtype))
+
+    def evaluate(params: Params) -> Any:
+        values = {name: np.asarray(params[name], dtype) for name in task.names}
+        return jax.tree.map(layout.unpack, _by_chunk(method, task.model, values, lanes))
+
+    return evaluate
+
+
+def fit_at(task: Task, params: Params, placement: Placement) -> Any:
+    """Return the `Fit` of a task at known parameters."""
+    values = task.check(params, complete=True)
+    with placement.active():
+        problem = task.problem(task.layout(), placement.dtype)
+        numbers = np.array(list(values.values()), placement.dtype)
+        total = float(_total(task.spec, problem, numbers))
+    if not math.isfinite(total):
+        raise DataError(f"The likelihood of these data is not finite at {values}.")
+    return task.model._fit_class(
+        model=task.model,
+        data=task.data,
+        nobs=task.size,
+        dtype=placement.dtype.name,
+        estimates=values,
+        log_likelihood=total,
+        status="given",
+        message="The parameters were given, not estimated from these data.",
+    )

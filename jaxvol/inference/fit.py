@@ -1,0 +1,169 @@
+"""The result of maximum likelihood."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.errors import DataError
+from jaxvol.inference.bands import Plan
+from jaxvol.inference.result import Result, Summary
+from jaxvol.inference.task import Task
+
+_PATHS_A_CALL = 10
+# Beyond this spread in unconstrained coordinates a normal approximation means nothing.
+_WIDEST_SPREAD = 1.0
+
+
+class Residuals(NamedTuple):
+    """One-step residuals in time order.
+
+    Attributes:
+        standardized: On the model's own scale, such as a duration over its conditional mean.
+        uniform: The probability integral transforms: uniform and independent under the model.
+    """
+
+    standardized: np.ndarray
+    uniform: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit(Result):
+    """A model at one set of parameters.
+
+    `status` is "converged", "boundary", "singular", "too_few_events", "not_converged",
+    "failed", or "given" after `model.at`.
+
+    Attributes:
+        log_likelihood: The total, as a density of the data in the caller's units.
+        covariance, robust_covariance: The inverse Hessian and the sandwich, in the order of
+            `params`. None if the parameters were given.
+        unidentified: Parameters at a boundary or in a flat direction. Their standard errors
+            are infinite, and bands treat them as known.
+    """
+
+    estimates: dict[str, float]
+    log_likelihood: float
+    covariance: np.ndarray | None = None
+    robust_covariance: np.ndarray | None = None
+    unidentified: tuple[str, ...] = ()
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, in the units of the data."""
+        return pd.Series(self.estimates, name="estimate")
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """Standard errors from the Hessian: 0 for a fixed parameter, NaN after `model.at`."""
+        return self._errors(self.covariance, "std_error")
+
+    @property
+    def robust_std_errors(self) -> pd.Series:
+        """Sandwich standard errors, which also hold if the density is wrong."""
+        return self._errors(self.robust_covariance, "robust_std_error")
+
+    def _errors(self, covariance: np.ndarray | None, label: str) -> pd.Series:
+        errors = np.nan if covariance is None else np.sqrt(np.abs(covariance.diagonal()))
+        vague = [name in self.unidentified for name in self.estimates]
+        return pd.Series(np.where(vague, np.inf, errors), list(self.estimates), name=label)
+
+    @property
+    def aic(self) -> float:
+        return 2 * (len(self.estimates) - len(self.fixed)) - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        count = len(self.estimates) - len(self.fixed)
+        return float(np.log(self.nobs)) * count - 2 * self.log_likelihood
+
+    def residuals(self, kind: str = "standardized") -> pd.Series:
+        """Return one-step residuals: "standardized", "uniform" (the PIT) or "normal" scores."""
+        if kind not in ("standardized", "uniform", "normal"):
+            raise DataError(f"kind must be 'standardized', 'uniform' or 'normal', not {kind!r}.")
+        with self._placement.active():
+            residuals = self.model._residuals(self.estimates, self.data)
+        values = residuals.standardized if kind == "standardized" else residuals.uniform
+        if kind == "normal":
+            values = _normal_scores(values)
+        return pd.Series(np.asarray(values, float), name="residual")
+
+    def diagnostics(self, lags: int = 20) -> pd.DataFrame:
+        """Test the residuals: Ljung-Box on normal scores and their squares, and uniformity."""
+        from scipy.stats import kstest
+        from statsmodels.stats.diagnostic import acorr_ljungbox
+
+        uniform = self.residuals("uniform").to_numpy()
+        if not 1 <= lags < len(uniform):
+            raise DataError(f"lags must lie between 1 and {len(uniform) - 1}, not {lags}.")
+        scores = _normal_scores(uniform)
+        rows = {
+            f"Ljung-Box({lags})": acorr_ljungbox(scores, [lags]).iloc[0].tolist(),
+            f"Ljung-Box({lags}) of squares": acorr_ljungbox(scores**2, [lags]).iloc[0].tolist(),
+            "Kolmogorov-Smirnov": list(kstest(uniform, "uniform", method="asymp")),
+        }
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "p_value"])
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return each parameter's estimate and both standard errors."""
+        columns = [self.params, self.std_errors, self.robust_std_errors]
+        return pd.concat(columns, axis=1).rename_axis("parameter")
+
+    def summary(self) -> Summary:
+        """Describe the model, the data, how the search ended and the estimates."""
+        lines = [
+            repr(self.model),
+            f"Status: {self.status}. {self.message}",
+            f"Observations {self.nobs:,}   log-likelihood {self.log_likelihood:,.3f}   "
+            f"AIC {self.aic:,.1f}   BIC {self.bic:,.1f}",
+            *getattr(self.data, "notes", ()),
+            *([f"Fixed: {', '.join(self.fixed)}."] if self.fixed else []),
+            "",
+            self.to_frame().rename_axis(None).to_string(float_format="{:.5g}".format),
+        ]
+        return Summary("\n".join(lines))
+
+    def apply(self, data: Any) -> "Fit":
+        """Return `model.at(params, data)`, keeping the uncertainty of these estimates."""
+        return replace(
+            self.model.at(self.estimates, data, dtype=self.dtype),
+            fixed=self.fixed,
+            covariance=self.covariance,
+            robust_covariance=self.robust_covariance,
+            unidentified=self.unidentified,
+        )
+
+    def _plan(self, draws: int, seed: int) -> Plan:
+        paths = 1 if self.model._band == "parameters" else _PATHS_A_CALL
+        centre = [self.estimates] * (1 if paths == 1 else -(-draws // paths))
+        if self.model._band == "state" or self.covariance is None:
+            return Plan(centre, paths)
+        return Plan(self._normal_draws(self.covariance, -(-draws // paths), seed), paths, centre)
+
+    def _normal_draws(self, covariance: np.ndarray, count: int, seed: int) -> list[dict[str, Any]]:
+        """Draw parameters from the normal approximation, made in unconstrained coordinates."""
+        held = {name: self.estimates[name] for name in self.fixed + self.unidentified}
+        with self._placement.active():
+            task = Task.of(self.model, self.data)
+        task.fixed = held
+        mode, free = task.from_params(self.estimates), task.free
+        nudges = 1e-6 * np.eye(len(mode))[free]
+        above, below = task.to_params(mode + nudges), task.to_params(mode - nudges)
+        slopes = np.array([above[name] - below[name] for name in task.names])[free] / 2e-6
+        size = np.abs(slopes).max(axis=1, keepdims=True, initial=1e-300)
+        inverse = np.linalg.pinv(slopes / size) / size.T
+        variances, axes = np.linalg.eigh(inverse @ covariance[np.ix_(free, free)] @ inverse.T)
+        noise = np.random.default_rng(seed).standard_normal((count, len(variances)))
+        if count > len(variances):
+            # Give so few draws exactly the mean and covariance that they stand for.
+            noise = np.linalg.qr(noise - noise.mean(axis=0))[0] * np.sqrt(count)
+        positions = np.tile(mode, (count, 1))
+        positions[:, free] += noise * np.sqrt(np.clip(variances, 0, _WIDEST_SPREAD**2)) @ axes.T
+        return pd.DataFrame(task.to_params(positions)).to_dict("records")
+
+
+def _normal_scores(uniform: np.ndarray) -> np.ndarray:
+    from scipy.special import ndtri
+
+    return ndtri(np.clip(np.asarray(uniform, float), 1e-15, 1 - 1e-15))

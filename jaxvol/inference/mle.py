@@ -1,0 +1,170 @@
+"""Maximum likelihood for many assets at once: search, then a verdict and standard errors."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxvol.inference.devices import Group, Placement
+from jaxvol.inference.lbfgs import maximise, tolerance
+from jaxvol.inference.objective import Curvature, curvature
+from jaxvol.inference.packing import Layout, Shape
+from jaxvol.inference.task import CHUNK_BYTES, Task, buckets
+
+_ROUNDS = 5
+_EVENTS_PER_PARAMETER = 5
+# On a CPU a wider batch only spills out of the cache, and waits longer for its slowest member.
+_CPU_CELLS = 2**15
+
+
+class Mode(NamedTuple):
+    """Where a search ended, in unconstrained coordinates."""
+
+    position: np.ndarray
+    curvature: Curvature
+    reached: bool
+
+
+class Verdict(NamedTuple):
+    """How a search ended. Covariances are in the caller's units."""
+
+    status: str
+    message: str
+    covariance: np.ndarray
+    robust_covariance: np.ndarray
+    unidentified: tuple[str, ...]
+
+
+def widest_group(task: Task, shape: Shape, placement: Placement, memory: int) -> int:
+    """Return how many assets of one shape fit in one device's share of the memory budget."""
+    working = min(shape.cells * task.cell_bytes, CHUNK_BYTES) + task.held_bytes
+    widest = memory // (2 * working * placement.workers)
+    return min(widest, _CPU_CELLS // shape.cells) if placement.on_cpu else widest
+
+
+def find_modes(
+    tasks: Sequence[Task],
+    placement: Placement,
+    memory: int,
+    on_done: Callable[[int], object] = lambda count: None,
+) -> list[Mode]:
+    """Maximise each task's objective, in vmapped groups of equal padded shape."""
+    jobs = []
+    for members, shape in buckets(tasks):
+        widest = widest_group(tasks[members[0]], shape, placement, memory)
+        group = Group.of(placement, len(members), widest)
+        for at in range(0, len(members), group.width):
+            jobs.append((members[at : at + group.width], shape, group))
+
+    def run(job: tuple[list[int], Shape, Group]) -> dict[int, Mode]:
+        members, shape, group = job
+        modes = _search([tasks[i] for i in members], shape, group)
+        on_done(len(members))
+        return dict(zip(members, modes, strict=True))
+
+    # The first job compiles alone; threads that started with it would each compile again.
+    workers = min(placement.workers, max(memory // (2 * CHUNK_BYTES), 1))
+    results = placement.each(run, jobs[:1], 1) + placement.each(run, jobs[1:], workers)
+    found = {position: mode for result in results for position, mode in result.items()}
+    return [found[position] for position in range(len(tasks))]
+
+
+def _search(tasks: list[Task], shape: Shape, group: Group) -> list[Mode]:
+    """Alternate L-BFGS with a fresh Hessian until the exact Newton step gains nothing."""
+    spec, dtype, count = tasks[0].spec, group.placement.dtype, len(tasks)
+    problem = group.put([t.problem(Layout(t.observations.lengths, shape), dtype) for t in tasks])
+    free = np.array([task.free for task in tasks])
+    positions = [task.start.astype(dtype) for task in tasks]
+    for done in range(_ROUNDS + 1):
+        start = group.put(positions)
+        curves = group.call(curvature, spec, problem, start)[:count]
+        stacked = Curvature(*(np.array(part, float) for part in zip(*curves, strict=True)))
+        usable = np.isfinite(stacked.log_likelihood + stacked.hessian.sum(axis=(1, 2)))
+        basis = _whitening(stacked, free & usable[:, None], blend=done == 0)
+        gain = (np.einsum("aij,ai->aj", basis, stacked.gradient) ** 2).sum(axis=1) / 2
+        reached = usable & (gain < (1e-5 if dtype == np.float64 else 200 * tolerance(dtype)))
+        if done == _ROUNDS or (done > 0 and (reached | ~usable).all()):
+            break
+        basis[reached & (done > 0)] = 0.0
+        positions = group.call(maximise, spec, problem, start, group.put(list(basis.astype(dtype))))
+        positions = positions[:count]
+    return [
+        Mode(
+            positions[i].astype(float), Curvature(*(part[i] for part in stacked)), bool(reached[i])
+        )
+        for i in range(count)
+    ]
+
+
+def _whitening(curves: Curvature, free: np.ndarray, *, blend: bool) -> np.ndarray:
+    """Return square roots of inverse Hessians, made definite and zero where not `free`.
+
+    Far from the maximum the Hessian can be nearly singular, so at the start it is blended with
+    the scores' outer product.
+    """
+    both = free[:, :, None] & free[:, None, :]
+    values, vectors = np.linalg.eigh(np.where(both, -curves.hessian, 0.0))
+    values = np.abs(values)
+    if blend:
+        definite = vectors * values[:, None, :] @ vectors.swapaxes(1, 2)
+        products = np.where(both & np.isfinite(curves.score_products), curves.score_products, 0.0)
+        values, vectors = np.linalg.eigh((definite + products) / 2)
+    floor = 0.25 if blend else 1e-3
+    return free[:, :, None] * vectors / np.sqrt(np.abs(values) + floor)[:, None, :]
+
+
+def judge(task: Task, mode: Mode, dtype: np.dtype) -> Verdict:
+    """Tell a regular maximum from the ways in which a search can end without one."""
+    names, curve = np.array(task.names), mode.curvature
+    if not np.isfinite(curve.log_likelihood + curve.hessian.sum()):
+        nothing = np.full_like(curve.hessian, np.nan)
+        cause = "The likelihood is not finite. Check `fixed` and `start`, and the data's extremes."
+        return Verdict("failed", cause, nothing, nothing, ())
+
+    free, information = task.free, -curve.hessian
+    inverse, flat = _invert(information, free, dtype)
+    bounded = np.array([p.support not in ("real", "magnitude") for p in task.parameters])
+    vague = flat | (inverse.diagonal() > np.where(bounded, 20.0, 1e3) ** 2)
+    edge = vague & bounded & (np.abs(mode.position) > 4)
+    if edge.any():
+        inverse, flat = _invert(information, free & ~edge, dtype)
+        vague = flat | (inverse.diagonal() > np.where(bounded, 20.0, 1e3) ** 2)
+    spread = curve.jacobian @ inverse
+    covariance, robust = spread @ curve.jacobian.T, spread @ curve.score_products @ spread.T
+
+    estimated = sum(not p.penalised and p.name not in task.fixed for p in task.parameters)
+    needed = max(_EVENTS_PER_PARAMETER * estimated, 20)
+    if task.size < needed:
+        status = "too_few_events"
+        message = (
+            f"{task.size} observations are too few for this model, which needs {needed} or "
+            "more. Give more days, a smaller threshold or a simpler model."
+        )
+    elif edge.any():
+        status = "boundary"
+        message = (
+            f"The maximum lies at the edge of the range of {', '.join(names[edge])}, where "
+            "standard errors do not apply. A simpler model fits as well."
+        )
+    elif vague.any() and (mode.reached or flat.sum() > 1):
+        status = "singular"
+        message = (
+            f"The Hessian is singular: the data do not identify {', '.join(names[vague])}. "
+            "Drop a redundant term, or hold it with `fixed`."
+        )
+    else:
+        status, message = "converged", "The search reached a regular maximum."
+    if not mode.reached and status != "too_few_events":
+        detail = "" if status == "converged" else f" {message}"
+        status = "not_converged"
+        message = f"The search stopped short of a maximum; try other `start` values.{detail}"
+    return Verdict(status, message, covariance, robust, tuple(names[edge | vague].tolist()))
+
+
+def _invert(information: np.ndarray, free: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, ...]:
+    """Return the pseudo-inverse over `free`, and the parameters in its flat directions."""
+    unit = free / np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-30))
+    values, vectors = np.linalg.eigh(information * unit * unit[:, None] + np.diag(~free))
+    kept = values > (1e-10 if dtype == np.float64 else 1e-7)
+    root = unit[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+    return root @ root.T, (vectors[:, ~kept] ** 2).sum(axis=1) > 1e-3

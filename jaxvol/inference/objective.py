@@ -1,0 +1,140 @@
+"""The function that fits maximise and samplers explore, with its derivatives.
+
+Every function takes a static `Spec`, then arrays, so one compiled program serves all data of
+one padded shape. Chunks are visited in a loop, which bounds memory whatever the sample's size.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvol.inference.packing import Lanes
+from jaxvol.inference.parameters import Prior, Support, constrain, distribution, log_slope
+
+
+class Spec(NamedTuple):
+    """What is compiled in: the model, and each parameter's support and active prior."""
+
+    model: Any
+    names: tuple[str, ...]
+    supports: tuple[Support, ...]
+    priors: tuple[Prior | None, ...]
+
+
+class Problem(NamedTuple):
+    """One asset's arrays.
+
+    Attributes:
+        lanes, mask: The packed observations, with a leading axis of chunks.
+        shift, scale: Each parameter's units.
+        free: False for a fixed parameter, whose value is then its `shift`.
+        priors: The user's own priors by name. They are on the reported values.
+    """
+
+    lanes: Lanes
+    mask: Any
+    shift: Any
+    scale: Any
+    free: Any
+    priors: dict[str, Any]
+
+
+class Curvature(NamedTuple):
+    """The objective around a point, in unconstrained coordinates."""
+
+    params: Any
+    jacobian: Any
+    log_likelihood: Any
+    gradient: Any
+    hessian: Any
+    score_products: Any
+
+
+def to_params(spec: Spec, problem: Problem, u: Array) -> Array:
+    """Map an unconstrained vector to the parameters in the caller's units."""
+    x = jnp.stack([constrain(support, u[i]) for i, support in enumerate(spec.supports)])
+    own = problem.shift + jnp.where(problem.free, problem.scale * x, 0.0)
+    coupled = spec.model._couple(dict(zip(spec.names, own, strict=True)), problem.lanes.constants)
+    joined = [own[i] if n in problem.priors else coupled[n] for i, n in enumerate(spec.names)]
+    return jnp.where(problem.free, jnp.stack(joined), own)
+
+
+def log_prior(spec: Spec, problem: Problem, u: Array) -> Array:
+    """Return the log density of `u` under the active priors, up to a constant."""
+    total = jnp.zeros((), u.dtype)
+    for i, (name, support) in enumerate(zip(spec.names, spec.supports, strict=True)):
+        x = constrain(support, u[i])
+        if name in problem.priors:
+            term = problem.priors[name].log_prob(problem.shift[i] + problem.scale[i] * x)
+        elif (prior := spec.priors[i]) is not None:
+            term = distribution(prior).log_prob(x)
+        else:
+            continue
+        total += jnp.where(problem.free[i], term + log_slope(support, u[i]), 0.0)
+    return total
+
+
+def _pointwise(spec: Spec, lanes: Lanes, mask: Array, values: Array) -> Array:
+    params = dict(zip(spec.names, values, strict=True))
+    return jnp.where(mask, spec.model._log_densities(params, lanes), 0.0)
+
+
+def _sum_chunks(work: Callable[[Lanes, Array], Any], problem: Problem) -> Any:
+    def one(chunk: Any) -> Any:
+        series, first, mask = chunk
+        return work(Lanes(series, first, problem.lanes.constants), mask)
+
+    chunks = (problem.lanes.series, problem.lanes.first, problem.mask)
+    if len(problem.mask) == 1:
+        return one(jax.tree.map(lambda array: array[0], chunks))
+    return jax.tree.map(lambda parts: parts.sum(axis=0), lax.map(one, chunks))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def log_likelihood(spec: Spec, problem: Problem, values: Array) -> Array:
+    """Return the total at `values`. Its gradient is summed by chunk, so no path is kept."""
+    return _sum_chunks(lambda *chunk: _pointwise(spec, *chunk, values).sum(), problem)
+
+
+@log_likelihood.defjvp
+def _log_likelihood_jvp(spec: Spec, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    problem, values = primals
+
+    def both(*chunk: Any) -> tuple[Array, Array]:
+        return jax.value_and_grad(lambda at: _pointwise(spec, *chunk, at).sum())(values)
+
+    value, gradient = _sum_chunks(both, problem)
+    return value, (gradient * tangents[1]).sum()
+
+
+def log_density(spec: Spec, problem: Problem, u: Array) -> Array:
+    """Return the log-likelihood plus the active priors, or -inf where that is undefined."""
+    total = log_likelihood(spec, problem, to_params(spec, problem, u)) + log_prior(spec, problem, u)
+    return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+
+
+def curvature(spec: Spec, problem: Problem, u: Array) -> Curvature:
+    """Return the gradient, the Hessian and the outer product of the observations' scores."""
+    transform = partial(to_params, spec, problem)
+
+    def of_chunk(lanes: Lanes, mask: Array) -> tuple[Array, ...]:
+        def total(at: Array) -> tuple[Array, Array]:
+            pointwise = _pointwise(spec, lanes, mask, transform(at))
+            return pointwise.sum(), pointwise
+
+        (gradient, pointwise), along = jax.linearize(jax.grad(total, has_aux=True), u)
+        hessian, scores = lax.map(along, jnp.eye(len(u), dtype=u.dtype))
+        scores = scores.reshape(len(u), -1)
+        return pointwise.sum(), gradient, hessian, scores @ scores.T
+
+    value, gradient, hessian, products = _sum_chunks(of_chunk, problem)
+    if problem.priors or any(spec.priors):
+        prior_gradient, along = jax.linearize(jax.grad(partial(log_prior, spec, problem)), u)
+        prior_diagonal = jnp.diag(along(jnp.ones_like(u)))
+        gradient, hessian = gradient + prior_gradient, hessian + prior_diagonal
+        products = products - prior_diagonal
+    return Curvature(transform(u), jax.jacfwd(transform)(u), value, gradient, hessian, products)

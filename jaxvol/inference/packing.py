@@ -1,0 +1,153 @@
+"""Series of unequal length, packed into the lanes of a few padded shapes.
+
+Several series share a lane, one after another. A padding cell is a copy of a real observation
+that is marked as the first of its series, so it is as harmless to a gradient as real data are,
+and a model never needs to know about it.
+"""
+
+from bisect import bisect_left, insort
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+
+class Observations(NamedTuple):
+    """What a likelihood reads, on the host.
+
+    Attributes:
+        lengths: The number of observations in each independent series. Zeros are allowed.
+        series: Arrays with one row for each observation, the series one after another.
+        constants: Numbers, or arrays whose shape does not depend on the data.
+    """
+
+    lengths: np.ndarray
+    series: Mapping[str, np.ndarray]
+    constants: Mapping[str, Any] = {}
+
+
+class Lanes(NamedTuple):
+    """Observations as a likelihood sees them, on a device.
+
+    Attributes:
+        series: `Observations.series`, each `(steps, lanes, ...)`.
+        first: True where a series begins, so that the recursion must start afresh.
+        constants: `Observations.constants`.
+    """
+
+    series: Mapping[str, Any]
+    first: Any
+    constants: Mapping[str, Any]
+
+
+class Shape(NamedTuple):
+    """Packed arrays are `(chunks, steps, lanes)`; one chunk is worked on at a time."""
+
+    chunks: int
+    steps: int
+    lanes: int
+
+    @property
+    def cells(self) -> int:
+        return self.chunks * self.steps * self.lanes
+
+
+def padded_size(size: int) -> int:
+    """Round up to one of a few sizes, so that similar data share one compiled program."""
+    if size <= 2:
+        return max(size, 1)
+    unit = 2 ** max((size - 1).bit_length() - (2 if size <= 256 else 3), 1)
+    return -(-size // unit) * unit
+
+
+def pad_rows(arrays: Any) -> Any:
+    """Lengthen the first axis of each array in a pytree to a padded size, with its last row."""
+
+    def pad(array: np.ndarray) -> np.ndarray:
+        extra = (
+            2 ** (len(array) - 1).bit_length() if len(array) < 2**16 else padded_size(len(array))
+        )
+        return np.concatenate([array, np.repeat(array[-1:], extra - len(array), axis=0)])
+
+    return jax.tree.map(pad, arrays)
+
+
+def padded_steps(lengths: np.ndarray) -> int:
+    """Return a lane length that holds the longest series."""
+    return padded_size(max(int(lengths.max()), 32))
+
+
+def place(lengths: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return each series' lane and first step, by best-fit decreasing bin packing."""
+    lane, step = np.zeros((2, len(lengths)), np.int64)
+    if 2 * lengths.min() > steps:
+        return np.arange(len(lengths)), step
+    rooms: list[tuple[int, int]] = []
+    sizes = lengths.tolist()
+    for series in np.argsort(-lengths, kind="stable").tolist():
+        at = bisect_left(rooms, (sizes[series], 0))
+        room, chosen = rooms.pop(at) if at < len(rooms) else (steps, len(rooms))
+        lane[series], step[series] = chosen, steps - room
+        insort(rooms, (room - sizes[series], chosen))
+    return lane, step
+
+
+def shape_for(steps: int, lanes: int, chunk_cells: int) -> Shape:
+    """Split lanes into equal chunks of at most about `chunk_cells` cells."""
+    widest = max(chunk_cells // steps, 1)
+    if lanes <= widest:
+        return Shape(1, steps, padded_size(lanes))
+    width = 2 ** (widest.bit_length() - 1)
+    return Shape(padded_size(-(-lanes // width)), steps, width)
+
+
+class Layout:
+    """Where each observation lies in packed arrays.
+
+    Attributes:
+        mask: False in padding cells.
+        first: True where a series begins, and in padding cells.
+        cell: The position of each observation in a flattened packed array.
+    """
+
+    def __init__(self, lengths: np.ndarray, shape: Shape) -> None:
+        lane, step = place(lengths, shape.steps)
+        chunk, lane = np.divmod(lane, shape.lanes)
+        origin = (chunk * shape.steps + step) * shape.lanes + lane
+        begin = np.cumsum(lengths) - lengths
+        rows = np.arange(lengths.sum())
+        self.shape = shape
+        self.cell = np.repeat(origin - begin * shape.lanes, lengths) + rows * shape.lanes
+        self._source = np.zeros(shape.cells, np.intp)
+        self._source[self.cell] = rows
+        mask = np.zeros(shape.cells, bool)
+        mask[self.cell] = True
+        first = ~mask
+        first[origin[lengths > 0]] = True
+        self.mask, self.first = mask.reshape(shape), first.reshape(shape)
+
+    @classmethod
+    def fitting(cls, lengths: np.ndarray, chunk_cells: int = 2**62) -> "Layout":
+        """Return the layout in the smallest padded shape."""
+        steps = padded_steps(lengths)
+        return cls(lengths, shape_for(steps, int(place(lengths, steps)[0].max()) + 1, chunk_cells))
+
+    def pack(self, column: np.ndarray) -> np.ndarray:
+        """Turn one row for each observation into `(chunks, steps, lanes, ...)`."""
+        return column.take(self._source, axis=0).reshape(*self.shape, *column.shape[1:])
+
+    def unpack(self, packed: Any) -> np.ndarray:
+        """Invert `pack`."""
+        return np.asarray(packed).reshape(-1, *packed.shape[3:])[self.cell]
+
+    def lanes(self, observations: Observations, dtype: Any) -> Lanes:
+        """Pack observations, with real numbers as `dtype`. Series keep the axis of chunks."""
+        series = {k: self.pack(_cast(v, dtype)) for k, v in observations.series.items()}
+        constants = {k: _cast(v, dtype) for k, v in observations.constants.items()}
+        return Lanes(series, self.first, constants)
+
+
+def _cast(value: Any, dtype: Any) -> np.ndarray:
+    array = np.asarray(value)
+    return array.astype({"f": dtype, "b": bool}.get(array.dtype.kind, np.int32), copy=False)

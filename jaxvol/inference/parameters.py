@@ -1,0 +1,133 @@
+"""A model's parameters, and the map to them from the unconstrained space that engines search."""
+
+import math
+from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvol.errors import DataError
+
+Support = Literal["real", "positive", "unit", "signed_unit", "magnitude"]
+Params = Mapping[str, Any]
+Prior = tuple[Any, ...]
+
+_LIMITS: dict[Support, tuple[float, float]] = {
+    "real": (-math.inf, math.inf),
+    "positive": (0.0, math.inf),
+    "unit": (0.0, 1.0),
+    "signed_unit": (-1.0, 1.0),
+    "magnitude": (0.0, math.inf),
+}
+
+
+class UnknownParameterError(DataError):
+    """A misspelt name: the caller's fault, where other errors in a batch are one asset's."""
+
+
+class Parameter(NamedTuple):
+    """One scalar parameter: `shift + scale * x`, with `x` of order one and free of units.
+
+    Attributes:
+        name: Its name in results.
+        support: The range of `x`. "unit" is (0, 1) and "signed_unit" is (-1, 1). "magnitude"
+            is [0, inf), for a standard deviation that enters only through its square: zero is
+            then an ordinary maximum, not a boundary.
+        start: Where the search for `x` begins.
+        prior: The default prior of `x`: a numpyro distribution's name, then its arguments.
+        scale, shift: The units, taken from the data.
+        penalised: Whether the prior also acts in `fit`, for what a short sample cannot identify.
+    """
+
+    name: str
+    support: Support
+    start: float
+    prior: Prior
+    scale: float = 1.0
+    shift: float = 0.0
+    penalised: bool = False
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The lowest and highest value, in the caller's units."""
+        low, high = sorted(self.shift + self.scale * x for x in _LIMITS[self.support])
+        return low, high
+
+
+def constrain(support: Support, u: Any, xp: Any = jnp) -> Any:
+    """Map the real line to a support, with `xp` as the array library."""
+    match support:
+        case "positive":
+            return xp.exp(u)
+        case "unit":
+            return jax.nn.sigmoid(u) if xp is jnp else xp.exp(-xp.logaddexp(0.0, -u))
+        case "signed_unit":
+            return xp.tanh(u)
+        case "magnitude":
+            return xp.where(u < 0, -u, u)
+    return u
+
+
+def unconstrain(support: Support, x: float) -> float:
+    """Invert `constrain`. A value on the edge of its support maps to a large finite number."""
+    tiny = 1e-300
+    match support:
+        case "positive":
+            return math.log(max(x, tiny))
+        case "unit":
+            return math.log(max(x, tiny) / max(1 - x, 1e-16))
+        case "signed_unit":
+            return 0.5 * math.log(max(1 + x, 1e-16) / max(1 - x, 1e-16))
+    return x
+
+
+def log_slope(support: Support, u: Array) -> Array:
+    """Return the log of the absolute derivative of `constrain`."""
+    match support:
+        case "positive":
+            return u
+        case "unit":
+            return jax.nn.log_sigmoid(u) + jax.nn.log_sigmoid(-u)
+        case "signed_unit":
+            return math.log(4) + jax.nn.log_sigmoid(2 * u) + jax.nn.log_sigmoid(-2 * u)
+    return jnp.zeros_like(u)
+
+
+def distribution(prior: Prior) -> Any:
+    """Build the numpyro distribution that a `Parameter.prior` names."""
+    from numpyro import distributions
+
+    name, numbers = prior[0], [float(number) for number in prior[1:]]
+    if name == "TruncatedNormal":
+        return distributions.TruncatedNormal(*numbers[:2], low=numbers[2], high=numbers[3])
+    return getattr(distributions, name)(*numbers, validate_args=False)
+
+
+def check_names(given: Params, names: Sequence[str], *, complete: bool) -> None:
+    """Refuse unknown names, and missing ones if `complete`."""
+    listing = f"The parameters are {', '.join(names)}."
+    for name in given:
+        if name not in names:
+            close = get_close_matches(str(name), names, n=1)
+            hint = f" Did you mean {close[0]!r}?" if close else ""
+            raise UnknownParameterError(f"Unknown parameter {name!r}.{hint} {listing}")
+    if complete and (missing := [name for name in names if name not in given]):
+        raise DataError(f"No value for {', '.join(missing)}. {listing}")
+
+
+def check_values(
+    given: Params, parameters: Sequence[Parameter], *, complete: bool
+) -> dict[str, float]:
+    """Return the given values as floats, in the model's order, refusing what is not finite."""
+    given = dict(given)
+    check_names(given, [parameter.name for parameter in parameters], complete=complete)
+    values = {}
+    for name in (parameter.name for parameter in parameters if parameter.name in given):
+        if np.ndim(given[name]) != 0 or not math.isfinite(float(given[name])):
+            raise DataError(f"{name} must be one finite number, not {given[name]!r}.")
+        values[name] = float(given[name])
+    return values

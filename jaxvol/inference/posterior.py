@@ -1,0 +1,157 @@
+"""The result of NUTS."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.compat import inference_data
+from jaxvol.errors import DataError
+from jaxvol.inference.bands import Plan
+from jaxvol.inference.result import Result, Summary
+from jaxvol.progress import progress_bar
+
+MAX_R_HAT = 1.01
+MIN_ESS = 400
+_MAX_POINTWISE_BYTES = 2**31
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Posterior(Result):
+    """Draws of a model's parameters. Its bands join parameter and state uncertainty.
+
+    `status` is "converged", "doubtful" if a diagnostic failed, or "prior" after `sample_prior`.
+
+    Attributes:
+        draws: Each parameter's draws, `(chains, draws)`.
+        stats: The sampler's record of each draw, under ArviZ's names.
+    """
+
+    draws: dict[str, np.ndarray]
+    stats: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def params(self) -> pd.Series:
+        """The posterior means."""
+        return pd.Series({name: d.mean() for name, d in self.draws.items()}, name="estimate")
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The posterior standard deviations."""
+        return pd.Series({name: d.std() for name, d in self.draws.items()}, name="std_error")
+
+    @property
+    def divergences(self) -> int:
+        """The number of kept steps whose trajectory diverged."""
+        return int(np.sum(self.stats.get("diverging", 0)))
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return each parameter's mean, deviation, 90% interval, bulk and tail ESS, and R-hat."""
+        import arviz
+
+        rows = {}
+        for name, draws in self.draws.items():
+            low, high = np.quantile(draws, [0.05, 0.95])
+            row = {"mean": draws.mean(), "sd": draws.std(), "5%": low, "95%": high}
+            row |= dict.fromkeys(("ess_bulk", "ess_tail", "r_hat"), np.nan)
+            if name not in self.fixed and draws.shape[1] >= 8:
+                # ArviZ takes draws on a tiny scale for constant, and wants two chains.
+                scaled = (draws - draws.mean()) / (draws.std() or 1.0)
+                halves = scaled[:, : draws.shape[1] // 2 * 2].reshape(2 * len(draws), -1)
+                row["ess_bulk"] = float(arviz.ess(scaled, method="bulk"))
+                row["ess_tail"] = float(arviz.ess(scaled, method="tail", prob=(0.05, 0.95)))
+                row["r_hat"] = float(arviz.rhat(scaled if len(draws) > 1 else halves))
+            rows[name] = row
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
+
+    def summary(self) -> Summary:
+        """Describe the model, the data, the sampler's diagnostics and the posterior."""
+        chains, draws = self._shape
+        lines = [
+            repr(self.model),
+            f"Status: {self.status}. {self.message}",
+            f"Observations {self.nobs:,}   {chains} chains of {draws:,} draws   "
+            f"divergences {self.divergences}",
+            *getattr(self.data, "notes", ()),
+            "",
+            self.to_frame().rename_axis(None).to_string(float_format="{:.5g}".format),
+        ]
+        return Summary("\n".join(lines))
+
+    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
+        """Return the draws for ArviZ: `InferenceData` before its version 1, then `DataTree`.
+
+        Args:
+            log_likelihood: Whether to add each observation's log density given its past, which
+                `loo` and `compare` need. It takes 8 bytes for each draw and observation.
+        """
+        groups = {"posterior": {k: d for k, d in self.draws.items() if k not in self.fixed}}
+        if self.stats:
+            groups["sample_stats"] = self.stats
+        if log_likelihood:
+            groups["log_likelihood"] = {"obs": self._pointwise()}
+        return inference_data(groups)
+
+    def predictive(self, draws: int = 20, *, seed: int = 0) -> list[Any]:
+        """Simulate one data set like the fitted one for each of `draws` parameter draws."""
+        seeds = np.random.SeedSequence(seed).generate_state(draws) >> 1
+        with self._placement.active():
+            pairs = zip(self._thinned(draws), seeds.tolist(), strict=True)
+            return [self.model._replicate(params, self.data, each) for params, each in pairs]
+
+    def apply(self, data: Any) -> "Posterior":
+        """Return these draws of the parameters, applied to other data."""
+        fit = self.model.at(self._thinned(1)[0], data, dtype=self.dtype)
+        return replace(self, model=fit.model, data=fit.data, nobs=fit.nobs)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return next(iter(self.draws.values())).shape
+
+    def _thinned(self, count: int) -> list[dict[str, float]]:
+        """Return `count` evenly spaced draws, repeating some if there are fewer."""
+        picks = np.arange(count) * int(np.prod(self._shape)) // count
+        return [{name: float(d.flat[i]) for name, d in self.draws.items()} for i in picks]
+
+    def _plan(self, draws: int, seed: int) -> Plan:
+        return Plan(self._thinned(draws), 1)
+
+    def _pointwise(self) -> np.ndarray:
+        count = int(np.prod(self._shape))
+        if (size := 8 * count * self.nobs) > _MAX_POINTWISE_BYTES:
+            raise DataError(
+                f"The pointwise log-likelihood would take {size / 2**30:.1f} GiB. Pass "
+                "log_likelihood=False, or sample fewer draws."
+            )
+        table = np.empty((count, self.nobs))
+        with self._placement.active(), progress_bar(count, "log-likelihood") as bar:
+            evaluate = self.model._evaluator(type(self.model)._log_densities, self.data)
+            for row, params in zip(table, self._thinned(count), strict=True):
+                row[:] = evaluate(params)
+                bar.update()
+        return table.reshape(*self._shape, self.nobs)
+
+    def _judged(self) -> "Posterior":
+        """Return this posterior with the status that its diagnostics earn."""
+        table = self.to_frame().drop(list(self.fixed))
+        r_hat, ess = table["r_hat"].fillna(np.inf), table["ess_bulk"].fillna(0)
+        faults = []
+        if self.divergences:
+            faults.append(
+                f"{self.divergences} of {np.prod(self._shape)} steps diverged: raise "
+                "target_accept towards 0.99, or tighten the priors."
+            )
+        if r_hat.max() > MAX_R_HAT:
+            faults.append(
+                f"R-hat of {r_hat.idxmax()} is {r_hat.max():.3f}, above {MAX_R_HAT}: raise warmup "
+                "and draws, or simplify the model."
+            )
+        if ess.min() < MIN_ESS:
+            faults.append(
+                f"The bulk ESS of {ess.idxmin()} is {ess.min():.0f}, below {MIN_ESS}: raise draws."
+            )
+        if faults:
+            return replace(self, status="doubtful", message=" ".join(faults))
+        passed = f"R-hat is at most {r_hat.max():.3f} and bulk ESS at least {ess.min():.0f}."
+        return replace(self, status="converged", message=passed)

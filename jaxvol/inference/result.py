@@ -1,0 +1,141 @@
+"""What a `Fit` and a `Posterior` have in common: volatility with bands, plots and saving."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol import archive
+from jaxvol.data.sessions import Grid, Step
+from jaxvol.errors import DataError
+from jaxvol.files import PathLike
+from jaxvol.inference.bands import PathSampler, Plan, check_level, variance_bands
+from jaxvol.inference.devices import Placement
+
+DRAWS = 400
+
+
+class Summary(str):
+    """Text that shows as it is, in a terminal or a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(ABC):
+    """A model applied to data.
+
+    Attributes:
+        model: The model, with every option that depends on the data settled.
+        data: What was fitted.
+        nobs: The number of observations in the likelihood.
+        dtype: The precision of the computation.
+        status: "converged", or a word for what went wrong.
+        message: The status in a sentence, with what to try.
+        fixed: The parameters that were held.
+    """
+
+    model: Any
+    data: Any
+    nobs: int
+    dtype: str
+    status: str
+    message: str
+    fixed: tuple[str, ...] = ()
+
+    def __init_subclass__(cls) -> None:
+        archive.saveable(cls)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {self.model!r}, {self.nobs:,} obs., {self.status}>"
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    @property
+    @abstractmethod
+    def params(self) -> pd.Series:
+        """The estimates, in the units of the data."""
+
+    @abstractmethod
+    def _plan(self, draws: int, seed: int) -> Plan:
+        """Return the parameters at which to draw paths."""
+
+    @property
+    def _placement(self) -> Placement:
+        return Placement.choose(None, self.dtype)
+
+    def spot_volatility(
+        self,
+        every: Step = "5min",
+        level: float = 0.9,
+        smoothed: bool = True,
+        *,
+        draws: int = DRAWS,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Return the annualised volatility in each interval: 0.2 means 20%.
+
+        It is the root of the interval's mean variance of the log price. The index is each
+        interval's start, and the columns are `volatility`, `lower` and `upper`.
+
+        Args:
+            every: The interval. Intervals begin at each open, and the last may be shorter.
+            level: The probability that the band holds.
+            smoothed: If false, no state estimate uses a tick later than its interval's end.
+            draws, seed: How many paths make the band, and their random numbers.
+        """
+        sessions = self.model._sessions(self.data)
+        grid = sessions.grid(every)
+
+        def build(part: Grid) -> PathSampler:
+            return self.model._path_sampler(self.data, part, smoothed=smoothed)
+
+        variance = self._bands(build, grid, level, draws, seed)
+        volatility = np.sqrt(variance / (grid.end - grid.start) * sessions.year_seconds)
+        index = sessions.stamps(grid.span, grid.start)
+        return pd.DataFrame(volatility.T, index, ["volatility", "lower", "upper"])
+
+    def integrated_variance(
+        self, level: float = 0.9, *, draws: int = DRAWS, seed: int = 0
+    ) -> pd.DataFrame:
+        """Return the variance of each session's log return without jumps, not annualised.
+
+        The index is the session's date, and the columns are `variance`, `lower` and `upper`.
+        """
+        sessions = self.model._sessions(self.data)
+
+        def build(part: Grid) -> PathSampler:
+            sample = self.model._path_sampler(self.data, part, smoothed=True)
+            opens = np.flatnonzero(np.diff(sessions.day[part.span], prepend=-1))
+            return lambda *draw: np.add.reduceat(np.asarray(sample(*draw)), opens, axis=1)
+
+        variance = self._bands(build, sessions.grid(None), level, draws, seed)
+        return pd.DataFrame(variance.T, sessions.index, ["variance", "lower", "upper"])
+
+    def _bands(self, build: Any, grid: Grid, level: float, draws: int, seed: int) -> np.ndarray:
+        plan = self._checked_plan(level, draws, seed)
+        with self._placement.active():
+            return variance_bands(build, self.model._sessions(self.data), grid, plan, level, seed)
+
+    def _checked_plan(self, level: float, draws: int, seed: int) -> Plan:
+        check_level(level)
+        if draws < 20:
+            raise DataError(f"A band needs at least 20 draws, not {draws}.")
+        if self.status == "failed":
+            raise DataError(f"A failed fit gives no volatility. {self.message}")
+        return self._plan(draws, seed)
+
+    def plot(self, every: Step = "5min", level: float = 0.9) -> Any:
+        """Return a matplotlib figure of the volatility with its band, and the model's checks."""
+        # Drawing belongs to the report layer, which is above this one and loads matplotlib.
+        return import_module("jaxvol.report.figures").overview(self, every, level)
+
+    def save(self, path: PathLike) -> None:
+        """Write this result and its data to one file, for `jaxvol.load`."""
+        archive.write(self, path)

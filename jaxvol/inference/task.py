@@ -1,0 +1,201 @@
+"""One asset, made ready for an engine, and the grouping of many into common shapes."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxvol.errors import DataError
+from jaxvol.inference.objective import Problem, Spec
+from jaxvol.inference.packing import Layout, Observations, Shape, padded_steps, place, shape_for
+from jaxvol.inference.parameters import (
+    Parameter,
+    Params,
+    Support,
+    check_names,
+    check_values,
+    constrain,
+    unconstrain,
+)
+
+CHUNK_BYTES = 2**28
+
+
+@dataclass(eq=False)
+class Task:
+    """A model with its data, as arrays.
+
+    Attributes:
+        model: The model, with every option that depends on the data settled.
+        data: The data, of the kind that the model fits.
+        fixed: Values that are not estimated.
+        priors: The user's priors, or None unless the posterior is wanted.
+    """
+
+    model: Any
+    data: Any
+    observations: Observations
+    parameters: list[Parameter]
+    fixed: dict[str, float] = field(default_factory=dict)
+    priors: dict[str, Any] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        model: Any,
+        data: Any,
+        *,
+        fixed: Params | None = None,
+        start: Params | None = None,
+        priors: Mapping[str, Any] | None = None,
+    ) -> "Task":
+        """Check and gather what a verb was given."""
+        data = model._prepare(data)
+        model = model._resolve(data)
+        observations = model._observe(data)
+        if not observations.lengths.sum():
+            raise DataError(f"The data hold no observation for {type(model).__name__} to fit.")
+        task = cls(model, data, observations, list(model._parameters(data, observations)))
+        if fixed is not None:
+            task.fixed = task.check(fixed, complete=False)
+        if start is not None:
+            task._start_at(task.check(start, complete=False))
+        if priors is not None:
+            task._replace_priors(dict(priors))
+        return task
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(parameter.name for parameter in self.parameters)
+
+    @property
+    def size(self) -> int:
+        """The number of observations."""
+        return int(self.observations.lengths.sum())
+
+    @property
+    def free(self) -> np.ndarray:
+        return np.array([name not in self.fixed for name in self.names])
+
+    @property
+    def start(self) -> np.ndarray:
+        return np.array([unconstrain(p.support, p.start) for p in self.parameters])
+
+    @property
+    def spec(self) -> Spec:
+        everywhere = self.priors is not None
+        priors = tuple(p.prior if everywhere or p.penalised else None for p in self.parameters)
+        return Spec(self.model, self.names, tuple(p.support for p in self.parameters), priors)
+
+    @property
+    def cell_bytes(self) -> int:
+        """Working memory for one observation while the Hessian is taken."""
+        return self.model._cell_bytes + 16 * len(self.parameters)
+
+    @property
+    def held_bytes(self) -> int:
+        """Memory that the observations take, with their packed copies."""
+        return 4 * sum(column.nbytes for column in self.observations.series.values())
+
+    def layout(self) -> Layout:
+        return Layout.fitting(self.observations.lengths, CHUNK_BYTES // self.cell_bytes)
+
+    def problem(self, layout: Layout, dtype: Any) -> Problem:
+        shift = np.array([self.fixed.get(p.name, p.shift) for p in self.parameters], dtype)
+        scale = np.array([p.scale for p in self.parameters], dtype)
+        lanes = layout.lanes(self.observations, dtype)
+        return Problem(lanes, layout.mask, shift, scale, self.free, self.priors or {})
+
+    def check(self, given: Params, *, complete: bool) -> dict[str, float]:
+        """Return the given values as floats, refusing unknown names and impossible values."""
+        values = check_values(given, self.parameters, complete=complete)
+        full = self._filled(values)
+        own = self.model._uncouple(full, self.observations.constants)
+        for parameter in self.parameters:
+            name, (low, high) = parameter.name, parameter.limits
+            # A coupled parameter's range depends on others, so the likelihood has to judge it.
+            if name in values and own[name] == full[name] and not low <= values[name] <= high:
+                raise DataError(f"{name} is {values[name]:g} but must lie in [{low:g}, {high:g}].")
+        return values
+
+    def to_params(self, u: np.ndarray) -> dict[str, np.ndarray]:
+        """Map unconstrained vectors, in the last axis, to parameters. Runs on the host."""
+        own = {
+            p.name: p.shift + p.scale * constrain(p.support, u[..., i], np)
+            for i, p in enumerate(self.parameters)
+        }
+        fixed = {name: np.full(u.shape[:-1], value) for name, value in self.fixed.items()}
+        coupled = self.model._couple(own | fixed, self.observations.constants)
+        direct = {name: own[name] for name in self.priors or {}} | fixed
+        return {name: np.asarray(direct.get(name, coupled[name]), float) for name in self.names}
+
+    def from_params(self, params: Params) -> np.ndarray:
+        """Invert `to_params` for one set of values."""
+        own = self.model._uncouple(dict(params), self.observations.constants)
+        standard = ((float(own[p.name]) - p.shift) / p.scale for p in self.parameters)
+        return np.array(list(map(unconstrain, self.spec.supports, standard)))
+
+    def _filled(self, values: dict[str, float]) -> dict[str, float]:
+        return {name: float(start) for name, start in self.to_params(self.start).items()} | values
+
+    def _start_at(self, values: dict[str, float]) -> None:
+        u = self.from_params(self._filled(values))
+        self.parameters = [
+            p._replace(start=float(constrain(p.support, u[i], np)))
+            for i, p in enumerate(self.parameters)
+        ]
+
+    def _replace_priors(self, priors: dict[str, Any]) -> None:
+        check_names(priors, self.names, complete=False)
+        if both := sorted(set(priors) & set(self.fixed)):
+            raise DataError(f"{both[0]} is both fixed and given a prior: choose one.")
+        starts = self._filled({}) if priors else {}
+        self.parameters = [
+            _within_prior(p, priors[p.name], starts[p.name]) if p.name in priors else p
+            for p in self.parameters
+        ]
+        self.priors = priors
+
+
+def _within_prior(parameter: Parameter, prior: Any, start: float) -> Parameter:
+    """Restate a parameter on the range that both the model and the user's prior allow."""
+    if not hasattr(prior, "log_prob") or prior.shape() != () or prior.support.is_discrete:
+        raise DataError(
+            f"The prior of {parameter.name} must be a continuous, scalar numpyro distribution."
+        )
+    low = max(parameter.limits[0], float(getattr(prior.support, "lower_bound", -math.inf)))
+    high = min(parameter.limits[1], float(getattr(prior.support, "upper_bound", math.inf)))
+    if low >= high:
+        raise DataError(f"The prior of {parameter.name} has no mass in {parameter.limits}.")
+    support: Support
+    if math.isfinite(high - low):
+        support, shift, scale, middle = "unit", low, high - low, 0.5
+    elif math.isfinite(low):
+        support, shift, scale, middle = "positive", low, parameter.scale, 1.0
+    elif math.isfinite(high):
+        support, shift, scale, middle = "positive", high, -parameter.scale, 1.0
+    else:
+        support, shift, scale, middle = "real", parameter.shift, parameter.scale, 0.0
+    x = (start - shift) / scale if low < start < high else middle
+    return parameter._replace(support=support, start=x, shift=shift, scale=scale)
+
+
+def buckets(tasks: Sequence[Task]) -> Iterator[tuple[list[int], Shape]]:
+    """Group tasks that can share a program, and give each group's padded shape.
+
+    Compiling costs more than padding does, so sizes within a factor of about three share.
+    """
+    kinds: dict[Spec, list[int]] = {}
+    for position in sorted(range(len(tasks)), key=lambda i: -tasks[i].size):
+        kinds.setdefault(tasks[position].spec, []).append(position)
+    for waiting in kinds.values():
+        while waiting:
+            largest = tasks[waiting[0]]
+            count = sum(3 * tasks[i].size + 2048 >= largest.size for i in waiting)
+            members, waiting = waiting[:count], waiting[count:]
+            lengths = [tasks[i].observations.lengths for i in members]
+            steps = padded_steps(np.concatenate(lengths))
+            lanes = max(int(place(each, steps)[0].max()) + 1 for each in lengths)
+            yield members, shape_for(steps, lanes, CHUNK_BYTES // largest.cell_bytes)

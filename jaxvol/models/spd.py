@@ -1,0 +1,226 @@
+"""The stochastic price duration model."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvol.data.calendars import simulated_sessions
+from jaxvol.data.durations import Durations
+from jaxvol.data.events import as_durations
+from jaxvol.data.sessions import Grid
+from jaxvol.errors import DataError
+from jaxvol.inference.bands import PathSampler
+from jaxvol.inference.fit import Residuals
+from jaxvol.inference.model import Model
+from jaxvol.inference.packing import Lanes, Observations
+from jaxvol.inference.parameters import Parameter, Params, check_values
+from jaxvol.kernels import exit_time, spd
+from jaxvol.kernels.diurnal import spline_basis
+from jaxvol.kernels.kalman import Gaussian
+from jaxvol.models import spd_paths
+
+_SPLINE_SIZE = 5
+
+
+@dataclass(frozen=True, kw_only=True)
+class SPD(Model):
+    """The stochastic price duration model of Pelletier and Wei (2018).
+
+    A spell that begins when the variance of the log price is V a second lasts
+
+        duration = credit * Z / V,      log V = mu + log g(t) + day_sd * e_day + f
+        df = -kappa f dt + sigma dW
+
+    where Z is the Brownian exit time, `credit` the squared threshold with any correction, g the
+    diurnal curve and e_day one standard normal a day. Time is in seconds. Steps of f are exact,
+    and each day starts from its stationary law. With `trades` (SPD1), the mean trade duration
+    in a spell of M trades is lambda times a Gamma variable of mean 1 and shape `shape * M`;
+    log lambda is a second such process (`mu_trade`, `kappa_trade`, `sigma_trade`), with shocks
+    of correlation `rho` and a diurnal curve that divides it.
+
+    The paper's model is `SPD(diurnal="quadratic", day_level=False, interpolate=False)`. The
+    defaults depart from it in those three options. Also, the log-likelihood is a density of the
+    durations, not of their logs, and the unfinished last spell informs the last state.
+
+    The band of a fit holds state uncertainty only.
+
+    Args:
+        trades: Model trade durations too.
+        diurnal: "spline", the paper's "quadratic" `g = a1 (t + a2)^2 + 1` (`a3` and `a4` for
+            trades), or None. "auto" is a spline if the data have a clock.
+        day_level: Give each day a random level.
+        likelihood: "gaussian" takes log Z as normal, as the paper does. "mixture" runs a
+            Gaussian-sum filter on the exit-time mixture, collapsed after each spell.
+        interpolate: Let the variance move within a spell, keeping the spell's total. The paper
+            holds it constant, which makes bands too narrow. The likelihood is the same.
+    """
+
+    trades: bool = False
+    diurnal: str | None = "auto"
+    day_level: bool = True
+    likelihood: str = "gaussian"
+    interpolate: bool = True
+
+    _band: ClassVar = "state"
+    _cell_bytes: ClassVar = 2000
+
+    def __post_init__(self) -> None:
+        if self.diurnal not in ("auto", "spline", "quadratic", None):
+            raise DataError(f"diurnal must be 'spline', 'quadratic' or None, not {self.diurnal!r}.")
+        if self.likelihood not in ("gaussian", "mixture"):
+            raise DataError(f"likelihood must be 'gaussian' or 'mixture', not {self.likelihood!r}.")
+
+    def _prepare(self, data: Any) -> Durations:
+        durations = as_durations(data)
+        if self.trades and durations.trades is None:
+            raise DataError("trades=True needs each spell's trade count: use price_durations.")
+        if self.diurnal in ("spline", "quadratic") and durations.sessions is None:
+            raise DataError("These durations have no time of day: pass diurnal=None.")
+        return durations
+
+    def _resolve(self, data: Durations) -> Self:
+        if self.diurnal != "auto":
+            return self
+        return replace(self, diurnal=None if data.sessions is None else "spline")
+
+    def _observe(self, data: Durations) -> Observations:
+        log_duration = np.log(data.values)
+        series = {
+            "previous": np.roll(data.values, 1),
+            "log_rate": (0.0 if data.credit is None else np.log(data.credit)) - log_duration,
+            "log_jacobian": -log_duration,
+        }
+        if self.trades and data.trades is not None:
+            series["trades"] = data.trades.astype(float)
+            series["log_trade"] = log_duration - np.log(data.trades)
+            series["log_jacobian"] = series["log_jacobian"] - series["log_trade"]
+        if self.diurnal and data.sessions is not None:
+            time_of_day = data.sessions.time_of_day(data.span, data.start)
+            series["clock"] = self._clock(time_of_day, data.sessions.length)
+        return Observations(np.diff(data.offsets), series)
+
+    def _clock(self, time_of_day: np.ndarray, length: float) -> np.ndarray:
+        """Return what `_log_curve` reads: spline regressors, or seconds since the open."""
+        if self.diurnal == "spline":
+            return spline_basis(time_of_day, _SPLINE_SIZE)
+        return time_of_day * length
+
+    def _parameters(self, data: Durations, observations: Observations) -> list[Parameter]:
+        series, length = observations.series, data.sessions.length if data.sessions else 1.0
+        speed = 0.1 / float(data.values.mean())
+        level = float(series["log_rate"].mean()) + exit_time.MEAN_LOG
+        return self._listing(speed, level, float(np.mean(series.get("log_trade", 0.0))), length)
+
+    def _listing(self, speed: float, level: float, trade: float, length: float) -> list[Parameter]:
+        def factor(suffix: str, mean: float, a: str, b: str) -> list[Parameter]:
+            curve = []
+            if self.diurnal == "spline":
+                names = (f"diurnal{suffix}{k + 1}" for k in range(_SPLINE_SIZE))
+                curve = [Parameter(name, "real", 0.0, ("Normal", 0, 0.5)) for name in names]
+            elif self.diurnal == "quadratic":
+                curve = [
+                    Parameter(a, "positive", 4.0, ("LogNormal", 1.5, 1.5), scale=length**-2),
+                    Parameter(b, "real", -0.55, ("Normal", -0.5, 0.3), scale=length),
+                ]
+            return [
+                Parameter(f"kappa{suffix}", "positive", 1.0, ("LogNormal", 0, 1.5), scale=speed),
+                Parameter(f"mu{suffix}", "real", 0.0, ("Normal", 0, 2), shift=mean),
+                Parameter(f"sigma{suffix}", "positive", 1.0, ("LogNormal", 0, 1), speed**0.5),
+                *curve,
+            ]
+
+        parameters = factor("", level, "a1", "a2")
+        if self.day_level:
+            parameters.append(Parameter("day_sd", "magnitude", 0.4, ("HalfNormal", 1)))
+        if self.trades:
+            parameters += [
+                *factor("_trade", trade, "a3", "a4"),
+                Parameter("rho", "signed_unit", -0.5, ("TruncatedNormal", 0, 0.7, -1, 1)),
+                Parameter("shape", "positive", 0.3, ("LogNormal", -1, 1.5)),
+            ]
+        return parameters
+
+    def _log_curve(self, params: Params, clock: Any, suffix: str = "", xp: Any = jnp) -> Any:
+        """Return the log of the diurnal curve of the variance, or with "_trade" of the trades."""
+        if self.diurnal == "spline":
+            terms = range(_SPLINE_SIZE)
+            return sum(clock[..., k] * params[f"diurnal{suffix}{k + 1}"] for k in terms)
+        if self.diurnal == "quadratic":
+            a, b = ("a3", "a4") if suffix else ("a1", "a2")
+            return xp.log1p(params[a] * (clock + params[b]) ** 2)
+        return 0.0
+
+    def _factors(self, params: Params) -> spd.Factors:
+        speeds, weights = [params["kappa"]], [params["sigma"] / (2 * params["kappa"]) ** 0.5]
+        if self.day_level:
+            speeds, weights = [*speeds, 0.0], [*weights, params["day_sd"]]
+        size = len(speeds) + self.trades
+        correlation = [[float(i == j) for j in range(size)] for i in range(size)]
+        if not self.trades:
+            return spd.Factors(speeds, correlation, weights, None)
+        speed = params["kappa_trade"]
+        linked = 2 * params["rho"] * (speeds[0] * speed) ** 0.5 / (speeds[0] + speed)
+        correlation[0][-1] = correlation[-1][0] = linked
+        trade_weights = [0.0] * (size - 1) + [params["sigma_trade"] / (2 * speed) ** 0.5]
+        return spd.Factors([*speeds, speed], correlation, [*weights, 0.0], trade_weights)
+
+    def _filter(self, params: Params, lanes: Lanes) -> tuple[Gaussian, Array, Array, Array]:
+        """Return the filtered states, log densities, and errors in log duration with variances."""
+        series, factors = lanes.series, self._factors(params)
+        clock = series.get("clock")
+        price = series["log_rate"] - params["mu"] - self._log_curve(params, clock)
+        spells = spd.Spell(factors.decay(series["previous"], lanes.first), price)
+        if self.trades:
+            bias, spread = spd.log_gamma_moments(params["shape"] * series["trades"])
+            known = params["mu_trade"] - self._log_curve(params, clock, "_trade") + bias
+            spells = spells._replace(trade=series["log_trade"] - known, trade_variance=spread)
+        mixture = self.likelihood == "mixture"
+        states, (density, mean, variance) = spd.run(spells, factors, mixture=mixture)
+        return states, density + series["log_jacobian"], mean - price, variance
+
+    def _log_densities(self, params: Params, lanes: Lanes) -> Array:
+        return self._filter(params, lanes)[1]
+
+    def _residuals(self, params: Params, data: Durations) -> Residuals:
+        from scipy.special import ndtr
+
+        *_, error, variance = self._evaluate(SPD._filter, params, data)
+        laws = spd.components(self.likelihood == "mixture")
+        uniform = sum(w * ndtr((error - m) / np.sqrt(variance + v)) for w, m, v in laws)
+        scores = (error - exit_time.MEAN_LOG) / np.sqrt(variance + exit_time.VAR_LOG)
+        return Residuals(scores, np.asarray(uniform))
+
+    def _path_sampler(self, data: Durations, grid: Grid, *, smoothed: bool) -> PathSampler:
+        return spd_paths.sampler(self, data, grid, smoothed=smoothed)
+
+    def _diurnal(self, params: Params, data: Any, time_of_day: np.ndarray) -> np.ndarray | None:
+        if self.diurnal is None:
+            return None
+        clock = self._clock(time_of_day, self._sessions(data).length)
+        return np.exp(self._log_curve(params, clock, xp=np))
+
+    def simulate(
+        self, params: Params, days: int = 20, *, threshold: float = 0.001, seed: int = 0
+    ) -> Durations:
+        """Simulate price durations over NYSE sessions, with `threshold` in log price.
+
+        The true variance a second in each spell is the covariate `true_variance`. With
+        `diurnal="auto"`, the curve is flat unless `params` has one.
+        """
+        if not threshold > 0:
+            raise DataError(f"threshold must be positive, not {threshold!r}.")
+        model = self
+        if self.diurnal == "auto":
+            model = replace(self, diurnal="spline" if "diurnal1" in dict(params) else None)
+        values = check_values(params, model._listing(1.0, 0.0, 0.0, 1.0), complete=True)
+        sessions = simulated_sessions(days)
+        credit = np.full(days, threshold**2)
+        return spd_paths.simulate(model, values, sessions.seconds, credit, sessions, seed)
+
+    def _replicate(self, params: Params, data: Durations, seed: int) -> Durations:
+        credit = np.ones(len(data.tail)) if data.tail_credit is None else data.tail_credit
+        seconds = data.tail_start + data.tail if data.sessions is None else data.sessions.seconds
+        return spd_paths.simulate(self, params, seconds, credit, data.sessions, seed)

@@ -1,0 +1,249 @@
+"""Paths of the variance under the stochastic price duration model, given data or afresh."""
+
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvol.data.durations import Durations
+from jaxvol.data.sessions import Grid, Sessions
+from jaxvol.errors import DataError
+from jaxvol.inference.bands import PathSampler, host_generator
+from jaxvol.inference.packing import pad_rows, padded_size
+from jaxvol.inference.parameters import Params
+from jaxvol.kernels import exit_time, kalman, spd
+from jaxvol.kernels.kalman import Gaussian
+from jaxvol.kernels.recurrence import linear_recurrence
+
+# Within a spell the variance is drawn at least this often, in seconds.
+_PIECE = 60.0
+# For this long after the last tick, the lack of an event still counts as evidence.
+_PATIENCE = 300.0
+_MAX_SPELLS = 50_000_000
+
+
+class _Rows(NamedTuple):
+    """The spells of each *stretch*: a whole span if smoothed, else one interval of the grid.
+
+    A stretch is drawn jointly, given the data up to its end. Its last row is the spell that is
+    still running then.
+
+    Attributes:
+        source: The completed spell whose filtered state this row has, or follows if running.
+        is_first: Whether the spell is its span's first.
+        waited: For a running spell, its age over its credit.
+        length: Of a completed spell, or for a running one of the spell before it.
+    """
+
+    span: np.ndarray
+    start: np.ndarray
+    source: np.ndarray
+    is_running: np.ndarray
+    is_first: np.ndarray
+    waited: np.ndarray
+    length: np.ndarray
+
+
+class _Pieces(NamedTuple):
+    """Time cut at every event, interval edge and minute."""
+
+    row: np.ndarray
+    interval: np.ndarray
+    width: np.ndarray
+    middle: np.ndarray
+
+
+def sampler(model: Any, data: Durations, grid: Grid, *, smoothed: bool) -> PathSampler:
+    """Return the model's `PathSampler`."""
+    if data.credit is None:
+        raise DataError("Only price durations give a volatility: use price_durations.")
+    sessions = model._sessions(data)
+    rows, pieces = _cut(data, grid, smoothed)
+    filtered = model._evaluator(type(model)._filter, data)
+    clock = model._clock(sessions.time_of_day(rows.span, rows.start), sessions.length)
+    row_starts, interval_starts = (
+        np.flatnonzero(np.diff(index, prepend=-1)) for index in (pieces.row, pieces.interval)
+    )
+    shape = _Shape(rows, pieces, row_starts)
+
+    @lru_cache(maxsize=1)
+    def laws(*items: tuple[str, float]) -> tuple[Any, np.ndarray]:
+        params = dict(items)
+        level = params["mu"] + model._log_curve(params, clock, xp=np) + np.zeros(len(rows.span))
+        states = jax.tree.map(lambda entry: entry[rows.source], filtered(params)[0])
+        columns = (states, rows.length, rows.is_first, rows.is_running, rows.waited * np.exp(level))
+        return _row_laws(model._factors(params), *pad_rows(columns)), level
+
+    def sample(params: Params, key: Any, paths: int) -> np.ndarray:
+        backward, level = laws(*params.items())
+        factors = model._factors(params)
+        states_rng, shape_rng = host_generator(key).spawn(2)
+        normals = states_rng.standard_normal((len(level), len(factors.speeds), paths))
+        drawn = _draw(backward, factors.variance_weights, pad_rows(normals))
+        log_variance = np.asarray(drawn, float)[: len(level)] + level[:, None]
+        variance = np.exp(log_variance)[pieces.row] * pieces.width[:, None]
+        if model.interpolate:
+            variance *= shape.draw(log_variance, factors, shape_rng)
+        return np.add.reduceat(variance, interval_starts).T
+
+    return sample
+
+
+def _cut(data: Durations, grid: Grid, smoothed: bool) -> tuple[_Rows, _Pieces]:
+    assert data.credit is not None and data.tail_credit is not None
+    rows, pieces, rows_before = [], [], 0
+    for span in np.unique(grid.span):
+        begin, end = data.offsets[span : span + 2]
+        intervals = np.arange(*np.searchsorted(grid.span, [span, span + 1]))
+        ends = grid.end[intervals]
+        starts = np.r_[data.start[begin:end], data.tail_start[span]]
+        edges = np.unique(np.r_[np.arange(0, ends[-1], _PIECE), ends, starts[1:]])
+        middle = (edges[1:] + edges[:-1]) / 2
+        spell, interval = np.searchsorted(starts[1:], middle), np.searchsorted(ends, middle)
+        stretch = np.zeros_like(interval) if smoothed else interval
+        opens_row = (np.diff(spell, prepend=-1) != 0) | (np.diff(stretch, prepend=-1) != 0)
+        row = rows_before + np.cumsum(opens_row) - 1
+        pieces.append(_Pieces(row, intervals[interval], np.diff(edges), middle))
+        spell, stretch, rows_before = spell[opens_row], stretch[opens_row], row[-1] + 1
+        is_running = np.diff(stretch, append=-1) != 0
+        last_tick = data.tail_start[span] + data.tail[span]
+        watched = last_tick if smoothed else np.minimum(ends[stretch], last_tick + _PATIENCE)
+        credit = np.r_[data.credit[begin:end], data.tail_credit[span]]
+        waited = is_running * np.maximum(watched - starts[spell], 0.0) / credit[spell]
+        source = np.clip(begin + spell - is_running, 0, len(data) - 1)
+        known = (source, is_running, spell == 0, waited, data.values[source])
+        rows.append(_Rows(np.full(len(spell), span), starts[spell], *known))
+    return (
+        _Rows(*map(np.concatenate, zip(*rows, strict=True))),
+        _Pieces(*map(np.concatenate, zip(*pieces, strict=True))),
+    )
+
+
+@jax.jit
+def _row_laws(
+    factors: spd.Factors,
+    states: Gaussian,
+    length: Array,
+    is_first: Array,
+    is_running: Array,
+    waited: Array,
+) -> Any:
+    """Return each row's filtered law, with the decay and noise that lead to the next row."""
+    decay = factors.decay(length, is_first)
+    ahead = kalman.predict(states, decay, kalman.stationary_noise(decay, factors.correlation))
+    running = spd.still_waiting(ahead, factors.variance_weights, waited)
+    states = jax.tree.map(lambda a, b: jnp.where(is_running, a, b), running, states)
+    decay = factors.decay(length, is_running)
+    laws = (states, decay, kalman.stationary_noise(decay, factors.correlation))
+    return jax.tree.map(lambda entry: entry[:, None], laws)
+
+
+@jax.jit
+def _draw(backward: Any, weights: Any, normals: Array) -> Array:
+    return kalman.dot(weights, kalman.draw_backward(*backward, tuple(normals.swapaxes(0, 1))))
+
+
+_autoregression = jax.jit(linear_recurrence)
+
+
+class _Shape:
+    """How the variance moves within spells, as a factor that averages 1 over each.
+
+    It is a free Ornstein-Uhlenbeck path, bent to pass through the spells' log variances at their
+    midpoints.
+    """
+
+    def __init__(self, rows: _Rows, pieces: _Pieces, row_starts: np.ndarray) -> None:
+        self.row, self.row_starts = pieces.row, row_starts
+        self.share = (pieces.width / np.bincount(pieces.row, pieces.width)[pieces.row])[:, None]
+        span = rows.span[pieces.row]
+        self.gaps = np.where(np.diff(span, prepend=-1), np.inf, np.diff(pieces.middle, prepend=0))
+        centre = self._mean(pieces.middle[:, None])[:, 0]
+        offset = pieces.middle - centre[pieces.row]
+        other = np.clip(pieces.row + np.sign(offset).astype(int), 0, len(centre) - 1)
+        apart = rows.is_running[np.minimum(other, pieces.row)]
+        self.other = np.where(apart, pieces.row, other)
+        distance = centre[self.other] - centre[pieces.row]
+        self.pull = (offset / np.where(distance == 0, np.inf, distance))[:, None]
+
+    def _mean(self, values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(self.share * values, self.row_starts)
+
+    def draw(
+        self, log_variance: np.ndarray, factors: spd.Factors, rng: np.random.Generator
+    ) -> np.ndarray:
+        decay = np.exp(-factors.speeds[0] * self.gaps)[:, None]
+        normals = rng.standard_normal((len(decay), log_variance.shape[1]))
+        shocks = factors.variance_weights[0] * np.sqrt(1 - decay**2) * normals
+        path = np.asarray(_autoregression(*pad_rows((decay, shocks))), float)[: len(decay)]
+        miss = log_variance - self._mean(path)
+        factor = np.exp(path + self.pull * (miss[self.other] - miss[self.row]))
+        return factor / self._mean(factor)[self.row]
+
+
+def simulate(
+    model: Any,
+    params: Params,
+    seconds: np.ndarray,
+    credit: np.ndarray,
+    sessions: Sessions | None,
+    seed: int,
+) -> Durations:
+    """Simulate a series of each given length, all of them in step."""
+    rng, count = np.random.default_rng(seed), len(seconds)
+    factors = model._factors(params)
+    speeds, correlation = np.array(factors.speeds), np.array(factors.correlation)
+    span, now, state = np.arange(count), np.zeros(count), np.zeros((count, len(speeds)))
+    decay, spells, supply = np.zeros_like(state), [], np.empty(0)
+    while len(span):
+        noise = correlation * (1 - decay[:, :, None] * decay[:, None, :])
+        values, vectors = np.linalg.eigh(noise)
+        shocks = np.sqrt(np.maximum(values, 0)) * rng.standard_normal(state.shape)
+        state = decay * state + np.einsum("nij,nj->ni", vectors, shocks)
+        clock = sessions and model._clock(sessions.time_of_day(span, now), sessions.length)
+        level = params["mu"] + model._log_curve(params, clock, xp=np)
+        variance = np.exp(level + state @ factors.variance_weights)
+        if len(supply) < len(span):
+            supply = np.asarray(_exit_times(rng.random(padded_size(count + 8192))), float)
+        duration, supply = credit[span] * supply[: len(span)] / variance, supply[len(span) :]
+        trades = np.ones(len(span), int)
+        if model.trades:
+            level = params["mu_trade"] - model._log_curve(params, clock, "_trade", np)
+            expected = np.minimum(duration / np.exp(level + state @ factors.trade_weights), 1e9)
+            shape = params["shape"] * np.maximum(expected, 1)
+            error = np.maximum(rng.gamma(shape, 1 / shape), 1e-3)
+            trades = np.maximum(np.rint(expected / error), 1).astype(int)
+        going = now + duration < seconds[span]
+        spells.append((span, now, duration, trades, variance, going))
+        if len(spells) * count > _MAX_SPELLS or len(spells) > _MAX_SPELLS // 100:
+            raise DataError("These parameters make too many events: raise the threshold.")
+        span, now, state = span[going], (now + duration)[going], state[going]
+        decay = np.exp(-duration[going, None] * speeds)
+
+    columns = [np.concatenate(column) for column in zip(*spells, strict=True)]
+    order = np.argsort(columns[0], kind="stable")
+    span, start, duration, trades, variance, done = (column[order] for column in columns)
+    durations = Durations(
+        values=duration[done],
+        offsets=np.r_[0, np.cumsum(np.bincount(span[done], minlength=count))],
+        start=start[done],
+        tail_start=start[~done],
+        tail=seconds - start[~done],
+        credit=credit[span[done]],
+        tail_credit=credit,
+        threshold=np.sqrt(credit),
+        sessions=sessions,
+        covariates={"true_variance": variance[done]},
+        tail_covariates={"true_variance": variance[~done]},
+    )
+    if not model.trades:
+        return durations
+    seen = np.rint(trades[~done] * durations.tail / duration[~done]).astype(int)
+    return replace(durations, trades=trades[done], tail_trades=seen)
+
+
+_exit_times = jax.jit(exit_time.quantile)
