@@ -1,6 +1,7 @@
 """Clean ticks of one asset."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,6 +37,18 @@ class Ticks:
     symbol: str | None = None
     cleaning: dict[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+
+    @classmethod
+    def from_frame(
+        cls, frame: Any, *, session: str | None = None, tz: str | None = None, **options: Any
+    ) -> "Ticks":
+        """Clean the ticks in a pandas or polars frame. A pandas index counts as columns.
+
+        The options are those of `read_ticks`.
+        """
+        from jaxvol.data.reading import read_frame
+
+        return read_frame(frame, session=session, tz=tz, **options)
 
     def __len__(self) -> int:
         return len(self.time)

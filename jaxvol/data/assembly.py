@@ -1,0 +1,218 @@
+"""The parts of one asset to clean `Ticks`: zones, sessions, and the order of the rules."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import union_categoricals
+
+from jaxvol.data import bars, calendars, checks, zones
+from jaxvol.data.cleaning import Cleaner
+from jaxvol.data.datetimes import DAY, NAT
+from jaxvol.data.log import Log
+from jaxvol.data.options import Options
+from jaxvol.data.ordering import sort_rows, take
+from jaxvol.data.records import Part, Rows
+from jaxvol.data.sessions import Sessions
+from jaxvol.data.ticks import Ticks
+
+_TIE_RULES = {
+    "median": "Rows with one stamp were merged at their median price, with sizes summed.",
+    "last": "Of rows with one stamp the last was kept, with trade sizes summed.",
+}
+
+
+def assemble(parts: list[Part], options: Options, log: Log, quotes: Ticks | None) -> Ticks:
+    """Join, sort and clean the parts of one asset. Their rows are consumed."""
+    kind, entry = parts[0].kind, parts[0].format
+    for part in parts:
+        log.absorb(part.log)
+    if options.bar_stamp and kind != "bars":
+        raise log.error(f"bar_stamp is for bars, and these are {kind}: leave it out.")
+    if quotes is not None and kind != "trades":
+        raise log.error(f"quotes= is for checking trades, and these are {kind}: leave it out.")
+    session = options.session or _implied_session(parts, log)
+    tz, naive_zone = _place_in_time(parts, session, options, log)
+    if len(parts) > 1 and options.symbol is None and not all(part.symbol for part in parts):
+        checks.check_files_agree(parts)
+
+    data = Cleaner(_join(parts, log), kind, options, log)
+    data.drop("missing", data.rows["time"] == NAT)
+    steps_back, repeated = sort_rows(data.rows)
+    if steps_back:
+        log.note(f"Time stepped back {steps_back:,} times, so the rows were sorted.")
+    if repeated is not None:
+        data.drop("repeated", repeated)
+    data.drop_flagged("not_a_trade", "halted")
+    data.drop_bad_prices()
+    _require_two(data)
+
+    first, last = data.rows["time"][[0, -1]].tolist()
+    hours = None if session is None else calendars.schedule(session, tz, first, last)
+    bar = _end_bars(data, hours, tz, options.bar_stamp or entry.bar_stamp) if kind == "bars" else 0
+    if hours is None:
+        hours = calendars.infer_sessions(data.rows["time"], tz, bar or int(kind == "bars"))
+        log.note(
+            f"No session was given, so each calendar day in {tz} is one session over the hours "
+            f"that its data cover, usually {hours.name.removesuffix(calendars.INFERRED)}."
+        )
+    advice = checks.describe_outside(data.rows["time"], hours, naive_zone)
+    before = len(data)
+    data.drop("outside_session", _outside(data, hours, bar), advice)
+    outside = 1 - len(data) / before
+    hours = hours.take(np.flatnonzero(np.diff(data.offsets(hours))))
+
+    data.keep_venue(entry.full_book)
+    data.drop_flagged("corrected", "condition")
+    if kind == "quotes":
+        data.clean_quotes(hours, entry.full_book)
+    checks.check_one_asset(data.rows["price"], log)
+    data.merge_ties()
+    if log.dropped["tied"]:
+        log.note(_TIE_RULES[options.ties or ("median" if kind == "trades" else "last")])
+    if kind == "trades" and options.applies("outside_quotes"):
+        data.check_against_quotes(hours, quotes)
+    data.drop_outliers(hours)
+    _require_two(data)
+
+    offsets = data.offsets(hours)
+    hours = hours.take(np.flatnonzero(np.diff(offsets)))
+    # Copy what is still a view of the caller's frame or of Arrow's memory.
+    rows = {name: np.require(data.rows.pop(name), requirements="COW") for name in [*data.rows]}
+    time, price = rows.pop("time"), rows.pop("price")
+    symbol = next((part.symbol for part in parts if part.symbol), options.symbol)
+    ticks = Ticks(time, price, hours, np.unique(offsets), rows, kind, symbol, dict(log.dropped))
+    checks.check_result(ticks, outside, advice, log)
+    return replace(ticks, notes=tuple(log.notes))
+
+
+def _require_two(data: Cleaner) -> None:
+    if len(data) < 2:
+        dropped = ", ".join(f"{n:,} {rule}" for rule, n in data.log.dropped.items() if n)
+        raise data.log.error(
+            f"there is only one tick{f' (dropped: {dropped})' if dropped else ''}. Volatility "
+            "needs prices at many times of day."
+        )
+
+
+def _implied_session(parts: list[Part], log: Log) -> str | None:
+    implied = set()
+    for part in parts:
+        entry = part.format
+        by_venue = entry.venue_sessions and "venue" in part.rows
+        implied.add(entry.venue_sessions.get(part.rows["venue"][0]) if by_venue else entry.session)
+    if len(implied) > 1:
+        raise log.error("the files' formats imply different sessions. Choose one with session=.")
+    if session := implied.pop():
+        log.note(f"The format implies session={session!r}.")
+    return session
+
+
+def _place_in_time(
+    parts: list[Part], session: str | None, options: Options, log: Log
+) -> tuple[str, str | None]:
+    """Turn every part's times into instants. Return the reporting zone and that of naive stamps."""
+    some_time = max(int(part.rows["time"].max()) for part in parts)
+    if some_time == NAT:
+        raise log.error("the time column is empty. Name another with columns={'time': NAME}.")
+    own = None if session is None else calendars.session_zone(session, some_time)
+    named = next(filter(None, (part.zone or part.format.tz for part in parts)), None)
+    tz = own or options.tz or (zones.zone_name(named) if named and session != "24/7" else "UTC")
+    aware = [part.utc or part.zone is not None for part in parts]
+    if all(aware) and options.tz:
+        tz = options.tz
+        log.note(f"The times carry their own zone; they are reported in {tz}.")
+    if any(aware) and not (own or options.tz):
+        if session and calendars.is_hours(session) and (not named or named[3:4] in ("+", "-")):
+            raise log.error(f"session={session!r} needs the zone of those hours: pass tz=.")
+        if not all(aware):
+            raise log.error("some files' times have a zone and others' have none: pass tz=.")
+    naive_zone = None
+    for part in parts:
+        rows, time = part.rows, part.rows["time"]
+        if _is_newest_first(time):
+            take(rows, slice(None, None, -1))
+            log.note("The rows ran from newest to oldest, and were reversed.")
+        if part.from_open:
+            rows["time"] = _count_from_open(rows["time"], session, tz, log)
+        elif not part.utc:
+            if _dates_only(time[:: len(time) // 10_000 + 1]):
+                raise log.error(
+                    "the times are dates without a time of day. Ticks or intraday bars are needed: "
+                    "name their time with columns=, or read daily measures with read_daily."
+                )
+            stated = part.zone or options.tz or part.format.tz
+            naive_zone = zones.zone_name(stated or tz)
+            if stated or own or session == "24/7":
+                log.note(f"Times without a zone were read as {naive_zone}.")
+            else:
+                log.note("The times have no zone. They are kept as written, and labelled UTC.")
+            if part.format.caution and session and not stated:
+                log.doubt(f"{part.format.caution} They were read as {naive_zone}.")
+            rows["time"] = zones.localize(rows["time"], naive_zone, log)
+    return tz, naive_zone
+
+
+def _dates_only(time: np.ndarray) -> bool:
+    known = time[time != NAT]
+    return len(known) > 1 and not np.any(known % DAY)
+
+
+def _is_newest_first(time: np.ndarray) -> bool:
+    back, forth = np.count_nonzero(time[1:] < time[:-1]), np.count_nonzero(time[1:] > time[:-1])
+    return bool(back > 9 * forth)
+
+
+def _count_from_open(time: np.ndarray, session: str | None, tz: str, log: Log) -> np.ndarray:
+    known = time != NAT
+    if session is None or not known.any():
+        raise log.error(
+            "its minutes count from the open, so say when that is, as in session='XNYS' or "
+            "session='09:00-17:30'."
+        )
+    log.note("Minutes were counted from each session's open.")
+    hours = calendars.schedule(session, tz, int(time[known].min()), int(time.max()))
+    opens = hours.open[np.searchsorted(hours.day, np.arange(len(hours.dates)))]
+    day = pd.Index(hours.dates.astype(np.int64)).get_indexer(time // DAY)
+    return np.where(known & (day >= 0), opens[day] + time % DAY, NAT)
+
+
+def _join(parts: list[Part], log: Log) -> Rows:
+    joined: Rows = {}
+    lengths = [len(part.rows["time"]) for part in parts]
+    for name in dict.fromkeys(name for part in parts for name in part.rows):
+        columns = [part.rows.pop(name, None) for part in parts]
+        example = next(column for column in columns if column is not None)
+        if any(column is None for column in columns):
+            if example.dtype != bool:
+                log.note(f"Only some of the files have a column of {name}, so it was left out.")
+                continue
+            columns = [
+                np.zeros(n, bool) if c is None else c for c, n in zip(columns, lengths, strict=True)
+            ]
+        join = union_categoricals if name == "venue" else np.concatenate
+        joined[name] = example if len(parts) == 1 else join(columns)
+    return joined
+
+
+def _end_bars(data: Cleaner, hours: Sessions | None, tz: str, stamp: str | None) -> int:
+    length = bars.bar_length(data.rows["time"])
+    if length >= DAY:
+        raise data.log.error("these are daily bars, and ticks or intraday bars are needed.")
+    shift = bars.shift_to_end(data.rows["time"], length, stamp, hours, tz, data.log)
+    data.rows["time"] = data.rows["time"] + shift
+    return length
+
+
+def _outside(data: Cleaner, hours: Sessions, bar: int) -> np.ndarray:
+    """Flag rows outside every span. Both the open and the close are inside."""
+    time = data.rows["time"]
+    starts, stops = data.offsets(hours)[:-1], np.searchsorted(time, hours.close, side="right")
+    outside = np.ones(len(time), dtype=bool)
+    for start, stop in zip(starts, stops, strict=True):
+        outside[start:stop] = False
+    if bar:  # a last bar that the close cuts short ends at the close
+        last = np.minimum(stops, len(time) - 1)
+        cut = outside[last] & (time[last] > hours.close) & (time[last] - bar < hours.close)
+        time[last[cut]], outside[last[cut]] = hours.close[cut], False
+    return outside

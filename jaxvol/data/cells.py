@@ -1,0 +1,130 @@
+"""Arrow columns to numbers and labels."""
+
+from collections.abc import Callable, Mapping
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxvol.data.log import Log, one_line
+
+K = TypeVar("K")
+
+BLANKS = pa.array(["", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "-", "."])
+_NUMBER = (
+    r"^[-+]?((\d+|[1-9]\d{{0,2}}([{group} '\x{{2019}}]\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}})"
+    r"([{mark}]\d*)?|[{mark}]\d+)([eE][-+]?\d{{1,3}})?$"
+)
+_GROUP = {".": ",", ",": "."}
+
+
+def is_number(column: pa.ChunkedArray) -> bool:
+    """Whether a column is stored as numbers."""
+    kind = column.type
+    return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+
+
+def as_text(column: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+    """Return cells as trimmed text, with missing and unprintable ones empty."""
+    if pa.types.is_list(column.type) or pa.types.is_large_list(column.type):
+        column = pc.binary_join(column.cast(pa.list_(pa.string())), ",")
+    try:
+        text = column.cast(pa.string())
+    except pa.ArrowException:
+        text = pa.nulls(len(column), pa.string())
+    return pc.utf8_trim(text.fill_null(""), ' \t"\xa0\ufeff')
+
+
+def _distinct(column: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
+    """Return each cell's position among the column's distinct texts, and those texts."""
+    if not pa.types.is_dictionary(column.type):
+        column = as_text(column).dictionary_encode()
+    whole = column.unify_dictionaries().combine_chunks()
+    codes = whole.indices.cast(pa.int32()).fill_null(len(whole.dictionary)).to_numpy()
+    return codes, pa.concat_arrays([as_text(whole.dictionary), pa.array([""])])
+
+
+def labels(column: pa.ChunkedArray) -> pd.Categorical:
+    """Return a column of codes or names."""
+    codes, texts = _distinct(column)
+    trimmed = pd.Categorical(texts.to_pylist())
+    return pd.Categorical.from_codes(trimmed.codes[codes], dtype=trimmed.dtype, validate=False)
+
+
+def flags(test: Callable[[str], bool], column: pd.Categorical) -> np.ndarray:
+    """Apply a test to each distinct label, and return its result for every row."""
+    return np.array([test(label) for label in column.categories], dtype=bool)[column.codes]
+
+
+def numbers(
+    columns: Mapping[K, pa.ChunkedArray], decimal: str | None, log: Log
+) -> dict[K, np.ndarray]:
+    """Return columns as float64, with NaN for whatever is not a number.
+
+    Text columns share one decimal mark, which is inferred from all of their cells.
+    """
+    result, texts = {}, {}
+    for key, column in columns.items():
+        if pa.types.is_float64(column.type) or pa.types.is_integer(column.type):
+            result[key] = column.cast(pa.float64(), safe=False).to_numpy()
+        else:  # through text, 100.1 in single precision or as a decimal becomes 100.1 exactly
+            codes, text = _distinct(column)
+            text = pc.replace_substring(pc.utf8_normalize(text, "NFKC"), "\u2212", "-")
+            texts[key] = codes, pc.utf8_trim(text, "$€£¥ ")
+    written = [text for key, (_, text) in texts.items() if not is_number(columns[key])]
+    mark = decimal or _decimal_mark(written, log)
+    for key, (codes, text) in texts.items():
+        result[key] = _parse(text, "." if is_number(columns[key]) else mark)[codes]
+    return {key: result[key] for key in columns}
+
+
+def _parse(text: pa.Array, mark: str) -> np.ndarray:
+    valid = pc.match_substring_regex(text, _NUMBER.format(mark=mark, group=f"\\{_GROUP[mark]}"))
+    bare = pc.replace_substring_regex(text, f"[{_GROUP[mark]} '\u2019]|^\\+", "")
+    bare = pc.if_else(valid, pc.replace_substring(bare, mark, "."), None)
+    return bare.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def _decimal_mark(columns: list[pa.Array], log: Log) -> str:
+    if not any(pc.any(pc.match_substring(text, ",")).as_py() for text in columns):
+        return "."
+    text = pa.concat_arrays(columns)
+    point, comma = _parse(text, "."), _parse(text, ",")
+    only_point = np.sum(~np.isnan(point) & np.isnan(comma))
+    only_comma = np.sum(np.isnan(point) & ~np.isnan(comma))
+    if only_comma > only_point:
+        log.note("Commas in numbers were read as decimal marks.")
+        return ","
+    either = np.flatnonzero(~np.isnan(point + comma) & (point != comma))
+    if only_point == only_comma and len(either):
+        raise log.error(
+            f"{text[either[0]].as_py()!r} may hold a decimal mark or a thousands separator. "
+            "Pass decimal=',' or decimal='.'."
+        )
+    return "."
+
+
+def report_unreadable(
+    name: str, column: pa.ChunkedArray, failed: np.ndarray, what: str, log: Log
+) -> None:
+    """Warn of cells that hold something but could not be read, or refuse if they are many."""
+    rows = np.flatnonzero(failed)
+    if not len(rows):
+        return
+    text = as_text(column.take(rows))
+    filled = np.flatnonzero(~np.asarray(pc.is_in(pc.utf8_lower(text), BLANKS)))
+    if not len(filled):
+        return
+    problem = (
+        f"{one_line(text[filled[0]].as_py(), 40)!r} in data row {rows[filled[0]] + 1:,} of column "
+        f"{one_line(name, 40)!r} is not {what}"
+    )
+    readable = len(failed) - len(rows)
+    if not readable or len(filled) > max(3, readable // 10):
+        raise log.error(
+            f"{problem} ({len(filled):,} such cells). Rewrite them, or name another column "
+            "with columns=."
+        )
+    log.doubt(f"{problem}. Such cells ({len(filled):,}) count as missing.")

@@ -1,0 +1,181 @@
+"""Tables of daily measures, such as realized variances."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from jaxvol.data import cells, stamps
+from jaxvol.data.columns import TIME_ROLES, Columns, chosen_columns, matching
+from jaxvol.data.datetimes import DAY, NAT
+from jaxvol.data.log import Log, listing
+from jaxvol.data.options import check_choices
+from jaxvol.data.sources import Paths, find_files
+from jaxvol.data.tables import Table, Use, frame_table, open_tables
+from jaxvol.errors import DataError
+
+_ROLES = ("date", "symbol")
+
+
+def is_daily(paths: Paths) -> bool:
+    """Tell from its first rows whether the first file has one row a day, and so holds no ticks."""
+    table = open_tables(next(iter(find_files(paths))))[0]
+    try:
+        found = _date_columns(table, {}, Log(table.name))
+        sample = {role: table.sample(column) for role, column in found.items()}
+        time = stamps.read_time(
+            sample, dict.fromkeys(found, ""), Log(""), dayfirst=_order(sample), as_written=True
+        ).time
+    except DataError:
+        return False
+    rows = pd.DataFrame({"day": time // DAY})
+    for column in matching(table.names, "symbol")[:1]:
+        rows["symbol"] = cells.labels(table.sample(column))
+    rows = rows[time != NAT]
+    if not table.headed or not len(rows):
+        return False
+    return bool(rows.duplicated().mean() < 0.1 and (len(rows) > 2 or not np.any(time % DAY)))
+
+
+def _order(sample: dict[str, pa.ChunkedArray]) -> bool:
+    """Return an order of day and month in which a sample's dates can be read."""
+    try:
+        stamps.read_time(sample, dict.fromkeys(sample, ""), Log(""), dayfirst=True)
+    except DataError:
+        return False
+    return True
+
+
+def read_daily(
+    source: Any,
+    *,
+    symbol: str | None = None,
+    columns: Columns | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+) -> pd.DataFrame:
+    """Read a table with one row a day, from paths or a data frame.
+
+    Args:
+        symbol: The asset to pick, if a column names several.
+        columns: The columns of the "date" and the "symbol", if their names do not tell. A column
+            `trade_date` is preferred to `date`, which in the Oxford-Man library is a day early
+            in British summer.
+        dayfirst, decimal: As in `read_ticks`.
+
+    Returns:
+        The numeric columns as floats under lower-case names, indexed by increasing `date`.
+        Missing values are NaN, and nothing is rescaled.
+    """
+    check_choices(dayfirst=dayfirst, decimal=decimal)
+    if not set(columns or ()) <= set(_ROLES):
+        raise DataError("columns of a daily table takes the keys 'date' and 'symbol' only.")
+    if hasattr(source, "columns") or isinstance(source, pd.Series):
+        tables = [frame_table(source)]
+    else:
+        tables = [table for path in find_files(source) for table in open_tables(path)]
+    log = Log(tables[0].name + f" and {len(tables) - 1} more" * (len(tables) > 1))
+    frames, names = [], []
+    for table in tables:
+        part = Log(table.name)
+        frame, labels = _read(table, columns or {}, dayfirst, decimal, part)
+        frames.append(frame)
+        names.append(labels)
+        log.absorb(part)
+    frame = _one_symbol(pd.concat(frames), np.concatenate(names), symbol, log)
+    frame = frame[~frame.reset_index(names="").duplicated().to_numpy()].sort_index(kind="stable")
+    if frame.index.has_duplicates:
+        raise log.error(
+            f"{frame.index[frame.index.duplicated()][0]:%Y-%m-%d} has several different rows, and "
+            "a daily table has one. If they are assets, pass columns={'symbol': NAME}; ticks go "
+            "to read_ticks."
+        )
+    weekdays = np.bincount(frame.index.weekday, minlength=7)
+    if weekdays[6] > max(5 * weekdays[5], 0.03 * len(frame), 2):
+        log.doubt(
+            "Many dates are Sundays and few are Saturdays, as when midnight was converted to "
+            "another zone. Check the dates, or choose others with columns={'date': NAME}."
+        )
+    log.warn()
+    return frame
+
+
+def _date_columns(table: Table, chosen: dict[str, int | None], log: Log) -> dict[str, int]:
+    # Times of day, such as the open's, are measures here like any other.
+    hidden: dict[str, int | None] = {
+        r: None for r in TIME_ROLES if r not in ("date", "year", "month")
+    }
+    if "date" not in chosen and not matching(table.names, "date"):
+        del hidden["time"]
+    found = stamps.find_time(table, hidden | chosen, log)
+    return {"date": found["time"]} if found.keys() == {"time"} else found
+
+
+def _read(
+    table: Table, columns: Columns, dayfirst: bool | None, decimal: str | None, log: Log
+) -> tuple[pd.DataFrame, np.ndarray]:
+    if table.remark:
+        log.doubt(table.remark)
+    if not table.headed:
+        raise log.error("it has no header. Add a first line of names, such as date,rv.")
+    chosen = chosen_columns(table.names, columns, log)
+    dates = _date_columns(table, chosen, log)
+    symbol = chosen.get("symbol", next(iter(matching(table.names, "symbol")), None))
+    uses: dict[int, Use] = dict.fromkeys(range(len(table.names)), "text")
+    loaded = table.read(uses, log)
+    time = stamps.read_time(
+        {role: loaded[column] for role, column in dates.items()},
+        {role: table.names[column] for role, column in dates.items()},
+        log,
+        dayfirst=dayfirst,
+        as_written=True,
+    ).time
+    dated = time != NAT
+    others = {*dates.values(), *matching(table.names, "date"), symbol}
+    measures = {
+        i: c for i, c in loaded.items() if i not in others and _is_measure(table.names[i], c)
+    }
+    data = {}
+    for i, values in cells.numbers(measures, decimal, log).items():
+        name = "_".join(table.names[i].lower().split())
+        if name in data:
+            raise log.error(f"two columns are named {listing([name])}. Rename one.")
+        cells.report_unreadable(name, loaded[i], ~np.isfinite(values), "a finite number", log)
+        data[name] = np.where(np.isfinite(values), values, np.nan)[dated]
+    if not data or not dated.any():
+        raise log.error(f"no dated column of numbers was found among {listing(table.names)}.")
+    if lost := sum(
+        np.isfinite(v[~dated]).any() for v in cells.numbers(measures, decimal, log).values()
+    ):
+        log.doubt(f"Rows without a date were left out, though {lost} columns have values in them.")
+    index = pd.DatetimeIndex((time - time % DAY)[dated].view("datetime64[ns]"), name="date")
+    labels = np.full(len(time), "") if symbol is None else np.asarray(cells.labels(loaded[symbol]))
+    return pd.DataFrame(data, index=index), labels[dated].astype(object)
+
+
+def _is_measure(name: str, column: pa.ChunkedArray) -> bool:
+    """Whether a column has a name and holds numbers, even if they are written in a way we refuse."""
+    if not name.strip() or name.startswith(("Unnamed: ", "__index_level")):
+        return False
+    if cells.is_number(column):
+        return True
+    text = pd.Series(cells.as_text(column).to_pylist())
+    filled = text[~text.str.lower().isin(cells.BLANKS.to_pylist())]
+    numeric = filled.str.fullmatch(
+        r"[-+\u2212$€£¥]?[\d.,'\s]*\d[.]?(?:[eE][-+]?\d+)?\s?[^\d\s]{0,8}"
+    )
+    return bool(len(filled) and numeric.mean() > 0.5)
+
+
+def _one_symbol(
+    frame: pd.DataFrame, labels: np.ndarray, symbol: str | None, log: Log
+) -> pd.DataFrame:
+    present = sorted(set(labels) - {""})
+    if symbol is None and len(present) <= 1:
+        return frame
+    if symbol not in present:
+        problem = "there are several symbols" if symbol is None else f"there is no {symbol!r}"
+        remedy = f"Choose symbol= among {listing(present)}." if present else "Leave symbol out."
+        raise log.error(f"{problem}. {remedy}")
+    return frame[labels == symbol]

@@ -1,0 +1,60 @@
+"""The record of what reading assumed, dropped and doubted."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from jaxvol.errors import DataError, DataWarning, warn
+
+_MAX_WARNINGS = 8
+
+
+def one_line(text: str, limit: int = 300) -> str:
+    """Make text from a file safe to quote in a one-line message."""
+    shown = "".join(letter if letter.isprintable() else " " for letter in text[:limit])
+    return shown + "..." * (len(text) > limit)
+
+
+def listing(names: Iterable[object], limit: int = 12) -> str:
+    """Quote the first few of a collection of names."""
+    shown = [repr(one_line(str(name), 40)) for name in names]
+    return ", ".join(shown[:limit]) + (f" and {len(shown) - limit} more" * (len(shown) > limit))
+
+
+@dataclass
+class Log:
+    """Warnings are held back until reading has succeeded, so a refusal is the only message."""
+
+    name: str
+    dropped: Counter[str] = field(default_factory=Counter)
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+    def note(self, sentence: str) -> None:
+        """Record an assumption, once."""
+        if sentence not in self.notes:
+            self.notes.append(sentence)
+
+    def doubt(self, sentence: str) -> None:
+        """Record something that the user must be warned of."""
+        self.note(sentence)
+        self.doubts.append(f"{self.name}: {sentence}")
+
+    def error(self, sentence: str) -> DataError:
+        """Return an error that names the input."""
+        return DataError(f"{self.name}: {sentence}")
+
+    def absorb(self, other: "Log") -> None:
+        """Add the record of one file."""
+        self.dropped.update(other.dropped)
+        self.doubts += other.doubts
+        for sentence in other.notes:
+            self.note(sentence)
+
+    def warn(self) -> None:
+        """Give the warnings that were held back."""
+        doubts = list(dict.fromkeys(self.doubts))
+        for sentence in doubts[:_MAX_WARNINGS]:
+            warn(sentence, DataWarning)
+        if len(doubts) > _MAX_WARNINGS:
+            warn(f"{self.name}: the notes hold {len(doubts) - _MAX_WARNINGS} more.", DataWarning)

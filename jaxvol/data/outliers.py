@@ -1,0 +1,68 @@
+"""Isolated prices that are far from the rolling medians on both sides of them."""
+
+import numpy as np
+
+SIDE = 7  # ticks in each median, which outvotes a run of up to four bad ones
+WINDOW = 25  # ticks on each side from which the local size of a move is taken
+FLOOR = 5e-4  # no log price this close to its neighbours is an outlier
+LONELY = 0.05  # the least deviation that counts when there are neighbours on one side only
+_EDGE = 3.0  # the first and last tick of a span must deviate this much more
+_CHUNK = 2**15
+
+
+def find_outliers(price: np.ndarray, offsets: np.ndarray, multiple: float) -> np.ndarray:
+    """Flag outliers, span by span.
+
+    Barndorff-Nielsen, Hansen, Lunde and Shephard (2009, rule Q4) drop a price that is more than
+    ten mean absolute deviations from a centred median of 50. Here it must be that far, in one
+    direction, from both the median before it and the median after it. A jump is far from one only.
+    The deviation is never taken as less than the span's typical nonzero move, since most moves of
+    a large-tick stock are zero.
+    """
+    flagged = np.zeros(len(price), dtype=bool)
+    for start, stop in zip(offsets[:-1], offsets[1:], strict=True):
+        left, right = max(start - SIDE, 0), min(stop + SIDE, len(price))
+        x = np.log(price[left:right])
+        first, last = start - left, stop - left - 1
+        moves = np.abs(np.diff(x[first : last + 1]))
+        nonzero = moves[moves > 0]
+        if not len(nonzero):
+            continue
+        typical = np.quantile(nonzero[:: len(nonzero) // 2000 + 1], 0.7, method="lower")
+        if len(nonzero) < WINDOW:  # so few moves may be mostly those of the outliers themselves
+            typical = min(np.quantile(nonzero, 0.5, method="lower"), 0.03)
+        limit = max(multiple * typical, FLOOR)
+        # Only ticks shortly after a large move, or at an edge, need their medians taken.
+        large = first + 1 + np.flatnonzero(moves > limit / 2)
+        suspects = np.unique(np.append(large[:, None] + np.arange(SIDE // 2 + 1), first))
+        suspects = suspects[suspects <= last]
+        for at in range(0, len(suspects), _CHUNK):
+            rows = suspects[at : at + _CHUNK]
+            flagged[left + _confirmed(x, rows, first, last, limit, multiple)] = True
+    return flagged
+
+
+def _confirmed(
+    x: np.ndarray, rows: np.ndarray, first: int, last: int, limit: float, multiple: float
+) -> np.ndarray:
+    def neighbours(rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        # Only a span's first and last tick look across the night for their missing side.
+        low = np.where(rows == first, 0, first)[:, None]
+        high = np.where(rows == last, len(x) - 1, last)[:, None]
+        return x[np.clip(rows[:, None] + steps, low, high)]
+
+    steps = np.arange(1, SIDE + 1)
+    before, after = (x[rows] - np.median(neighbours(rows, s * steps), axis=1) for s in (-1, 1))
+    before, after = np.where(rows == 0, after, before), np.where(rows == len(x) - 1, before, after)
+    deviation = np.where(before * after > 0, np.minimum(np.abs(before), np.abs(after)), 0.0)
+    deviation[((rows == 0) | (rows == len(x) - 1)) & (deviation < LONELY)] = 0.0
+    deviation[(rows == first) | (rows == last)] /= _EDGE
+    rows, deviation = rows[deviation > limit], deviation[deviation > limit]
+
+    # The mean absolute deviation on either side, less its largest terms, which may be outliers.
+    spreads = []
+    for sign in (-1, 1):
+        window = x[np.clip(rows[:, None] + sign * np.arange(1, WINDOW + 1), first, last)]
+        distances = np.sort(np.abs(window - np.median(window, axis=1, keepdims=True)), axis=1)
+        spreads.append(distances[:, : -(SIDE // 2 + 1)].mean(axis=1))
+    return rows[deviation > multiple * (spreads[0] + spreads[1]) / 2]

@@ -1,0 +1,173 @@
+"""Deciding from a table's first rows what it holds, and which column plays which role."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.data import cells, formats, stamps
+from jaxvol.data.columns import PRICE_ROLES, ROLES, TIME_ROLES, chosen_columns, matching, normal
+from jaxvol.data.formats import Format
+from jaxvol.data.log import Log, listing
+from jaxvol.data.options import Options
+from jaxvol.data.sources import Source
+from jaxvol.data.tables import Table, open_tables
+
+_DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_.]?)([01]\d)\2([0-3]\d)(?!\d)")
+_UNUSED = {
+    "trades": ("open", "high", "low"),
+    "quotes": ("open", "high", "low", "price", "size", "condition"),
+    "bars": ("bid", "ask", "bid_size", "ask_size", "condition"),
+}
+
+
+@dataclass
+class Plan:
+    """How to read one table.
+
+    Attributes:
+        roles: The position of each role's column.
+        book: The table whose rows hold the quotes that go with these, for a LOBSTER pair.
+        symbol, day: What the file's name says. `day` is a midnight in nanoseconds.
+    """
+
+    table: Table
+    format: Format
+    kind: str
+    roles: dict[str, int]
+    book: Table | None
+    symbol: str | None
+    day: int | None
+    log: Log
+
+
+def plan_tables(tables: list[Table], options: Options) -> list[Plan]:
+    """Plan every table, but for the book files that are read with their message files."""
+    by_name = {table.name: table for table in tables}
+    entry = next(entry for entry in formats.FORMATS if entry.book)
+    assert entry.book is not None
+    message, book = entry.book
+    for table in tables:
+        if not table.headed and table.source and book in table.file_names[0]:
+            del by_name[table.name]
+            partner = _partner(table, book, message, by_name)
+            if partner is None:
+                raise Log(table.name).error(f"it has no times. Put its {message} file beside it.")
+            by_name[partner.name] = partner
+    known = {table.name: table for table in tables}
+    return [_plan(table, options, known) for table in by_name.values()]
+
+
+def _partner(table: Table, old: str, new: str, known: dict[str, Table]) -> Table | None:
+    if table.source is None or old not in table.file_names[0]:
+        return None
+    path, member = table.source
+    if member:
+        name = new.join(member.rsplit(old, 1))
+        if found := known.get(str(Source(path, name))):
+            return found
+    other = path.with_name(new.join(path.name.rsplit(old, 1)))
+    if other == path or not other.is_file():
+        return None
+    return known.get(str(Source(other))) or open_tables(other)[0]
+
+
+def _plan(table: Table, options: Options, known: dict[str, Table]) -> Plan:
+    log = Log(table.name)
+    if table.remark:
+        log.doubt(table.remark)
+    entry = formats.recognise(table, options.format, log)
+    if entry is not formats.GENERIC:
+        log.note(f"The layout is that of format={entry.name!r}.")
+    if not table.headed:
+        _name_columns(table, entry, options, log)
+    chosen = chosen_columns(table.names, options.columns or {}, log)
+    spelled = [normal(name) for name in table.names]
+    implied = {r: spelled.index(name) for r, name in entry.roles.items() if name in spelled}
+    roles = _assign(table, implied | chosen, log)
+    book = None
+    if entry.book and options.source != "trades":
+        book = _partner(table, *entry.book, known)
+        if book is None:
+            log.note("No order-book file was found, so the prices are those of executions.")
+    kind = _kind(table, roles, book is not None, entry, options, log)
+    if kind == "trades" and not {"bid", "ask"} <= roles.keys():
+        roles = {r: i for r, i in roles.items() if not r.startswith(("bid", "ask"))}
+    needed = {"price"} if entry.book else set()  # it tells a halt from a resumption
+    roles = {role: i for role, i in roles.items() if role not in set(_UNUSED[kind]) - needed}
+    if kind == "trades" and "condition" not in roles and {"condition", "conditions"} & {*spelled}:
+        log.note(
+            "The sale conditions were not used, since their codes are unknown. If they are "
+            "TAQ's, pass columns={'condition': NAME}."
+        )
+    symbol = next(filter(None, map(formats.symbol_in, table.file_names)), None)
+    return Plan(table, entry, kind, roles, book, symbol, _day_in(table.file_names), log)
+
+
+def _name_columns(table: Table, entry: Format, options: Options, log: Log) -> None:
+    fields = entry.fields.split()
+    if not fields and not options.columns:
+        if len(table.names) != 2:
+            raise log.error(
+                f"it has {len(table.names)} columns, no header and no known layout. Number them "
+                "from 0, as in columns={'time': 0, 'price': 1}."
+            )
+        fields = ["time", "price"]
+        log.note("There is no header, so the two columns were taken as time and price.")
+    table.names = (fields + table.names[len(fields) :])[: len(table.names)]
+
+
+def _assign(table: Table, chosen: dict[str, int | None], log: Log) -> dict[str, int]:
+    roles = stamps.find_time(table, chosen, log)
+    roles |= {r: i for r, i in chosen.items() if i is not None and r not in TIME_ROLES}
+    for role in ROLES:
+        if role in TIME_ROLES or role in chosen:
+            continue
+        found = [i for i in matching(table.names, role) if i not in roles.values()]
+        if role in PRICE_ROLES and len(found) > 1:
+            first, second = (normal(table.names[i]) for i in found[:2])
+            if first == second:
+                raise log.error(
+                    f"columns {found[0]} and {found[1]} are both named {first!r}. Choose one with "
+                    f"columns={{{role!r}: {found[0]}}}."
+                )
+        if found:
+            roles[role] = found[0]
+    return roles
+
+
+def _kind(
+    table: Table, roles: dict[str, int], has_book: bool, entry: Format, options: Options, log: Log
+) -> str:
+    has_quotes = has_book or {"bid", "ask"} <= roles.keys()
+    if "price" not in roles:
+        if has_quotes:
+            return "quotes"
+        raise log.error(
+            f"no price column, or bid and ask, was found among {listing(table.names)}. Add one, "
+            "or name it with columns={'price': NAME}."
+        )
+    name = normal(table.names[roles["price"]])
+    named = {"price", "close"} & {*(options.columns or ())}
+    source = options.source or ("trades" if named else None)
+    if has_quotes and source != "trades":
+        if "mid" in (source, entry.source) or name.startswith("mid"):
+            return "quotes"
+        sampled = {role: table.sample(roles[role]) for role in ("price", "bid", "ask")}
+        price, bid, ask = cells.numbers(sampled, options.decimal or ".", log).values()
+        if np.allclose(price, (bid + ask) / 2, rtol=1e-12, atol=0):
+            return "quotes"
+    ranged = {"open", "high", "low"} <= roles.keys()
+    by_minute = "minute" in roles and not {"hour", "time"} & roles.keys()
+    if by_minute or name.startswith("close") or (ranged and (name == "price" or named)):
+        return "bars"
+    return "trades"
+
+
+def _day_in(file_names: list[str]) -> int | None:
+    for name in file_names:
+        dates = {f"{year}-{month}-{day}" for year, _, month, day in _DATE_IN_NAME.findall(name)}
+        if len(dates) == 1 and not pd.isna(day := pd.to_datetime(*dates, errors="coerce")):
+            return int(day.as_unit("ns").value)
+    return None

@@ -1,0 +1,255 @@
+"""Files and frames to clean ticks, for one asset or many."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from jaxvol.data import datetimes, formats
+from jaxvol.data.assembly import assemble
+from jaxvol.data.columns import Columns
+from jaxvol.data.log import Log, listing
+from jaxvol.data.options import Options
+from jaxvol.data.plans import Plan, plan_tables
+from jaxvol.data.records import Part, read_parts
+from jaxvol.data.sources import SUFFIXES, Paths, find_files
+from jaxvol.data.tables import Table, frame_table, open_tables
+from jaxvol.data.ticks import Ticks
+from jaxvol.errors import DataError, DataWarning, warn
+
+_DATE = r"(?<!\d)(?:19|20)\d\d(?:[-_.]?[01]\d[-_.]?[0-3]\d|[-_][01]\d)(?!\d)(?:-+\d\dh)?"
+_CONTENT = r"(?<![a-z])(?:trades?|quotes?|ticks?|data|(?:part|chunk)[-_]?\d+)(?![a-z\d])"
+
+
+def read_ticks(
+    paths: Paths,
+    *,
+    session: str | None = None,
+    tz: str | None = None,
+    symbol: str | None = None,
+    format: str | None = None,
+    columns: Columns | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    source: str | None = None,
+    venue: str | Sequence[str] | None = None,
+    quotes: Paths | Ticks | None = None,
+    bar_stamp: str | None = None,
+    ties: str | None = None,
+    clean: bool | Mapping[str, bool] = True,
+) -> Ticks:
+    """Read and clean the trades, quotes or bars of one asset. See docs/data.md.
+
+    Args:
+        paths: A path, a list, a glob or a folder: delimited text (plain, gzip, zip, zstd, bzip2 or
+            xz), Parquet, Feather or xlsx.
+        session: An exchange_calendars code, "24/7", "fx", or hours such as "09:00-17:30" in `tz`.
+            By default the format's own, or else one session a day over the hours of the data.
+        tz: The zone of times that carry none. By default the format's, or else the session's.
+        symbol: The asset to pick if the files hold several, or its name if they give none.
+        format: A vendor such as "taq" or "lobster", or "generic". By default it is recognised.
+        columns: Names or positions of columns by role, such as `{"time": "TS", "price": 3}`.
+        dayfirst: Whether 01/02/2024 is in February. Needed only if no date settles it.
+        decimal: The decimal mark, "." or ",". Needed only if no number settles it.
+        source: "trades" or "mid" (mid-quotes), where the files hold both.
+        venue: The codes of the venues to keep, "auto" for the busiest, or "all". By default all,
+            but the busiest where each venue quotes its own book.
+        quotes: Quotes, as paths or `Ticks`, to check the trades against.
+        bar_stamp: Whether bars are stamped at their "start" or "end". By default inferred.
+        ties: Merge rows with one stamp at their "median" price (the default for trades), or keep
+            the "last" (the default for quotes).
+        clean: False switches every optional rule off, and `{"outlier": False}` one of them.
+
+    Raises:
+        DataError: The input cannot be used. The message names the cause and the remedy.
+    """
+    options = Options(
+        session,
+        tz,
+        symbol,
+        format,
+        columns,
+        dayfirst,
+        decimal,
+        source,
+        venue,
+        quotes,
+        bar_stamp,
+        ties,
+        clean,
+    )
+    files = list(find_files(paths))
+    if symbol is not None:
+        named = [group for name, group in group_assets(paths).items() if _same(name, symbol)]
+        files = named[0] if named else files
+    return _read_one(_open(files), options)
+
+
+def read_frame(frame: Any, **options: Any) -> Ticks:
+    """Do the work of `Ticks.from_frame`."""
+    return _read_one([frame_table(frame)], Options(**options))
+
+
+def read_panel(
+    paths: Paths | Mapping[str, Paths],
+    *,
+    symbol: str | Iterable[str] | None = None,
+    **options: Any,
+) -> dict[str, Ticks]:
+    """Read many assets, by name. The options are those of `read_ticks`.
+
+    Assets are told apart by a column of symbols, or else as in `group_assets`; `paths` may also
+    be such a grouping, or a data frame with a column of symbols. `symbol` keeps some of them.
+    A symbol that is left with no usable ticks is left out with a warning.
+    """
+    settings = Options(**options)
+    if hasattr(paths, "columns"):
+        groups: Iterable[tuple[str, list[Table]]] = [("frame", [frame_table(paths)])]
+    else:
+        files = paths if isinstance(paths, Mapping) else group_assets(paths)
+        groups = ((name, _open(find_files(group))) for name, group in files.items())
+    wanted = [symbol] if isinstance(symbol, str) else None if symbol is None else list(symbol)
+    assets: dict[str, list[Part]] = defaultdict(list)
+    seen = set()
+    for name, tables in groups:
+        for part in _read_parts(plan_tables(tables, settings), settings):
+            seen.add(key := part.symbol or name)
+            if wanted is None or any(_same(key, choice) for choice in wanted):
+                assets[key].append(part)
+    if absent := [w for w in wanted or () if not any(_same(w, name) for name in assets)]:
+        raise DataError(f"There is no symbol {listing(absent)} among {listing(sorted(seen))}.")
+    quotes = {}
+    if isinstance(settings.quotes, Ticks):
+        raise DataError("quotes= of a panel takes paths, not the Ticks of one asset.")
+    if settings.quotes is not None:
+        quotes = read_panel(settings.quotes, symbol=list(assets), **_for_quotes(settings))
+    panel, failures = {}, []
+    for name in sorted(assets):
+        try:
+            ticks = _finish(assets.pop(name), settings, quotes.get(name), name)
+            panel[name] = replace(ticks, symbol=name)
+        except DataError as error:
+            failures.append(error)
+    if not panel:
+        raise failures[0] if failures else DataError("No asset was asked for: name a symbol.")
+    for failure in failures:
+        warn(f"An asset was left out. {failure}", DataWarning)
+    return panel
+
+
+def group_assets(paths: Paths) -> dict[str, list[Path]]:
+    """Group files into assets by their paths alone, without opening them.
+
+    A file's asset is the symbol in a vendor's file name, or the sub-folder that it lies in, or its
+    name without dates and words such as "trades", or its folder if nothing else is left. A group
+    whose files have a column of symbols may still hold several: `read_panel({name: files})`
+    reads any group.
+    """
+    groups: dict[str, list[Path]] = defaultdict(list)
+    found = find_files(paths)
+    for path, folder in found.items():
+        stem = path
+        while stem.suffix.lower() in SUFFIXES:
+            stem = stem.with_suffix("")
+        folders = path.relative_to(folder).parts[:-1] if folder else ()
+        names = [
+            _bare(name)
+            for name in reversed(folders)
+            if not re.fullmatch(r"[\d_-]{1,2}|(19|20)\d\d", name)
+        ]
+        names += [_bare(stem.name), stem.name if len(found) == 1 and not folder else ""]
+        fallback = path.absolute().parent.name or stem.name
+        groups[formats.symbol_in(path.name) or next(filter(None, names), fallback)].append(path)
+    return dict(sorted(groups.items()))
+
+
+def _bare(name: str) -> str:
+    name = re.sub(f"^\\w+=|{_DATE}|{_CONTENT}", "", name, flags=re.IGNORECASE)
+    return re.sub(r"([-_. ])[-_. ]+", r"\1", name).strip("-_. ")
+
+
+def _same(name: str, other: object) -> bool:
+    return name.casefold() == str(other).casefold()
+
+
+def _open(files: Iterable[Path]) -> list[Table]:
+    return [table for path in files for table in open_tables(path)]
+
+
+def _read_one(tables: list[Table], options: Options) -> Ticks:
+    parts = _read_parts(plan_tables(tables, options), options)
+    symbols = sorted({part.symbol for part in parts if part.symbol})
+    log = Log(_name(parts))
+    if options.symbol is not None and symbols:
+        matches = [s for s in symbols if s == options.symbol] or [
+            s for s in symbols if _same(s, options.symbol)
+        ]
+        if len(matches) != 1:
+            raise log.error(f"there is no symbol {options.symbol!r} among {listing(symbols)}.")
+        parts = [part for part in parts if part.symbol == matches[0]]
+    elif len(symbols) > 1:
+        raise log.error(
+            f"there are {len(symbols):,} symbols: {listing(symbols)}. Choose one with symbol=, "
+            "or use read_panel."
+        )
+    quotes = options.quotes
+    if quotes is not None and not isinstance(quotes, Ticks):
+        read = read_frame if hasattr(quotes, "columns") else read_ticks
+        quotes = read(quotes, symbol=parts[0].symbol or options.symbol, **_for_quotes(options))
+    return _finish(parts, options, quotes)
+
+
+def _for_quotes(options: Options) -> dict[str, Any]:
+    shared = ("session", "tz", "dayfirst", "decimal")
+    return {"source": "mid", **{name: getattr(options, name) for name in shared}}
+
+
+def _read_parts(plans: list[Plan], options: Options) -> list[Part]:
+    """Read the tables of one kind. A file whose dates are ambiguous follows the others."""
+    kinds = {plan.kind for plan in plans}
+    preferred = ("quotes",) if options.source == "mid" else ("trades", "bars", "quotes")
+    kind = next((kind for kind in preferred if kind in kinds), None)
+    if kind is None or (kind == "quotes" and options.source == "trades"):
+        raise plans[0].log.error(
+            f"source={options.source!r} does not suit it, since it holds {plans[0].kind} only. "
+            "Leave source out, or name the columns with columns=."
+        )
+    chosen = [plan for plan in plans if plan.kind == kind]
+    if others := " and ".join(sorted(kinds - {kind})):
+        hint = " Pass source='mid' to use quotes, or quotes= to check trades against them."
+        chosen[0].log.note(
+            f"The files of {kind} were read, and not those of {others}."
+            + hint * ("quotes" in others)
+        )
+    parts: dict[int, list[Part]] = {}
+    ambiguous: dict[int, DataError] = {}
+    for i, plan in enumerate(chosen):
+        try:
+            parts[i] = read_parts(plan, options)
+        except datetimes.AmbiguousDates as error:
+            ambiguous[i] = error
+    notes = {note for group in parts.values() for note in group[0].log.notes}
+    orders = notes & {datetimes.DAY_FIRST, datetimes.MONTH_FIRST}
+    for i, refusal in ambiguous.items():
+        if len(orders) != 1:
+            raise DataError(str(refusal))
+        parts[i] = read_parts(chosen[i], replace(options, dayfirst=datetimes.DAY_FIRST in orders))
+    return [part for i in sorted(parts) for part in parts[i]]
+
+
+def _name(parts: list[Part]) -> str:
+    names = list(dict.fromkeys(part.log.name for part in parts))
+    return names[0] + f" and {len(names) - 1:,} more" * (len(names) > 1)
+
+
+def _finish(parts: list[Part], options: Options, quotes: Ticks | None, asset: str = "") -> Ticks:
+    log = Log(_name(parts) + f" ({listing([asset])})" * bool(asset))
+    if len({part.kind for part in parts}) > 1:
+        raise log.error("its files hold different kinds of price. Choose one with source=.")
+    if quotes is not None and quotes.kind != "quotes":
+        raise log.error(f"quotes= needs quotes, and was given {quotes.kind}.")
+    ticks = assemble(parts, options, log, quotes)
+    log.warn()
+    return ticks

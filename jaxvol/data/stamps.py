@@ -1,0 +1,289 @@
+"""Finding a table's time columns, and turning them into nanoseconds."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxvol.data import cells
+from jaxvol.data.columns import TIME_ROLES, matching, normal
+from jaxvol.data.datetimes import DAY, NAT, Stamps, add, civil_days, midnights, parse_text
+from jaxvol.data.log import Log, listing
+from jaxvol.data.sessions import SECOND
+from jaxvol.data.tables import Table
+from jaxvol.data.zones import wall_clock
+from jaxvol.errors import DataError
+
+UNITS = {"seconds": SECOND, "milliseconds": 10**6, "microseconds": 10**3, "nanoseconds": 1}
+_PER_TICK = dict(zip(("s", "ms", "us", "ns"), UNITS.values(), strict=True))
+_PARTS = {"hour": 3600 * SECOND, "minute": 60 * SECOND, "second": SECOND, "millisecond": 10**6}
+_NAMED_UNITS = {"msofday": 10**6, "timems": 10**6, "secofday": SECOND}
+_EPOCH_SECONDS = (3.15e8, 4.11e9)  # 1980 to 2100: no two units overlap, and row numbers are less
+_SERIAL_DAYS = (10_000, 80_000)
+_SERIAL_EPOCH = 25_569
+_PLAIN = re.compile(r"[0-9]+([.,][0-9]*)?([eE][-+]?[0-9][0-9]?)?")
+_REACH = 7.2e18  # nanoseconds from the epoch that leave room for arithmetic in int64
+
+
+def find_time(table: Table, chosen: Mapping[str, int | None], log: Log) -> dict[str, int]:
+    """Choose the columns that make up the time, by name first and then by content."""
+    taken = set(chosen.values())
+
+    def options(role: str) -> list[int]:
+        if role in chosen:
+            return [column for column in [chosen[role]] if column is not None]
+        return [column for column in matching(table.names, role) if column not in taken]
+
+    found = {role: columns[0] for role in TIME_ROLES if (columns := options(role))}
+    probes = {column: probe(table.sample(column)) for column in options("time")}
+    whole = [column for column, stamps in probes.items() if stamps and stamps.dated]
+    timed = [column for column in whole if _has_clock(probes[column])]
+    if timed:
+        return {"time": timed[0]}
+    date = {"date": found["date"]} if "date" in found else {"date": whole[0]} if whole else {}
+    if date and "year" in found and "month" in found and not probe(table.sample(date["date"])):
+        date |= {"year": found["year"], "month": found["month"]}
+    clocks = [column for column in probes if column not in whole]
+    clocks.sort(key=lambda column: probes[column] is None)
+    if clocks and (probes[clocks[0]] or not _has_clock(date and probe(table.sample(date["date"])))):
+        extra = {"millisecond": found["millisecond"]} if "millisecond" in found else {}
+        if date or probes[clocks[0]] or "time" in chosen:
+            return {**date, "time": clocks[0], **extra}
+    if date:
+        parts = {role: found[role] for role in _PARTS if role in found}
+        return date if _has_clock(probe(table.sample(date["date"]))) else date | parts
+    for column in range(min(len(table.names), 100)):
+        stamps = None if column in taken else probe(table.sample(column), epochs=False)
+        if stamps and stamps.dated:
+            if table.names[column] and table.headed:
+                log.note(f"Times were taken from the column {listing([table.names[column]])}.")
+            return {"time": column}
+    if clocks:
+        return {"time": clocks[0]}
+    raise log.error(
+        f"no time column was found among {listing(table.names)}. Add one, or name it with "
+        "columns={'time': NAME}."
+    )
+
+
+def probe(sample: pa.ChunkedArray, *, epochs: bool = True) -> Stamps | None:
+    """Return the stamps in a column's first rows, or None if most are not stamps."""
+    try:
+        if not epochs and _numeric(sample) is not None:
+            return None
+        stamps = to_stamps(sample, None, Log(""), guess_order=True)
+    except DataError:
+        return None
+    return stamps if 2 * np.count_nonzero(stamps.time != NAT) >= len(sample) else None
+
+
+def _has_clock(stamps: object) -> bool:
+    if not isinstance(stamps, Stamps):
+        return False
+    return bool(np.any(stamps.time[stamps.time != NAT] % DAY))
+
+
+def read_time(
+    columns: Mapping[str, pa.ChunkedArray],
+    names: Mapping[str, str],
+    log: Log,
+    *,
+    dayfirst: bool | None = None,
+    unit: int | None = None,
+    day: int | None = None,
+    as_written: bool = False,
+) -> Stamps:
+    """Combine the time columns of a table.
+
+    Args:
+        columns, names: Each column and its name, by role.
+        unit: Nanoseconds in one unit of a numeric time of day, if the format fixes it.
+        day: The midnight to count from if the table has no dates.
+        as_written: Return clock readings, without applying zones.
+    """
+
+    def checked(role: str, time: np.ndarray, what: str) -> np.ndarray:
+        cells.report_unreadable(names[role], columns[role], time == NAT, what, log)
+        return time
+
+    date = None
+    if "year" in columns:
+        fields = cells.numbers({r: columns[r] for r in ("year", "month", "date")}, ".", log)
+        ymd = (np.nan_to_num(field).clip(0, 9999).astype(int) for field in fields.values())
+        date = Stamps(checked("date", midnights(civil_days(*ymd)), "a day of that month"))
+    elif "date" in columns:
+        local = as_written or len(columns) > 1
+        date = to_stamps(columns["date"], dayfirst, log, serials=True, as_written=local)
+        checked("date", date.time if date.dated else np.full(len(date.time), NAT), "a date")
+        if len(columns) == 1:
+            return date
+    clock = None
+    if "time" in columns:
+        unit = unit or _NAMED_UNITS.get(normal(names["time"]))
+        values = _numeric(columns["time"]) if date or (day is not None and unit) else None
+        if values is None:
+            clock = to_stamps(columns["time"], dayfirst, log, as_written=as_written)
+        else:
+            clock = Stamps(_time_of_day(values, unit, log), dated=False)
+        checked("time", clock.time, "a time such as 2024-01-31 09:30:00")
+        if clock.dated:
+            return clock
+    if date:
+        time = np.where(date.time == NAT, NAT, date.time - date.time % DAY)
+    elif day is not None:
+        time = np.full(len(columns["time"]), day)
+        log.note("Dates were taken from the names of the files.")
+    else:
+        raise log.error(
+            f"column {listing([names['time']])} holds times of day without a date. Add a date "
+            "column, or put the date in the file's name as YYYY-MM-DD."
+        )
+    for role in _PARTS.keys() & columns.keys():
+        values = cells.numbers({role: columns[role]}, None, log)[role]
+        add(time, checked(role, _scaled(values, _PARTS[role], 0, DAY), f"a number of {role}s"))
+    if clock is None:
+        return Stamps(time, zone=date.zone if date else None)
+    return Stamps(add(time, clock.time), True, clock.utc, clock.zone or (date and date.zone))
+
+
+def to_stamps(
+    column: pa.ChunkedArray,
+    dayfirst: bool | None,
+    log: Log,
+    *,
+    serials: bool = False,
+    as_written: bool = False,
+    guess_order: bool = False,
+) -> Stamps:
+    """Read one column of any type. `serials` allows a spreadsheet's day numbers."""
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    kind = column.type
+    if pa.types.is_date(kind):
+        column = column.cast(kind := pa.timestamp("ms"), safe=False)
+    if pa.types.is_timestamp(kind):
+        time = _scaled(_integers(column), _PER_TICK[kind.unit], -_REACH, _REACH)
+        if kind.tz and as_written:
+            return Stamps(wall_clock(time, kind.tz), zone=kind.tz)
+        return Stamps(time, True, kind.tz is not None, kind.tz)
+    if pa.types.is_time(kind) or pa.types.is_duration(kind):
+        return Stamps(_scaled(_integers(column), _PER_TICK[kind.unit], 0, 2 * DAY), dated=False)
+    values = _numeric(column)
+    if values is not None:
+        return _from_numbers(values, serials, log)
+    if not guess_order:
+        return parse_text(column, dayfirst, log, as_written=as_written)
+    readings = (parse_text(column, order, log, as_written=True) for order in (True, False))
+    return max(readings, key=lambda stamps: np.count_nonzero(stamps.time != NAT))
+
+
+def _integers(column: pa.ChunkedArray) -> np.ndarray:
+    if pa.types.is_time32(column.type):
+        column = column.cast(pa.int32())
+    return column.cast(pa.int64(), safe=False).fill_null(NAT).to_numpy()
+
+
+def _numeric(column: pa.ChunkedArray) -> np.ndarray | None:
+    """Return a column of numbers, as int64 if they are whole, or None for any other column."""
+    if pa.types.is_integer(column.type):
+        return _integers(column)
+    if pa.types.is_floating(column.type):
+        if column.type != pa.float64() and (pc.max(column.cast(pa.float64())).as_py() or 0) > 2**24:
+            raise DataError("The times are in single precision, which has lost their seconds.")
+        return column.cast(pa.float64()).to_numpy()
+    head = [cell for cell in cells.as_text(column.slice(0, 100)).to_pylist() if cell]
+    plain = sum(bool(_PLAIN.fullmatch(cell)) for cell in head)
+    if pa.types.is_temporal(column.type) or 2 * plain <= len(head):
+        return None
+    text = pc.replace_substring(cells.as_text(column), ",", ".")
+    whole = pc.match_substring_regex(text, r"^(\d{1,18}|[1-8]\d{18})$")
+    valid = pc.match_substring_regex(text, f"^{_PLAIN.pattern}$")
+    if pc.any(pc.and_(valid, pc.match_substring_regex(text, r"\D"))).as_py():
+        return pc.if_else(valid, text, None).cast(pa.float64()).to_numpy()
+    return _integers(pc.if_else(whole, text, None))
+
+
+def _scaled(values: np.ndarray, unit: int, low: float, high: float) -> np.ndarray:
+    """Return `values * unit` in nanoseconds, or `NAT` if that lies outside [low, high]."""
+    valid = (values >= low / unit) & (values <= high / unit)
+    if values.dtype.kind == "i":
+        time = values * unit
+    else:
+        values = np.where(valid, values, 0.0)
+        whole = np.floor(values)
+        # Digits beyond the precision of a float are noise, so round them away.
+        noise = unit * np.spacing(values.max(initial=1.0))
+        grain = min(10 ** max(int(np.ceil(np.log10(noise))), 0), unit)
+        time = np.rint((values - whole) * (unit / grain)).astype(np.int64) * grain
+        time += whole.astype(np.int64) * unit
+    time[~valid] = NAT
+    return time
+
+
+def _from_numbers(values: np.ndarray, serials: bool, log: Log) -> Stamps:
+    some = values[:: len(values) // 1000 + 1]
+    some = some[some > 0]
+    typical = float(np.median(some)) if len(some) else 0.0
+    low, high = (limit * SECOND for limit in _EPOCH_SECONDS)
+    for name, unit in UNITS.items():
+        if low <= typical * unit <= high:
+            log.note(f"Times were read as {name} since 1970 in UTC.")
+            return Stamps(_scaled(values, unit, low, high), utc=True)
+    if any(1.9e7 <= typical / 10**digits < 2.2e7 for digits in (0, 4, 6, 9)):  # YYYYMMDD[HHMM...]
+        whole = _scaled(values, 1, 0, _REACH)
+        stamps = parse_text(pa.chunked_array([whole]), True, log)
+        if values.dtype.kind == "f" and np.any(values[whole != NAT] % 1):
+            raise log.error(
+                "times such as 20240131093000.5 lose digits: add a space after the date."
+            )
+        return stamps
+    if serials and _SERIAL_DAYS[0] < typical < _SERIAL_DAYS[1]:
+        log.note("Dates were read as a spreadsheet's serial numbers, to the millisecond.")
+        milliseconds = np.rint((values.clip(0, 1e6) - _SERIAL_EPOCH) * 86_400_000.0)
+        return Stamps(_scaled(np.where(values > 0, milliseconds, np.nan), 10**6, -_REACH, _REACH))
+    advice = "Row numbers are not times, and seconds after midnight need a date column"
+    if _SERIAL_DAYS[0] < typical < _SERIAL_DAYS[1]:
+        advice += "; for a spreadsheet's serial dates, pass columns={'date': NAME}"
+    raise log.error(
+        f"the time column holds numbers such as {typical:g}, which are not times since 1970 in "
+        f"s, ms, us or ns. {advice}."
+    )
+
+
+def _time_of_day(values: np.ndarray, unit: int | None, log: Log) -> np.ndarray:
+    if unit:
+        return _scaled(values, unit, 0, 2 * DAY)
+    known = values[(values >= 0) & (values < _REACH)]
+    top, bottom = (float(known.max()), float(known.min())) if len(known) else (0.0, 0.0)
+    if 0 < top < 1:
+        log.note("Times of day were read as fractions of a day, to the millisecond.")
+        return _scaled(np.rint(values * 86_400_000.0), 10**6, 0, DAY)
+    if top <= 2400 and not np.any(known % 1):
+        if bottom <= 1 or np.any(known % 100 >= 60):
+            raise log.error(
+                f"the times of day run from {bottom:g} to {top:g}, like row numbers. If they count "
+                "minutes or seconds, pass columns={'minute': NAME} or columns={'second': NAME}."
+            )
+        values, known, top, bottom = values * 100, known * 100, top * 100, -np.inf
+    for name, unit in UNITS.items():
+        per_second = SECOND // unit
+        if top / per_second > 240_000:
+            continue
+        whole = (known // per_second).astype(np.int32)
+        packed = np.all((whole % 100 < 60) & (whole % 10_000 < 6_000))
+        # Counts of seconds pass that test only by chance, if they are few or close together.
+        varied = (top - bottom) / per_second >= 10_000 and len(np.unique(whole // 100)) >= 20
+        if packed and (top / per_second > 86_400 or varied or bottom == -np.inf):
+            log.note("Times of day were read as digits in the order HHMMSS.")
+            time = _scaled(values, unit, 0, 3 * DAY)
+            digits = np.maximum(time, 0) // SECOND
+            return add(time, -(digits // 100 * 40 + digits // 10_000 * 2_400) * SECOND)
+        if top / per_second <= 86_400 and top / per_second > 240:
+            log.note(f"Times of day were read as {name} after midnight.")
+            return _scaled(values, unit, 0, DAY)
+    raise log.error(
+        f"times of day that reach {top:g} are neither HHMMSS nor a count since midnight. "
+        "Write them as 09:30:00."
+    )
