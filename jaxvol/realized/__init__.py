@@ -1,6 +1,7 @@
 """Model-free measures of variation and tests for jumps. See docs/realized.md."""
 
 from jaxvol.realized.candles import candlestick_volatility
+from jaxvol.realized.duration_variance import npdv
 from jaxvol.realized.jumps import ait_sahalia_jacod_li_test, lee_mykland_test, ratio_test
 from jaxvol.realized.noise import (
     preaveraged_bipower,
@@ -36,6 +37,7 @@ __all__ = [
     "local_volatility",
     "med_rv",
     "min_rv",
+    "npdv",
     "preaveraged_bipower",
     "preaveraged_rv",
     "preaveraged_truncated_rv",

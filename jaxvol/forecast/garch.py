@@ -1,0 +1,74 @@
+"""GARCH on daily returns, the benchmark that uses no intraday data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxvol.errors import DataError
+from jaxvol.forecast.backtests import Windows
+from jaxvol.forecast.refitting import forecast_each_window
+from jaxvol.models.daily import DailyFit
+from jaxvol.models.garch_t import GarchRegression
+from jaxvol.realized.daily import DailySeries, DailyTable
+from jaxvol.realized.options import check_count
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class GARCHFit(DailyFit):
+    """A fitted `GARCH`."""
+
+    def forecast(self, horizon: int = 1) -> float:
+        """Forecast the mean daily variance of the `horizon` days after the last."""
+        return float(self._variances(check_count("horizon", horizon)).mean())
+
+    def _variances(self, days: int) -> np.ndarray:
+        with self._placement.active():
+            path = self.model._evaluate(GarchRegression._path, self.estimates, self.data)
+        variance, square = (part[-1] for part in path.state)
+        variances = np.empty(days)
+        for day in range(days):
+            variances[day] = variance
+            variance, square = self.model._update(self.estimates, variance, variance, square)
+        return variances
+
+
+@dataclass(frozen=True, kw_only=True)
+class GARCH(GarchRegression):
+    """return = mu + e, with var(e[t]) = omega + alpha_1 e[t-1]^2 + beta var(e[t-1]).
+
+    The data are close-to-close log returns in any unit: a Series, or a frame with `return`, with
+    `overnight` and `open_to_close`, or with `close`. A backtest holds it to rv + overnight^2 if
+    the data have both, and else to the squared return. The options are `GarchRegression`'s.
+    """
+
+    errors: str = "normal"
+
+    _fit_class = GARCHFit
+    _response = "return"
+
+    @property
+    def _inputs(self) -> tuple[str, ...]:
+        return ("return",)
+
+    def _outcome(self, data: DailySeries) -> np.ndarray:
+        if len(data) > 20 and data["return"].min() > 0:
+            raise DataError("Every return is positive: pass log returns, not prices or variances.")
+        return data["return"]
+
+    def forecast_inputs(self, table: DailyTable) -> list[str]:
+        """Name the daily columns that a backtest reads."""
+        proxy = ["rv", "overnight"]
+        return ["return", *proxy * all(table.find(name) is not None for name in proxy)]
+
+    def outcome(self, series: DailySeries) -> np.ndarray:
+        """Return the daily variance that the model forecasts, as it turned out."""
+        if {"rv", "overnight"} <= series.columns.keys():
+            return series["rv"] + series["overnight"] ** 2
+        return series["return"] ** 2
+
+    def forecast_windows(
+        self, series: DailySeries, windows: Windows, horizons: Sequence[int]
+    ) -> np.ndarray:
+        """Forecast from each origin (rows) at each horizon."""
+        return forecast_each_window(self, series, windows, horizons)

@@ -1,0 +1,277 @@
+"""A regression with GARCH errors: the form of three parts of HAR-CJN and of its benchmark."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+from jaxvol.compat import enable_x64
+from jaxvol.errors import DataError
+from jaxvol.inference.fit import Residuals
+from jaxvol.inference.packing import Lanes, Observations
+from jaxvol.inference.parameters import Parameter, Params
+from jaxvol.kernels.recurrence import lagged, linear_recurrence
+from jaxvol.models.daily import DailyModel, generator, simulated_frame, simulation_dates
+from jaxvol.realized.daily import DailySeries
+from jaxvol.realized.options import check_choice, check_count
+
+MONTH = 22
+# For each column, its last MONTH days along the first axis, the latest last.
+Past = Mapping[str, Any]
+
+
+class State(NamedTuple):
+    """What a day hands on: the next variance before its regressors, and its own squared error."""
+
+    variance: Any
+    square: Any
+
+
+class Path(NamedTuple):
+    """Each day's prediction and error, and the state after it."""
+
+    mean: Array
+    variance: Array
+    error: Array
+    state: State
+
+
+@dataclass(frozen=True, kw_only=True)
+class GarchRegression(DailyModel):
+    """y = b'x + e, with var(e[t]) = omega + sum alpha_i e[t-i]^2 + beta var(e[t-1]) + g'z.
+
+    Before the first day, the variance and the squared errors are the mean of the first 75
+    squared least-squares residuals with weights 0.94^i, as in the arch package. alpha_2 may be
+    negative down to -beta alpha_1, which keeps the variance positive.
+
+    Attributes:
+        arch: The number of alphas: 1, 2, or 0 for a constant variance.
+        errors: "t" for Student's t with `nu` degrees of freedom and unit variance, or "normal".
+    """
+
+    arch: int = 1
+    errors: str = "t"
+
+    # The column modelled, the days that its regressors need, and the names of b.
+    _response: ClassVar[str]
+    _warmup: ClassVar[int] = 0
+    _mean_names: ClassVar[tuple[str, ...]] = ("mu",)
+
+    def __post_init__(self) -> None:
+        check_choice("errors", self.errors, ("t", "normal"))
+        if check_count("arch", self.arch, 0) > 2:
+            raise DataError(f"arch must be 0, 1 or 2, not {self.arch}.")
+
+    @property
+    def _variance_names(self) -> tuple[str, ...]:
+        return ()
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        dynamics = (*("alpha_1", "alpha_2")[: self.arch], *("beta",) * (self.arch > 0))
+        tail = ("nu",) * (self.errors == "t")
+        return (*self._mean_names, "omega", *dynamics, *self._variance_names, *tail)
+
+    def _regressors(self, past: Past, xp: Any) -> dict[str, Any]:
+        """Return x without its constant, and z, by their coefficients' names."""
+        return {}
+
+    @abstractmethod
+    def _outcome(self, data: DailySeries) -> np.ndarray:
+        """Return y on every day, NaN where there is none."""
+
+    def _to_column(self, y: Array) -> Array:
+        """Invert `_outcome`."""
+        return y
+
+    def _calendar(self, data: DailySeries) -> Observations:
+        """Return a row for every day. Days that are not `active` only pass the state on."""
+        y = self._outcome(data)
+        active = ~np.isnan(y) & (np.arange(len(y)) >= self._warmup)
+        if active.sum() <= len(self._mean_names) or not np.ptp(y[active]):
+            raise DataError(
+                f"{type(self).__name__} has too little to fit: {self._response} must vary over at "
+                f"least {len(self._mean_names) + 1} days after the first {self._warmup}."
+            )
+        past = {name: _windows(x) for name, x in data.columns.items()}
+        terms = {self._mean_names[0]: 1.0, **self._regressors(past, np), "y": y}
+        series = {name: np.where(active, x, 0.0) for name, x in terms.items()} | {"active": active}
+        squares = self._least_squares(series)[1][:75] ** 2
+        backcast = np.average(squares, weights=0.94 ** np.arange(len(squares)))
+        return Observations(np.array([len(y)]), series, {"backcast": backcast})
+
+    def _observe(self, data: DailySeries) -> Observations:
+        _, series, constants = self._calendar(data)
+        active = series["active"]
+        kept = {name: x[active] for name, x in series.items()}
+        return Observations(np.array([active.sum()]), kept, constants)
+
+    def _least_squares(self, series: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        design = np.column_stack([series[name] for name in self._mean_names])[series["active"]]
+        y = series["y"][series["active"]]
+        coefficients = np.linalg.lstsq(design, y)[0]
+        return coefficients, y - design @ coefficients
+
+    def _parameters(self, data: DailySeries, observations: Observations) -> list[Parameter]:
+        series = observations.series
+        coefficients, residuals = self._least_squares(series)
+        variance, active = float(residuals.var()), series["active"]
+        found = {
+            "omega": Parameter("omega", "positive", 0.15, ("LogNormal", -2, 1.5), variance),
+            "alpha_1": Parameter("alpha_1", "unit", 0.06, ("Beta", 1, 6)),
+            "alpha_2": Parameter("alpha_2", "unit", 0.05, ("Beta", 1, 6)),
+            "beta": Parameter("beta", "unit", 0.78, ("Beta", 3, 1)),
+            "nu": Parameter("nu", "positive", 6.0, ("Gamma", 2, 0.1), shift=2.0),
+        }
+        for name, estimate in zip(self._mean_names, coefficients, strict=True):
+            scale = math.sqrt(variance) / (series[name][active].std() or 1.0)
+            prior = ("Normal", 0, 50 if name == self._mean_names[0] else 2)
+            found[name] = Parameter(name, "real", estimate / scale, prior, scale)
+        for name in self._variance_names:
+            scale = variance / (series[name][active].mean() or 1.0)
+            start = 0.0 if name.startswith("j") else 0.05
+            found[name] = Parameter(name, "real", start, ("Normal", 0, 1), scale)
+        if self._variance_names:
+            found["omega"] = Parameter("omega", "real", 0.08, ("Normal", 0, 1), variance)
+        if not self.arch:
+            found["omega"] = found["omega"]._replace(start=1.0)
+        return [found[name] for name in self._names]
+
+    def _couple(self, params: dict[str, Any], constants: Mapping[str, Any]) -> dict[str, Any]:
+        if self.arch < 2:
+            return params
+        return params | {"alpha_2": params["alpha_2"] - params["beta"] * params["alpha_1"]}
+
+    def _update(self, params: Params, variance: Any, square: Any, earlier: Any) -> State:
+        """Return the state after a day with this variance and squared error."""
+        shocks = params.get("alpha_1", 0.0) * square + params.get("alpha_2", 0.0) * earlier
+        return State(params["omega"] + shocks + params.get("beta", 0.0) * variance, square)
+
+    def _path(self, params: Params, lanes: Lanes) -> Path:
+        series, first, backcast = lanes.series, lanes.first, lanes.constants["backcast"]
+        active, mean = series["active"], _combine(params, series, self._mean_names)
+        error = series["y"] - mean
+        square = jnp.where(active, error**2, backcast)
+        earlier = jnp.where(first, backcast, lagged(square))
+        news = jnp.where(active, self._update(params, 0.0, square, earlier).variance, 0.0)
+        decay = jnp.where(active, params.get("beta", 0.0), 1.0).astype(error.dtype)
+        start = self._update(params, backcast, backcast, backcast).variance
+        variance = linear_recurrence(
+            jnp.where(first, 0.0, lagged(decay)),
+            jnp.where(first, start, lagged(news)) + _combine(params, series, self._variance_names),
+        )
+        return Path(mean, variance, error, State(news + decay * variance, square))
+
+    def _log_densities(self, params: Params, lanes: Lanes) -> Array:
+        path, active = self._path(params, lanes), lanes.series["active"]
+        # Padding repeats the first day, so this variance is NaN only where a real day's is.
+        variance = jnp.where(active, path.variance, 1.0)
+        if self.errors == "normal":
+            density = -0.5 * (jnp.log(2 * math.pi * variance) + path.error**2 / variance)
+        else:
+            nu, width = params["nu"], (params["nu"] - 2) * variance
+            density = gammaln((nu + 1) / 2) - gammaln(nu / 2) - 0.5 * jnp.log(math.pi * width)
+            density -= (nu + 1) / 2 * jnp.log1p(path.error**2 / width)
+        return jnp.where(active, density, 0.0)
+
+    def _residuals(self, params: Params, data: DailySeries) -> Residuals:
+        from scipy.special import ndtr, stdtr
+
+        path = self._evaluate(GarchRegression._path, params, data)
+        z = path.error / np.sqrt(path.variance)
+        if self.errors == "normal":
+            return Residuals(z, ndtr(z))
+        return Residuals(z, stdtr(params["nu"], z / math.sqrt(1 - 2 / params["nu"])))
+
+    def _filtered(self, params: Params, data: DailySeries) -> pd.DataFrame:
+        path = self._evaluate(GarchRegression._path, params, data)
+        index = data.index[self._calendar(data).series["active"]]
+        return pd.DataFrame({"mean": path.mean, "variance": path.variance}, index)
+
+    def _shocks(self, params: Params, rng: np.random.Generator, shape: Any) -> np.ndarray:
+        """Draw errors of unit variance."""
+        if self.errors == "normal":
+            return rng.standard_normal(shape)
+        if not params["nu"] > 2:
+            raise DataError(f"nu must be above 2, not {params['nu']:g}.")
+        return rng.standard_t(params["nu"], shape) * math.sqrt(1 - 2 / params["nu"])
+
+    def _resting_state(self, params: Params) -> State:
+        """Return the long-run variance without regressors, to start a simulation from."""
+        persistence = sum(params.get(name, 0.0) for name in ("alpha_1", "alpha_2", "beta"))
+        variance = np.float64(max(params["omega"], 0.0) / max(1 - persistence, 1e-3))
+        return State(variance, variance)
+
+    def _draw(self, params: Params, state: State, past: Past, shock: Array) -> Path:
+        """Simulate one day. A variance that its regressors push below zero counts as zero."""
+        terms = {self._mean_names[0]: 1.0, **self._regressors(past, jnp)}
+        variance = jnp.maximum(state.variance + _combine(params, terms, self._variance_names), 0.0)
+        error = jnp.sqrt(variance) * shock
+        after = self._update(params, variance, error**2, state.square)
+        return Path(_combine(params, terms, self._mean_names), variance, error, after)
+
+    def simulate(self, params: Params, days: Any = 1000, *, seed: int = 0) -> pd.DataFrame:
+        """Simulate the modelled column.
+
+        Args:
+            days: Daily data, whose other columns are kept, or a number of days, for which those
+                are drawn in percent units from a simple persistent process.
+        """
+        values, rng = self._numbers(params), generator(seed)
+        given = self._background(days, rng) if np.isscalar(days) else self._prepare(days)
+        shocks = self._shocks(values, rng, len(given))
+        active = ~np.isnan(self._outcome(given))
+        with enable_x64():
+            state = self._resting_state(values)
+            column = _simulate(self, values, state, given.columns, active, shocks)
+        return simulated_frame(given.labels, given.columns | {self._response: column})
+
+    def _background(self, days: Any, rng: np.random.Generator) -> DailySeries:
+        from scipy.signal import lfilter
+
+        dates = simulation_dates(days)
+        level, noise, size, move = rng.standard_normal((4, len(dates)))
+        c = np.exp(lfilter([0.15], [1, -0.98], level) + 0.4 * noise - 0.5)
+        drawn = {"c": c, "j": 0.4 * c * np.exp(0.7 * size) * (rng.random(len(c)) < 0.15)}
+        return DailySeries(dates, {name: drawn.get(name, move * c**0.5) for name in self._inputs})
+
+    def _replicate(self, params: Params, data: DailySeries, seed: int) -> DailySeries:
+        return self._prepare(self.simulate(params, data, seed=seed))
+
+
+def remember(past: Past, today: Mapping[str, Any]) -> Past:
+    """Move the past on by one day."""
+    return {name: jnp.append(days[1:], today[name]) for name, days in past.items()}
+
+
+def _combine(params: Params, terms: Mapping[str, Any], names: Sequence[str]) -> Any:
+    return sum(params[name] * terms[name] for name in names)
+
+
+def _windows(x: np.ndarray) -> np.ndarray:
+    """Return the month before each day, `(MONTH, days)`. The first value stands in for older."""
+    return np.lib.stride_tricks.sliding_window_view(np.pad(x, (MONTH, 0), "edge"), MONTH)[:-1].T
+
+
+@partial(jax.jit, static_argnums=0)
+def _simulate(
+    model: GarchRegression, params: Params, start: State, given: Past, active: Array, shocks: Array
+) -> Array:
+    def day(carry: tuple[State, Past], inputs: Any) -> tuple[tuple[State, Past], Array]:
+        (state, past), (today, happens, shock) = carry, inputs
+        drawn = model._draw(params, state, past, shock)
+        value = jnp.where(happens, model._to_column(drawn.mean + drawn.error), 0.0)
+        state = jax.tree.map(partial(jnp.where, happens), drawn.state, state)
+        return (state, remember(past, today | {model._response: value})), value
+
+    past = {name: jnp.full(MONTH, x[:MONTH].mean()) for name, x in given.items()}
+    return lax.scan(day, (start, past), (given, active, shocks))[1]
