@@ -1,0 +1,170 @@
+"""The filter for exponential durations whose intensity is redrawn now and then.
+
+The filtering law is a mixture with one Gamma component for every past event. Held by its values
+at quadrature nodes, it has a fixed size and no component is dropped: one event multiplies it by
+the exponential density, and a possible change adds a multiple of the prior.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+from jaxvol.kernels.quadrature import Nodes
+
+_BLOCK = 16
+
+
+def log_densities(
+    shape: Array, rate: Array, p: Array, grid: Nodes, durations: Array, first: Array
+) -> Array:
+    """Return the log density of each duration given the earlier ones of its series.
+
+    Args:
+        shape, rate: Of the Gamma law from which intensities are drawn.
+        p: The probability of a new draw before each duration.
+        grid: From `quadrature.nodes`.
+        durations: `(steps, lanes)`. No derivative is taken by them.
+        first: Where a series starts.
+    """
+    least = jnp.finfo(durations.dtype).tiny ** 0.2
+    odds = jnp.maximum(p, least) / jnp.maximum(1 - p, least)
+    point = jnp.stack([shape, rate, odds]).astype(durations.dtype)
+    logs = _log_normalisers(point, grid, durations, 1 - first.astype(durations.dtype))
+    return logs - jnp.where(first, jnp.log(odds), jnp.log1p(odds))
+
+
+def log_prior(shape: Any, rate: Any, log_intensity: Any, xp: Any) -> Any:
+    """Return the log of the prior density of the log intensity, times Gamma(shape)."""
+    scaled = log_intensity + xp.log(rate)
+    return shape * scaled - xp.exp(scaled)
+
+
+def extend(order: Any, total: Any, log_weight: Any, length: Any, event: Any, xp: Any) -> Any:
+    """Add a spell to a segment: update its Gamma law's shape and rate, and its log likelihood."""
+    longer = total + length
+    gain = event * xp.log(order / longer) - order * xp.log1p(length / total)
+    return order + event, longer, log_weight + gain
+
+
+def _renewal(point: Array, grid: Nodes) -> Array:
+    """The prior's mass at each node, times the odds of a change."""
+    shape, rate, odds = point
+    logs = log_prior(shape, rate, grid.log_intensity, jnp) - gammaln(shape)
+    return odds * jnp.exp(logs + grid.log_weight)
+
+
+@jax.custom_jvp
+def _log_normalisers(point: Array, grid: Nodes, durations: Array, keep: Array) -> Array:
+    return jnp.log(_sweep(_renewal(point, grid)[None], grid, durations, keep)[..., 0])
+
+
+@_log_normalisers.defjvp
+def _log_normalisers_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Three derivatives ride along in the one pass, which thus stores nothing per node."""
+    point, grid, durations, keep = primals
+    rows = jnp.vstack([_renewal(point, grid), jax.jacfwd(_renewal)(point, grid).T])
+    sums = _sweep(rows, grid, durations, keep)
+    running = sums[..., 1:] / sums[..., :1]
+    scores = running - keep[..., None] * jnp.roll(running, 1, axis=0)
+    return jnp.log(sums[..., 0]), jnp.sum(scores * tangents[0], axis=-1)
+
+
+def _sweep(renewal: Array, grid: Nodes, durations: Array, keep: Array) -> Array:
+    """Filter with `renewal[0]`, and carry the derivatives whose renewals are the other rows.
+
+    Returns `(steps, lanes, rows)`: the total mass after each duration, and its derivatives, over
+    the mass before it. Densities are computed a block ahead, which leaves the inner loop few
+    enough operations for XLA to run them without scheduling.
+    """
+    steps, lanes = durations.shape
+    intensity = jnp.exp(grid.log_intensity)
+
+    def step(state: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple, Array]:
+        (mass, sums), (density, kept) = state, row
+        scale = (kept / sums[:, 0])[:, None, None]
+        derived = (jnp.arange(len(renewal)) > 0)[:, None] * renewal[0]
+        mass = (scale * (mass + sums[..., None] * derived) + renewal) * density[:, None]
+        sums = mass.sum(axis=-1)
+        return (mass, sums), sums
+
+    def block(state: tuple[Array, Array], rows: tuple[Array, Array]) -> tuple[tuple, Array]:
+        density = intensity * jnp.exp(-intensity * rows[0][..., None])
+        return lax.scan(step, state, (density, rows[1]))
+
+    blocks = tuple(
+        jnp.pad(part, ((0, -steps % _BLOCK), (0, 0))).reshape(-1, _BLOCK, lanes)
+        for part in (durations, keep)
+    )
+    mass = jnp.zeros((lanes, *renewal.shape), renewal.dtype)
+    sums = lax.scan(block, (mass, jnp.ones_like(mass[..., 0])), blocks)[1]
+    return sums.reshape(-1, lanes, len(renewal))[:steps]
+
+
+@jax.jit
+def filter_block(
+    law: Array, prior: Array, intensity: Array, durations: Array, keep: Array
+) -> tuple[Array, Array]:
+    """Return the law at the nodes after each duration of one lane, and the duration's density.
+
+    `law` is that before the first, and `keep` the chance that each has the last one's intensity.
+    """
+
+    def step(law: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        density, kept = row
+        mass = (kept * law + (1 - kept) * prior) * density
+        law = mass / mass.sum()
+        return law, (law, mass.sum())
+
+    return lax.scan(step, law, (intensity * jnp.exp(-intensity * durations[:, None]), keep))[1]
+
+
+@jax.jit
+def smooth_block(law: Array, prior: Array, filtered: Array, keep: Array) -> tuple[Array, Array]:
+    """Return the smoothed laws of a block, and the chance of a change after each duration.
+
+    `law` is the smoothed law after the block, and `keep` is that of each *next* duration.
+    """
+    kept = keep[:, None] * filtered
+    stays = kept / (kept + (1 - keep[:, None]) * prior + jnp.finfo(prior.dtype).tiny)
+
+    def step(law: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        change = jnp.sum(law * (1 - row[0]))
+        law = law * row[0] + change * row[1]
+        return law, (law, change)
+
+    return lax.scan(step, law, (stays, filtered), reverse=True)[1]
+
+
+@jax.jit
+def draw_starts(
+    shape: Array,
+    rate: Array,
+    spells: tuple[Array, Array, Array, Array],
+    uniforms: Array,
+) -> Array:
+    """Mark where segments start in exact posterior draws, `(steps, paths)` like `uniforms`.
+
+    Going back from a segment's end, the chance of each start has a closed form once the filter
+    has given every spell's density. The start is where these chances use up one uniform number.
+
+    Args:
+        spells: For each its length, 1 if it ended in an event and else 0, the log of its
+            predictive density or survival, and the chance that it has the last one's intensity.
+    """
+
+    def step(state: tuple[Array, ...], row: Any) -> tuple[tuple[Array, ...], Array]:
+        order, total, log_weight, left = state
+        (length, event, log_density, kept), uniform = row
+        order, total, log_weight = extend(
+            order, total, log_weight - log_density, length, event, jnp
+        )
+        left = jnp.where(left < 0, uniform, left) - (1 - kept) * jnp.exp(log_weight)
+        starts = (left <= 0) | (kept == 0)
+        going = (order, total, log_weight + jnp.log(kept), left)
+        return tuple(jnp.where(starts, a, b) for a, b in zip(fresh, going, strict=True)), starts
+
+    fresh = tuple(jnp.full_like(uniforms[0], value) for value in (shape, rate, 0.0, -1.0))
+    return lax.scan(step, fresh, (spells, uniforms), reverse=True)[1]

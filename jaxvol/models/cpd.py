@@ -1,0 +1,301 @@
+"""The change-point duration model."""
+
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxvol.data.calendars import simulated_sessions
+from jaxvol.data.durations import Durations
+from jaxvol.data.events import _count, _positive, as_durations
+from jaxvol.data.sessions import Grid
+from jaxvol.errors import DataError, DataWarning, warn
+from jaxvol.inference import batch
+from jaxvol.inference.bands import PathSampler, check_level
+from jaxvol.inference.devices import Placement
+from jaxvol.inference.fit import Fit, Residuals
+from jaxvol.inference.model import Model
+from jaxvol.inference.packing import Lanes, Observations
+from jaxvol.inference.parameters import Parameter, Params, check_values
+from jaxvol.inference.task import Task
+from jaxvol.kernels import change_point, quadrature
+from jaxvol.models import cpd_em, cpd_paths
+from jaxvol.models.cpd_filter import OUT_OF_REACH, Filter
+from jaxvol.models.cpd_online import OnlineFilter
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CPDFit(Fit):
+    """A change-point model at one set of parameters."""
+
+    def intensity(self, level: float = 0.9, smoothed: bool = True) -> pd.DataFrame:
+        """Return a row for each completed spell, indexed by its start if there is a clock.
+
+        The columns are the mean `intensity`, in events per unit of time, its band `lower` and
+        `upper`, and the `change_probability` that the spell began with a new intensity. They are
+        at the estimates, given the whole series or, unless `smoothed`, the series to that spell.
+        """
+        check_level(level)
+        data = self.data
+        batch_filter = Filter(data.values, data.offsets, self.model.nodes)
+        table = batch_filter.table(self.estimates, level, smoothed=smoothed)
+        if data.sessions is not None:
+            table.index = data.sessions.stamps(data.span, data.start)
+        return table
+
+    def change_probabilities(self, smoothed: bool = True) -> pd.Series:
+        """Return the chance that each spell began with a new intensity; 1 for a series' first."""
+        return self.intensity(smoothed=smoothed)["change_probability"]
+
+    def online(
+        self,
+        *,
+        threshold: float | None = None,
+        price_threshold: float | None = None,
+        level: float = 0.9,
+    ) -> OnlineFilter:
+        """Return a filter for new ticks or durations, with this fit's sessions and correction.
+
+        The default threshold is that of the last session, in log price.
+        """
+        if self.status == "failed":
+            raise DataError(f"A failed fit gives no filter. {self.message}")
+        data = self.data
+        if threshold is None and price_threshold is None and data.threshold is not None:
+            threshold = float(data.threshold[-1])
+        return OnlineFilter(
+            self.estimates,
+            threshold=threshold,
+            price_threshold=price_threshold,
+            correction=data.correction,
+            level=level,
+            sessions=data.sessions,
+        )
+
+    def plot_changes(self, level: float = 0.9) -> Any:
+        """Return a figure of the smoothed intensity with its band, over the change probabilities."""
+        from matplotlib.figure import Figure
+
+        table, spell = self.intensity(level), np.arange(len(self.data))
+        figure = Figure(figsize=(10, 5), layout="constrained")
+        above, below = figure.subplots(2, sharex=True, height_ratios=(2, 1))
+        above.fill_between(spell, table["lower"], table["upper"], alpha=0.3, linewidth=0)
+        above.plot(spell, table["intensity"].to_numpy(), linewidth=0.8)
+        above.set(yscale="log", ylabel=f"Intensity, {level:.0%} band")
+        within = ~np.isin(spell, self.data.offsets)
+        below.vlines(spell[within], 0, table["change_probability"].to_numpy()[within], lw=0.8)
+        below.set(xlabel="Event", ylabel="Change probability", ylim=(0, 1))
+        return figure
+
+
+@dataclass(frozen=True, kw_only=True)
+class CPD(Model):
+    """The change-point duration model of Li, Xing and Wang (2025).
+
+        duration_i = Exp(1) / lambda_i
+        lambda_i = lambda_(i-1) with probability 1 - p, and else a new Gamma(shape, rate) draw
+
+    `rate` is in the unit of the durations, and each series starts with a new draw. The variance
+    of the log price in a unit of time is lambda times the variance credited to an event.
+
+    The paper's filter holds a Gamma component for every past event, so its cost is quadratic.
+    Here that mixture is held at quadrature nodes, at a fixed cost for each event and with no
+    component dropped. Where the nodes cannot assure accuracy the likelihood is NaN. As in the
+    paper the likelihood has completed spells only; volatility also uses the unfinished one.
+
+    The band of a fit holds state and parameter uncertainty.
+
+    Args:
+        nodes: The least number of nodes. More are used if the data need them.
+    """
+
+    nodes: int = 64
+
+    _fit_class: ClassVar = CPDFit
+    _band: ClassVar = "both"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.nodes, Integral) or not 16 <= self.nodes <= 2**16:
+            raise DataError(f"nodes must be a whole number from 16 to 65,536, not {self.nodes!r}.")
+
+    def _prepare(self, data: Any) -> Durations:
+        durations = as_durations(data)
+        if not len(durations):
+            raise DataError("There is no completed duration: use a smaller threshold.")
+        return durations
+
+    def _resolve(self, data: Durations) -> Self:
+        stretches = quadrature.stretches(data.values, data.offsets)
+        needed = quadrature.node_count(stretches, np.median(data.values))
+        return replace(self, nodes=max(self.nodes, needed))
+
+    def _observe(self, data: Durations) -> Observations:
+        unit = np.median(data.values)
+        values = data.values / unit
+        constants = {"unit": unit, **quadrature.stretches(values, data.offsets)._asdict()}
+        return Observations(np.diff(data.offsets), {"duration": values}, constants)
+
+    def _parameters(self, data: Durations, observations: Observations) -> list[Parameter]:
+        """The search and the priors have `rate / shape`, the inverse of the mean intensity."""
+        return _listing(*_moment_estimates(data.values))
+
+    def _couple(self, params: dict[str, Any], constants: Any) -> dict[str, Any]:
+        return params | {"rate": params["rate"] * params["shape"]}
+
+    def _uncouple(self, params: dict[str, Any], constants: Any) -> dict[str, Any]:
+        return params | {"rate": params["rate"] / max(params["shape"], 1e-300)}
+
+    def _log_densities(self, params: Params, lanes: Lanes) -> Array:
+        unit = lanes.constants["unit"]
+        stretches = quadrature.Stretches(*map(lanes.constants.get, quadrature.Stretches._fields))
+        point = params["shape"], params["rate"] / unit, params["p"]
+        grid = quadrature.nodes(*point, stretches, count=self.nodes)
+        logs = change_point.log_densities(*point, grid, lanes.series["duration"], lanes.first)
+        return logs - jnp.where(params["p"] <= 1, jnp.log(unit), jnp.nan)
+
+    def _residuals(self, params: Params, data: Durations) -> Residuals:
+        """The standardized residual is the predicted hazard's integral: Exp(1) under the model."""
+        batch_filter = Filter(data.values, data.offsets, self.nodes)
+        after = np.where(batch_filter.first, -1, np.arange(len(data)) - 1)
+        log_survival = batch_filter.predict(batch_filter.law(params), after, data.values)[1]
+        hazard = np.maximum(-log_survival, 0.0)
+        return Residuals(hazard, -np.expm1(-hazard))
+
+    def _path_sampler(self, data: Durations, grid: Grid, *, smoothed: bool) -> PathSampler:
+        build = cpd_paths.smoothed_sampler if smoothed else cpd_paths.filtered_sampler
+        return build(data, grid, self.nodes)
+
+    def fit(
+        self,
+        data: Any,
+        *,
+        method: str = "lbfgs",
+        fixed: Params | None = None,
+        start: Params | None = None,
+        device: Any = None,
+        dtype: Any = None,
+    ) -> Fit:
+        """Estimate the parameters by maximum likelihood.
+
+        Args:
+            method: "lbfgs", or the paper's "em". They reach the same maximum.
+            fixed: Values to hold, by name.
+            start: Values to begin the search at, by name.
+        """
+        if method == "lbfgs":
+            return super().fit(data, fixed=fixed, start=start, device=device, dtype=dtype)
+        if method != "em":
+            raise DataError(f"method must be 'lbfgs' or 'em', not {method!r}.")
+        task = Task.of(self, data, fixed=fixed, start=start)
+        placement = Placement.choose(device, dtype)
+        with placement.active():
+            mode = cpd_em.find_mode(task, placement)
+        return batch.warned(batch._fit(task, mode, placement.dtype))
+
+    def log_likelihood(
+        self, params: Params, data: Any, *, device: Any = None, dtype: Any = None
+    ) -> Any:
+        """Return the total log density of the data; `jit`, `grad` and `vmap` over `params` work.
+
+        It is NaN at parameters so far from the data that accuracy cannot be assured.
+        """
+        total = super().log_likelihood(params, data, device=device, dtype=dtype)
+        if isinstance(total, np.floating) and np.isnan(total):
+            warn(OUT_OF_REACH, DataWarning)
+        return total
+
+    def online(
+        self,
+        params: Params,
+        *,
+        threshold: float | None = None,
+        price_threshold: float | None = None,
+        level: float = 0.9,
+    ) -> OnlineFilter:
+        """Return a filter for a live feed, with a threshold in log price or in currency.
+
+        It annualises by 252 sessions of 6.5 hours. `CPDFit.online` uses the fit's own sessions.
+        """
+        return OnlineFilter(
+            _checked(params),
+            threshold=threshold,
+            price_threshold=price_threshold,
+            correction=1.0,
+            level=level,
+            sessions=None,
+        )
+
+    def simulate(
+        self,
+        params: Params,
+        days: int | None = None,
+        *,
+        n: int | None = None,
+        threshold: float | None = None,
+        seed: int = 0,
+    ) -> Durations:
+        """Simulate durations. The covariate `true_intensity` holds the path behind them.
+
+        Args:
+            days: The number of NYSE sessions, 20 by default; with `n`, of series, 1 by default.
+            n: Simulate this many durations in each series, without a clock.
+            threshold: The move in log price that an event stands for, 0.001 by default.
+        """
+        values = _checked(params)
+        if n is None:
+            sessions = simulated_sessions(20 if days is None else days)
+            size = np.array(0.001 if threshold is None else _positive(threshold, "threshold"))
+            return cpd_paths.simulate_sessions(values, sessions, size, seed)
+        if threshold is not None:
+            raise DataError("With n there is no clock, so threshold has no use: leave one out.")
+        counts = np.full(1 if days is None else _count(days, "days"), _count(n, "n"))
+        return cpd_paths.simulate_counts(values, counts, seed)
+
+    def _replicate(self, params: Params, data: Durations, seed: int) -> Durations:
+        if data.sessions is None:
+            return cpd_paths.simulate_counts(params, np.diff(data.offsets), seed)
+        threshold = None if data.tail_credit is None else np.sqrt(data.tail_credit)
+        return cpd_paths.simulate_sessions(params, data.sessions, threshold, seed)
+
+
+def _listing(shape: float = 1.0, ratio: float = 1.0, p: float = 0.1) -> list[Parameter]:
+    return [
+        Parameter("shape", "positive", shape, ("LogNormal", 1, 1.5)),
+        Parameter("rate", "positive", 1.0, ("LogNormal", 0, 2), scale=ratio),
+        Parameter("p", "unit", p, ("Beta", 1, 4)),
+    ]
+
+
+def _checked(params: Params) -> dict[str, float]:
+    values = check_values(params, _listing(), complete=True)
+    if not (values["shape"] > 0 and values["rate"] > 0 and 0 <= values["p"] <= 1):
+        raise DataError(f"shape and rate must be positive and p in [0, 1], not {values}.")
+    return values
+
+
+def _moment_estimates(values: np.ndarray) -> tuple[float, float, float]:
+    """Return shape, rate over shape, and p. Log durations have autocovariance `v (1 - p)^lag`."""
+    from scipy.special import digamma
+
+    logs = np.log(values)
+    centred = logs - logs.mean()
+    sums = np.r_[0.0, np.cumsum(centred)]
+
+    def covariance(width: int) -> float:
+        """That of the means of adjacent blocks."""
+        means = (sums[width:] - sums[:-width]) / width
+        return float(np.mean(means[width:] * means[:-width])) if len(means) > width else 0.0
+
+    widths = np.array([1, 2, 4, 8, 16, 32, 64, 128])
+    p = np.geomspace(0.002, 0.6, 40)[:, None]
+    curves = (1 - p) * ((1 - (1 - p) ** widths) / (widths * p)) ** 2
+    seen = np.array(list(map(covariance, widths)))
+    best = np.argmax(curves @ seen / np.linalg.norm(curves, axis=1))
+    variance = max(curves[best] @ seen / (curves[best] @ curves[best]), 0.02)
+    shape = (1 + np.sqrt(1 + 4 * variance)) / (2 * variance)  # near the inverse of trigamma
+    rate = np.exp(logs.mean() + np.euler_gamma + digamma(shape))
+    return float(shape), float(rate / shape), float(p[best, 0])

@@ -1,0 +1,182 @@
+"""Paths of the intensity under the change-point model, given data or afresh.
+
+A posterior path is exact: its segments are drawn backwards from closed forms, and each
+segment's intensity from its Gamma law.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxvol.data.durations import Durations
+from jaxvol.data.sessions import Grid, Sessions
+from jaxvol.errors import DataError
+from jaxvol.inference.bands import PathSampler
+from jaxvol.inference.devices import Placement
+from jaxvol.inference.packing import padded_size
+from jaxvol.inference.parameters import Params
+from jaxvol.kernels.change_point import draw_starts, extend
+from jaxvol.models.cpd_filter import Filter
+from jaxvol.models.timeline import search_spans, spreader
+
+_MAX_EVENTS = 20_000_000
+
+
+class _Spells:
+    """The spells of the spans that a grid covers; each span ends in its unfinished one."""
+
+    def __init__(self, data: Durations, grid: Grid, nodes: int, *, whole_spans: bool) -> None:
+        if data.credit is None or data.tail_credit is None or data.sessions is None:
+            raise DataError("Only price durations give volatility: use price_durations.")
+        spans = np.arange(grid.span[0], grid.span[-1] + 1)
+        rows = slice(data.offsets[spans[0]], data.offsets[spans[-1] + 1])
+        offsets = data.offsets[spans[0] : spans[-1] + 2] - rows.start
+
+        def joined(complete: np.ndarray, tail: np.ndarray) -> np.ndarray:
+            return np.insert(complete[rows], offsets[1:], tail[spans])
+
+        self.span = np.repeat(spans, np.diff(offsets) + 1)
+        self.start, self.length = (
+            joined(data.start, data.tail_start),
+            joined(data.values, data.tail),
+        )
+        self.credit = joined(data.credit, data.tail_credit)
+        self.first = np.diff(self.span, prepend=-1) > 0
+        self.event = np.diff(self.span, append=spans[-1] + 1) == 0
+        if whole_spans:
+            self.length[self.first] += self.start[self.first]
+            self.start[self.first] = 0.0
+            self.length[~self.event] = data.sessions.seconds[spans] - self.start[~self.event]
+        self.after = np.where(self.first, -1, np.cumsum(self.event) - self.event - 1)
+        self.filter = Filter(self.length[self.event], offsets, nodes, self.length[~self.event])
+
+
+def smoothed_sampler(data: Durations, grid: Grid, nodes: int) -> PathSampler:
+    """Return a sampler of each interval's variance given all of its session."""
+    spells = _Spells(data, grid, nodes, whole_spans=False)
+    spread = spreader(spells.span, spells.start, spells.length, grid)
+    size, tail = len(spells.span), ~spells.event
+    cpu, latest = Placement.choose("cpu", "float64"), {}
+
+    def columns(params: Params) -> tuple[np.ndarray, ...]:
+        law, logs = spells.filter.law(params), np.empty(size)
+        logs[~tail], logs[tail] = spells.filter.predict(
+            law, spells.after[tail], spells.length[tail]
+        )
+        parts = (spells.length, 1.0 * spells.event, logs, np.where(spells.first, 0.0, 1 - law.p))
+        return tuple(np.pad(part, (0, padded_size(size) - size)) for part in parts)
+
+    def sample(params: Params, key: Any, paths: int) -> np.ndarray:
+        shape, rate, _ = point = tuple(float(params[name]) for name in ("shape", "rate", "p"))
+        if latest.get("point") != point:
+            latest.update(point=point, columns=columns(params))
+        rng = _generator(key)
+        with cpu.active():
+            uniforms = rng.random((padded_size(size), paths))
+            marks = np.asarray(draw_starts(shape, rate, latest["columns"], uniforms))[:size].T
+        starts = np.flatnonzero(marks)
+        events, waited = (
+            np.add.reduceat(np.tile(part, paths), starts) for part in (1.0 * ~tail, spells.length)
+        )
+        levels = rng.standard_gamma(shape + events) / (rate + waited)
+        intensity = np.repeat(levels, np.diff(starts, append=marks.size)).reshape(marks.shape)
+        return spread(intensity * (spells.credit * spells.length))
+
+    return sample
+
+
+def filtered_sampler(data: Durations, grid: Grid, nodes: int) -> PathSampler:
+    """Return a sampler of each interval's variance given what is known at its end.
+
+    That includes the absence of events since the open and since the last event. Each interval
+    and path walks back from the interval's end until a segment covers its start.
+    """
+    from scipy.special import gammaincinv
+
+    spells = _Spells(data, grid, nodes, whole_spans=True)
+    running = search_spans(spells.span, spells.start, grid.span, grid.end) - 1
+    elapsed = grid.end - spells.start[running]
+
+    def sample(params: Params, key: Any, paths: int) -> np.ndarray:
+        law, logs = spells.filter.law(params), np.zeros(len(spells.span))
+        logs[spells.event], survival = spells.filter.predict(law, spells.after[running], elapsed)
+        keep = np.where(spells.first, 0.0, 1 - law.p)
+        rng, variance = _generator(key), np.zeros(len(running) * paths)
+        walker = np.arange(len(variance))
+        at, opening, length, log_density = (
+            np.repeat(part, paths) for part in (running, grid.start, elapsed, survival)
+        )
+        fresh = np.array([law.shape, law.rate, 0.0, 0.0, 0.0])[:, None]
+        state, event = np.repeat(fresh, len(walker), axis=1), 0.0
+        while len(walker):
+            # A stream for each step, read in time order, keeps later data from shifting draws.
+            uniforms = rng.spawn(1)[0].random((len(walker), 2)).T
+            order, total, log_weight, left, exposure = state
+            left = np.where(left > 0, left, uniforms[0])
+            order, total, log_weight = extend(order, total, log_weight, length, event, np)
+            log_weight -= log_density
+            left -= (1 - keep[at]) * np.exp(log_weight)
+            inside = np.clip(spells.start[at] + length - opening, 0, length)
+            exposure = exposure + spells.credit[at] * inside
+            ends = (left <= 0) | (keep[at] == 0)
+            levels = gammaincinv(order[ends], uniforms[1, ends]) / total[ends]
+            variance[walker[ends]] += levels * exposure[ends]
+            log_weight += np.log(np.where(ends, 1.0, keep[at]))
+            going = ~ends | (spells.start[at] > opening)
+            state = np.where(ends, fresh, [order, total, log_weight, left, exposure])[:, going]
+            walker, at, opening = walker[going], at[going] - 1, opening[going]
+            length, log_density, event = spells.length[at], logs[at], 1.0
+        return variance.reshape(-1, paths).T
+
+    return sample
+
+
+def _generator(key: Any) -> np.random.Generator:
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
+
+
+def simulate_counts(params: Params, counts: np.ndarray, seed: int) -> Durations:
+    """Simulate series of the given numbers of durations."""
+    rng, counts = np.random.default_rng(seed), counts[counts > 0]
+    intensity = np.concatenate([_intensities(params, count, rng) for count in counts])
+    values = rng.standard_exponential(len(intensity)) / intensity
+    day = np.repeat(np.arange(len(counts)), counts)
+    return Durations.from_array(values, day, covariates={"true_intensity": intensity})
+
+
+def simulate_sessions(
+    params: Params, sessions: Sessions, threshold: np.ndarray | None, seed: int
+) -> Durations:
+    """Simulate from each open to its close."""
+    rng = np.random.default_rng(seed)
+    waits, paths, events = [], [], 0
+    for seconds in sessions.seconds:
+        intensity, values = np.empty(0), np.empty(0)
+        while values.sum() <= seconds:
+            if events + len(values) > _MAX_EVENTS:
+                raise DataError("These parameters make too many events: `rate` is in seconds.")
+            more = _intensities(params, len(values) + 128, rng, *intensity[-1:])
+            intensity = np.r_[intensity, more]
+            # Stamps count nanoseconds, so no spell is shorter.
+            values = np.r_[values, np.maximum(rng.standard_exponential(len(more)) / more, 1e-9)]
+        count = int(np.searchsorted(np.cumsum(values), seconds, side="right"))
+        waits.append(values[:count])
+        paths.append(intensity[: count + 1])
+        events += count
+    data = Durations.from_events([np.cumsum(row) for row in waits], sessions, threshold)
+    truth = {"true_intensity": np.concatenate([row[:-1] for row in paths])}
+    tails = {"true_intensity": np.array([row[-1] for row in paths])}
+    if data.credit is not None and data.tail_credit is not None:
+        truth["true_variance"] = truth["true_intensity"] * data.credit
+        tails["true_variance"] = tails["true_intensity"] * data.tail_credit
+    return replace(data, covariates=truth, tail_covariates=tails)
+
+
+def _intensities(
+    params: Params, count: int, rng: np.random.Generator, last: float | None = None
+) -> np.ndarray:
+    levels = np.maximum(rng.standard_gamma(params["shape"], count + 1), 1e-100) / params["rate"]
+    levels[0] = levels[0] if last is None else last
+    return levels[np.cumsum(rng.random(count) < params["p"])]

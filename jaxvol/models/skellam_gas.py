@@ -1,0 +1,306 @@
+"""The score-driven Skellam model of price changes in ticks."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxvol.data.changes import PriceChanges, as_price_changes
+from jaxvol.data.events import _count
+from jaxvol.data.sessions import Grid
+from jaxvol.errors import DataError, DataWarning, warn
+from jaxvol.inference.bands import PathSampler
+from jaxvol.inference.devices import Placement
+from jaxvol.inference.fit import Fit, Residuals
+from jaxvol.inference.model import Model
+from jaxvol.inference.packing import Lanes, Layout, Observations
+from jaxvol.inference.parameters import Parameter, Params, check_values
+from jaxvol.kernels import skellam, skellam_gas
+from jaxvol.kernels.diurnal import spline_basis
+from jaxvol.models.timeline import spreader
+
+_POWERS = {"unit": 0.0, "inverse_sqrt": 0.5, "inverse": 1.0}
+_DIURNAL = tuple(f"diurnal{k}" for k in range(1, 6))
+_DURATION = ("duration_short", "duration_medium", "duration_long")
+_DURATION_KNOTS = np.array([0.001, 0.1, 10.0])
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SkellamFit(Fit):
+    """A score-driven Skellam model at one set of parameters."""
+
+    def states(self) -> pd.DataFrame:
+        """Return the law of each change given the earlier ones, in ticks.
+
+        `mean` and `dispersion` are those of the Skellam part, `variance` is that of the change,
+        and `efficient_variance` is the part of it that later changes do not reverse.
+        """
+        with self._placement.active():
+            table = pd.DataFrame(self.model._evaluate(SkellamGAS._laws, self.estimates, self.data))
+        if self.data.sessions is not None:
+            table.index = self.data.sessions.stamps(self.data.span, self.data.time)
+        return table[["mean", "dispersion", "variance", "efficient_variance"]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SkellamGAS(Model):
+    """The score-driven Skellam model of Holý (2025), for price changes y in ticks.
+
+        y_i = 0 with probability pi, and else Skellam of mean mu_i and variance |mu_i| + delta_i
+        mu_i = theta (y_(i-1) - mu_(i-1))
+        log delta_i = omega + log s_i + e_i,      e_i = phi e_(i-1) + alpha u_(i-1)
+
+    where u is the scaled score of log delta, and each series starts from mu = e = 0. A change of
+    variance V at price P adds `(V (1 + theta)^2 / (1 + theta pi)^2) (tick / P)^2` to the variance
+    of the log price; the rest is bid-ask bounce.
+
+    The factor s is a curve over the time of day with mean 1, times a curve in the trade's
+    duration that is 1 at one second. The paper smooths squared changes beforehand. Here the
+    curves' coefficients are parameters, so they have errors and carry over to new days.
+
+    The past fixes the state, so the band of a fit holds parameter uncertainty only.
+
+    Args:
+        zero_inflated: Estimate `pi`, which is otherwise 0.
+        ma: Estimate `theta`, which is otherwise 0.
+        seasonal: Use the curve over the time of day; by default, if the data have a clock.
+            Without one, True takes the position within each series as the time of day.
+        duration_effect: Use the curve in the duration; by default, with `seasonal` on changes
+            taken trade by trade.
+        scaling: Divide the score by 1 ("unit"), by the root of its variance ("inverse_sqrt") or
+            by its variance ("inverse"). The last two cost a sum over outcomes at each step.
+    """
+
+    zero_inflated: bool = True
+    ma: bool = True
+    seasonal: bool | None = None
+    duration_effect: bool | None = None
+    scaling: str = "unit"
+
+    _fit_class: ClassVar = SkellamFit
+
+    def __post_init__(self) -> None:
+        if self.scaling not in _POWERS:
+            raise DataError(f"scaling must be one of {', '.join(_POWERS)}, not {self.scaling!r}.")
+        for name in ("zero_inflated", "ma", "seasonal", "duration_effect"):
+            if getattr(self, name) not in (True, False, None):
+                raise DataError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+
+    @property
+    def _cell_bytes(self) -> int:  # type: ignore[override]
+        return 800 if self.scaling == "unit" else 20_000
+
+    def _prepare(self, data: Any) -> PriceChanges:
+        changes = as_price_changes(data)
+        if self.duration_effect and (changes.duration is None or changes.step is not None):
+            raise DataError(
+                "duration_effect needs changes taken trade by trade: use price_changes."
+            )
+        if not changes.values.any():
+            raise DataError("Every price change is zero: check the prices and the tick size.")
+        return changes
+
+    def _resolve(self, data: PriceChanges) -> Self:
+        clocked = data.sessions is not None
+        seasonal = clocked if self.seasonal is None else self.seasonal
+        by_trade = seasonal and clocked and data.step is None
+        effect = by_trade if self.duration_effect is None else self.duration_effect
+        return replace(self, seasonal=seasonal, duration_effect=effect)
+
+    def _observe(self, data: PriceChanges) -> Observations:
+        series, lengths = {"change": data.values.astype(float)}, np.diff(data.offsets)
+        if self.seasonal:
+            series["diurnal"] = spline_basis(_time_of_day(data), len(_DIURNAL))
+        if data.duration is not None and self.duration_effect:
+            logs = np.log((data.duration[:, None] + _DURATION_KNOTS) / (1 + _DURATION_KNOTS))
+            series["duration"] = -np.diff(logs, append=0.0)
+        if data.duration is not None and data.step is not None:
+            series["log_exposure"] = np.log(data.duration / data.step)
+        return Observations(lengths, series)
+
+    def _parameters(self, data: PriceChanges, observations: Observations) -> list[Parameter]:
+        y = observations.series["change"]
+        size = np.abs(y[y != 0])
+        y = np.clip(y, *np.quantile(size, 0.99) * np.array([-1, 1]))
+        correlation = float(np.clip(np.mean(y * np.roll(y, 1)) / np.mean(y * y), -0.45, 0.45))
+        theta = 2 * correlation / (1 + np.sqrt(1 - 4 * correlation**2))
+        pi = 0.05 + 0.5 * np.mean(y == 0) if self.zero_inflated else 0.0
+        # A step this small cannot throw the state far, even after the largest change.
+        alpha = min(0.05, 2 / size.max())
+        variance = np.mean(y * y) / (1 - pi)
+        alpha *= min(variance, 0.5) ** _POWERS[self.scaling]
+        return self._listing(float(np.log(variance)), alpha, theta or -0.01, float(pi))
+
+    def _listing(self, omega: float, alpha: float, theta: float, pi: float) -> list[Parameter]:
+        listing = [
+            Parameter("omega", "real", 0.0, ("Normal", 0, 2), shift=omega),
+            Parameter("alpha", "positive", alpha, ("LogNormal", -2.5, 1.2)),
+            Parameter("phi", "unit", 0.975, ("Beta", 10, 1), scale=2.0, shift=-1.0),
+        ]
+        if self.ma:
+            listing.append(Parameter("theta", "signed_unit", theta, ("Uniform", -1, 1)))
+        if self.zero_inflated:
+            listing.append(Parameter("pi", "unit", pi, ("Beta", 1, 2)))
+        curves = _DIURNAL * bool(self.seasonal) + _DURATION * bool(self.duration_effect)
+        prior = ("Normal", 0, 0.5)
+        return listing + [Parameter(name, "real", 0.0, prior, penalised=True) for name in curves]
+
+    def _level(self, params: Params, lanes: Lanes) -> Array:
+        """Return `omega + log s`."""
+        series = lanes.series
+        level = params["omega"] + series.get("log_exposure", jnp.zeros_like(series["change"]))
+        if self.seasonal:
+            level += _log_diurnal(params, series["diurnal"], jnp)
+        if self.duration_effect:
+            level += _combine(params, _DURATION, series["duration"])
+        return level
+
+    def _states(self, params: Params, lanes: Lanes) -> tuple[Array | None, Array]:
+        y, level, power = lanes.series["change"], self._level(params, lanes), _POWERS[self.scaling]
+        return skellam_gas.states(y, level, lanes.first, _dynamics(params), power)
+
+    def _log_densities(self, params: Params, lanes: Lanes) -> Array:
+        y = lanes.series["change"]
+        return skellam.log_pmf_and_score(y, *self._states(params, lanes), params.get("pi"))[0]
+
+    def _laws(self, params: Params, lanes: Lanes) -> dict[str, Array]:
+        mean, dispersion = self._states(params, lanes)
+        mean = jnp.zeros_like(dispersion) if mean is None else mean
+        theta, pi = params.get("theta", 0.0), params.get("pi", 0.0)
+        variance = (1 - pi) * (jnp.abs(mean) + dispersion + pi * mean**2)
+        return {
+            "mean": mean,
+            "dispersion": dispersion,
+            "variance": variance,
+            "efficient_variance": ((1 + theta) / (1 + theta * pi)) ** 2 * variance,
+        }
+
+    def _efficient_variance(self, params: Params, lanes: Lanes) -> Array:
+        return self._laws(params, lanes)["efficient_variance"]
+
+    def _residuals(self, params: Params, data: PriceChanges) -> Residuals:
+        """The law is discrete, so each PIT is placed at random within its step, by a fixed seed."""
+        from scipy.stats import skellam as scipy_skellam
+
+        laws, y, pi = (
+            self._evaluate(SkellamGAS._laws, params, data),
+            data.values,
+            params.get("pi", 0),
+        )
+        mean, half = laws["mean"].astype(float), laws["dispersion"].astype(float) / 2
+        rates = half + np.maximum(mean, 0), half + np.maximum(-mean, 0)
+        low, high = (pi * (k >= 0) + (1 - pi) * scipy_skellam.cdf(k, *rates) for k in (y - 1, y))
+        uniform = low + (high - low) * np.random.default_rng(0).random(len(y))
+        return Residuals((y - (1 - pi) * mean) / np.sqrt(laws["variance"]), uniform)
+
+    def _path_sampler(self, data: PriceChanges, grid: Grid, *, smoothed: bool) -> PathSampler:
+        part: Any = data.take(grid.span[0], grid.span[-1] + 1)
+        if not part.values.any():
+            part, offset = data, 0
+        else:
+            offset = grid.span[0]
+        start = part.time - part.duration
+        # A trade's variance depends on its duration; that of a grid step is known beforehand.
+        known = None if smoothed else part.time if part.step is None else start
+        spread = spreader(part.span + offset, start, part.duration, grid, known)
+        evaluate = self._evaluator(SkellamGAS._efficient_variance, part)
+        scale, checked = (part.tick_size / part.price) ** 2, []
+
+        def sample(params: Params, key: Any, paths: int) -> np.ndarray:
+            variance = evaluate(params)
+            if not checked:
+                checked.append(_check_reaction(variance, part))
+            return spread((scale * variance)[None])
+
+        return sample
+
+    def _diurnal(self, params: Params, data: Any, time_of_day: np.ndarray) -> np.ndarray | None:
+        if not self.seasonal or data.step is None:
+            return None
+        return np.exp(_log_diurnal(params, spline_basis(time_of_day, len(_DIURNAL)), np))
+
+    def simulate(
+        self,
+        params: Params,
+        days: int | None = None,
+        *,
+        n: int | None = None,
+        like: Any = None,
+        seed: int = 0,
+    ) -> PriceChanges:
+        """Simulate price changes. A curve is flat unless `params` has its coefficients.
+
+        Args:
+            days, n: The number of series, 1 by default, and of changes in each, 23,400 by default.
+                They have no clock.
+            like: Data whose sizes, clock and price levels to keep instead.
+        """
+        if like is None:
+            sizes = (
+                _count(1 if days is None else days, "days"),
+                _count(23_400 if n is None else n, "n"),
+            )
+            like = PriceChanges.from_array(
+                np.ones(np.prod(sizes)), np.repeat(np.arange(sizes[0]), sizes[1])
+            )
+        elif days is not None or n is not None:
+            raise DataError("`like` sets the size, so leave out days and n.")
+        names = dict(params)
+        model = replace(self, seasonal=_DIURNAL[0] in names, duration_effect=_DURATION[0] in names)
+        listing = model._listing(0.0, 0.0, 0.0, 0.0)
+        values = check_values(params, listing, complete=True)
+        for parameter in listing:
+            if not parameter.limits[0] <= values[parameter.name] <= parameter.limits[1]:
+                raise DataError(f"{parameter.name} must lie in {list(parameter.limits)}.")
+        return model._replicate(values, model._prepare(like), seed)
+
+    def _replicate(self, params: Params, data: PriceChanges, seed: int) -> PriceChanges:
+        observations = self._observe(data)
+        layout = Layout.fitting(observations.lengths)
+        lanes = layout.lanes(observations, np.float64)
+        lanes = Lanes({k: v[0] for k, v in lanes.series.items()}, lanes.first[0], {})
+        with Placement.choose("cpu", "float64").active():
+            level, power = self._level(params, lanes), _POWERS[self.scaling]
+            key = jax.random.key(seed)
+            drawn = skellam_gas.simulate(key, level, lanes.first, _dynamics(params), power=power)
+        y = layout.unpack(np.asarray(drawn)[None])
+        if np.isnan(y).any():
+            raise DataError("The variance passes a million squared ticks: lower omega or alpha.")
+        return replace(data, values=y.astype(np.int64), notes=("Simulated price changes.",))
+
+
+def _dynamics(params: Params) -> skellam_gas.Dynamics:
+    return skellam_gas.Dynamics(*map(params.get, skellam_gas.Dynamics._fields))
+
+
+def _combine(params: Params, names: tuple[str, ...], regressors: Any) -> Any:
+    return sum(params[name] * regressors[..., k] for k, name in enumerate(names))
+
+
+def _log_diurnal(params: Params, basis: Any, xp: Any) -> Any:
+    whole_day = spline_basis((np.arange(390) + 0.5) / 390, len(_DIURNAL)).astype(basis.dtype)
+    mean = xp.exp(_combine(params, _DIURNAL, whole_day)).mean()
+    return _combine(params, _DIURNAL, basis) - xp.log(mean)
+
+
+def _time_of_day(data: PriceChanges) -> np.ndarray:
+    span = data.span
+    if data.sessions is None or data.time is None or data.duration is None:
+        return (np.arange(len(data)) - data.offsets[span] + 0.5) / np.diff(data.offsets)[span]
+    return data.sessions.time_of_day(span, data.time - data.duration / 2)
+
+
+def _check_reaction(variance: np.ndarray, data: PriceChanges) -> None:
+    """One large change adds its size to the *log* of the dispersion, which can overshoot."""
+    fitted, seen = (np.bincount(data.span, part) for part in (variance, data.values**2.0))
+    if len(wild := np.flatnonzero(fitted > 3 * np.maximum(seen, np.median(seen)))):
+        warn(
+            f"On {len(wild)} session(s), first {data.days[wild[0]]}, the fitted variance is over "
+            "three times the sum of squared changes, as after a jump or a bad print. Do not rely "
+            "on them: fit each day alone (`by_day`), or use a longer `every`.",
+            DataWarning,
+        )
