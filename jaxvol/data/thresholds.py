@@ -70,7 +70,7 @@ def spread_floors(days: Sequence[Sequence[Path]]) -> np.ndarray:
     """
     spreads = np.full(len(days), np.nan)
     for number, day in enumerate(days):
-        if len(sizes := moves(day)):
+        if len(sizes := moves(day)) >= MIN_EVENTS:
             step = -(-len(sizes) // 50)
             sparse = sum(np.sum((p.levels[step:] - p.levels[:-step]) ** 2) for p in day) / step
             noise = max(np.sum(sizes**2) - sparse, 0.0) / (2 * len(sizes))

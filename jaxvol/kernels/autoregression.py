@@ -1,0 +1,56 @@
+"""The recursion behind ACD, ARMA and GARCH models, for whole series or one step at a time."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.kernels.recurrence import lagged, linear_system
+
+
+class Equation(NamedTuple):
+    """`m[t] = intercept[t] + sum_j impacts[j][t] y[t-1-j] + sum_j decays[j][t] m[t-1-j]`.
+
+    At the first step of a series `m` is `start`, and so are `m` and `y` at all steps before it.
+    """
+
+    intercept: Any
+    impacts: Sequence[Any]
+    decays: Sequence[Any]
+    start: Any
+
+
+class History(NamedTuple):
+    """The latest values of `y` and `m`, newest first."""
+
+    y: tuple[Array, ...]
+    m: tuple[Array, ...]
+
+
+def solve(equation: Equation, y: Array, first: Array) -> Array:
+    """Return the path of `m`, `(steps, lanes)`, starting afresh wherever `first` is true."""
+    intercept, impacts, decays, start = equation
+    for impact in impacts:
+        y = jnp.where(first, start, lagged(y))
+        intercept = intercept + impact * y
+    offset = jnp.where(first, start, intercept)
+    if not decays:
+        return offset
+    lags = range(len(decays))
+    shifts = [[float(column == row) for column in lags] for row in lags[:-1]]
+    zero = jnp.zeros_like(offset)
+    matrix = [[jnp.where(first, zero, entry) for entry in row] for row in (decays, *shifts)]
+    return linear_system(matrix, [offset, *[jnp.where(first, start, zero)] * len(shifts)])[0]
+
+
+def step(equation: Equation, y: Array, history: History | None) -> tuple[Array, History]:
+    """Return `m` now, which does not depend on `y`, and the history for the next step."""
+    intercept, impacts, decays, start = equation
+    if history is None:
+        m = jnp.zeros_like(y) + start
+        history = History((m,) * len(impacts), (m,) * len(decays))
+    else:
+        terms = zip((*impacts, *decays), (*history.y, *history.m), strict=True)
+        m = jnp.zeros_like(y) + intercept + sum(weight * value for weight, value in terms)
+    return m, History((y, *history.y)[: len(impacts)], (m, *history.m)[: len(decays)])

@@ -1,0 +1,253 @@
+"""Simulation and forecasts for the ACD family, from the same equations as the likelihood."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+
+from jaxvol.data.calendars import simulated_sessions
+from jaxvol.data.durations import Durations
+from jaxvol.errors import DataError
+from jaxvol.inference.bands import check_level
+from jaxvol.inference.devices import Placement
+from jaxvol.inference.packing import padded_size
+from jaxvol.inference.parameters import Params
+from jaxvol.inference.task import Task
+from jaxvol.kernels import autoregression
+from jaxvol.models.duration_variance import FALLBACK_SCALE
+
+_BLOCK = 128
+_MAX_CELLS = 20_000_000
+
+
+class Clock(NamedTuple):
+    """For each series the time of day at its open, and the length of a day in its own unit.
+
+    Without sessions, a day is as long as the longest series.
+    """
+
+    opening: np.ndarray
+    length: float
+
+    @classmethod
+    def of(cls, data: Durations) -> "Clock":
+        series = np.arange(len(data.tail))
+        if data.sessions is None:
+            return cls(0.0 * series, float(data.tail_start.max()))
+        return cls(data.sessions.time_of_day(series, 0.0 * series), data.sessions.length)
+
+    def at(self, series: Any, elapsed: Any) -> Any:
+        """Return the time of day, in [0, 1]."""
+        return (self.opening[series] + elapsed / self.length).clip(0.0, 1.0)
+
+
+class _Setting(NamedTuple):
+    """What stays the same along a run. The clock has an entry for each lane."""
+
+    params: Params
+    constants: Params
+    clock: Clock
+
+
+class _Carry(NamedTuple):
+    elapsed: Any
+    previous: Any
+    histories: Any
+
+
+def simulate(
+    model: Any,
+    params: Params,
+    n: int | None,
+    days: int | None,
+    threshold: float | None,
+    covariates: Mapping[str, Any] | None,
+    seed: int,
+) -> Durations:
+    """See `DurationModel.simulate`."""
+    if (n is None) == (days is None):
+        raise DataError("Give either n, for one series, or days, for trading sessions.")
+    if days is None:
+        if threshold is not None or model._seasonal:
+            raise DataError("A threshold or a seasonal model needs a clock: give days, not n.")
+        like = Durations.from_array(np.ones(_size(n, "n")), covariates=covariates)
+    else:
+        if covariates is not None or not (threshold is None or 0 < threshold < np.inf):
+            raise DataError("With days, give no covariates, and a threshold that is positive.")
+        sessions = simulated_sessions(_size(days, "days"))
+        like = Durations.from_events([np.ones(1)] * days, sessions, threshold or 0.001)
+    task = Task.of(replace(model, censored=False), like)
+    model, values = task.model, task.check(params, complete=True)
+    constants = dict(task.observations.constants)
+    constants["unit"] = model._typical(values, constants)
+    if not model._in_logs and not model._linear and not model._seasonal:
+        # The start, and maybe a threshold, is the mean duration, which only a trial can tell.
+        trial = replace(like, offsets=np.array([0, 4096]), sessions=None, tail=np.zeros(1))
+        for _ in range(3):
+            constants["unit"] = _like(model, values, constants, trial, 0, False)[0][2048:].mean()
+    return _assemble(like, *_like(model, values, constants, like, seed, True))
+
+
+def replicate(model: Any, params: Params, data: Durations, seed: int) -> Durations:
+    """Simulate over the sessions of `data`, or else as many durations, with its covariates."""
+    constants = model._observe(data).constants
+    return _assemble(data, *_like(model, params, constants, data, seed, False))
+
+
+def forecast(
+    model: Any,
+    params: Params,
+    data: Durations,
+    steps: int,
+    level: float,
+    covariates: Mapping[str, Any] | None,
+    paths: int,
+    seed: int,
+) -> pd.DataFrame:
+    """See `DurationModel.forecast`."""
+    check_level(level)
+    if _size(steps, "steps") * _size(paths, "paths") > _MAX_CELLS:
+        raise DataError(f"steps times paths must not exceed {_MAX_CELLS:,}: lower one of them.")
+    task = Task.of(model, data)
+    model, values = task.model, task.check(params, complete=True)
+    future = Durations.from_array(np.ones(steps), covariates=covariates)
+    if set(future.covariates) != set(model.covariates):
+        raise DataError(f"Give future values of exactly the covariates {list(model.covariates)}.")
+    last = data.span[-1]
+    rows, clock = slice(data.offsets[last], None), Clock.of(data)
+    clock = clock._replace(opening=clock.opening[[last]])
+    setting = _Setting(values, task.observations.constants, clock)
+    with Placement.choose("cpu").active():
+        past = {name: column[rows, None] for name, column in _columns(model, data).items()}
+        past["x"] = data.values[rows, None]
+        carry = _Carry(data.start[rows][:1], np.ones(1), None)
+        carry = _advance(model, setting, carry, past)[0]
+        ahead = {name: column[:, None] for name, column in _columns(model, future).items()}
+        ahead["error"] = model._law(values).draw(np.random.default_rng(seed), (steps, paths + 1))
+        ahead["error"][:, 0] = 1.0
+        carry = jax.tree.map(lambda part: np.repeat(part, paths + 1), carry)
+        x = _checked(*_advance(model, setting, carry, ahead)[1], strict=False)
+    mean = x[:, 0] if model._linear else x[:, 1:].mean(axis=1)
+    lower, median, upper = np.quantile(x[:, 1:], [(1 - level) / 2, 0.5, (1 + level) / 2], axis=1)
+    columns = {"mean": np.inf if model.errors == "t" else mean, "median": median}
+    index = pd.RangeIndex(1, steps + 1, name="step")
+    return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index)
+
+
+def _like(
+    model: Any, params: Params, constants: Params, data: Durations, seed: int, strict: bool
+) -> list[np.ndarray]:
+    """Return each series' durations: up to its close, or without sessions as many as it has."""
+    counts, clock = np.diff(data.offsets), Clock.of(data)
+    lanes = np.resize(np.arange(len(counts)), padded_size(len(counts)))
+    setting = _Setting(dict(params), constants, Clock(clock.opening[lanes], clock.length))
+    blocks: list[np.ndarray] = []
+    elapsed = np.zeros(len(lanes))
+    with Placement.choose("cpu").active():
+        for x, scale in _blocks(model, setting, data, lanes, np.random.default_rng(seed)):
+            blocks.append(_checked(x, scale, strict=strict))
+            elapsed = elapsed + blocks[-1].sum(axis=0)
+            if data.sessions is None:
+                if len(blocks) * _BLOCK >= counts.max():
+                    return [x[:n] for x, n in zip(np.vstack(blocks).T, counts, strict=False)]
+            elif (elapsed > data.sessions.seconds[lanes]).all():
+                break
+            elif len(blocks) * x.size > _MAX_CELLS:
+                raise DataError("These parameters give too many events: state them in seconds.")
+    return list(np.vstack(blocks).T[: len(counts)])
+
+
+def _blocks(
+    model: Any, setting: _Setting, data: Durations, lanes: np.ndarray, rng: np.random.Generator
+) -> Iterator[tuple[Array, Array]]:
+    """Yield ever more steps of durations, with their scales."""
+    law, columns = model._law(setting.params), _columns(model, data)
+    carry = _Carry(np.zeros(len(lanes)), np.ones(len(lanes)), None)
+    rows = data.offsets[lanes] + np.arange(_BLOCK)[:, None]
+    while True:
+        inputs = {name: column.take(rows, mode="wrap") for name, column in columns.items()}
+        carry, block = _advance(
+            model, setting, carry, inputs | {"error": law.draw(rng, rows.shape)}
+        )
+        yield block
+        rows = rows + _BLOCK
+
+
+def _assemble(like: Durations, *series: np.ndarray) -> Durations:
+    if like.sessions is None:
+        return Durations.from_array(np.concatenate(series), like.span, covariates=like.covariates)
+    # A duration too short to move the clock merges with its neighbour, as tied stamps do.
+    times = [np.unique(np.cumsum(x)) for x in series]
+    made = Durations.from_events(times, like.sessions, like.threshold)
+    if like.tail_credit is not None:
+        credit = like.tail_credit
+        made = replace(
+            made, credit=credit[made.span], tail_credit=credit, correction=like.correction
+        )
+    rows = np.arange(len(made)) + (like.offsets - made.offsets)[made.span]
+    return made.with_covariates({k: v.take(rows, mode="wrap") for k, v in like.covariates.items()})
+
+
+def _columns(model: Any, data: Durations) -> dict[str, np.ndarray]:
+    return {s: data.covariates[n] for s, n in zip(model._slopes, model.covariates, strict=True)}
+
+
+def _checked(x: Any, scale: Any, *, strict: bool) -> np.ndarray:
+    x = np.asarray(x)
+    if not np.isfinite(x).all() or (strict and not ((np.asarray(scale) > 0) & (x > 0)).all()):
+        raise DataError(
+            "These parameters give durations that are not positive and finite: check their "
+            "signs, and that the persistence is below 1."
+        )
+    return np.maximum(x, 1e-300)
+
+
+def _size(value: Any, name: str) -> int:
+    if not isinstance(value, Integral) or not 1 <= int(value) <= _MAX_CELLS:
+        raise DataError(f"{name} must be a whole number from 1 to {_MAX_CELLS:,}, not {value!r}.")
+    return int(value)
+
+
+@partial(jax.jit, static_argnums=0)
+def _advance(model: Any, setting: _Setting, carry: _Carry, inputs: Params) -> tuple[_Carry, Any]:
+    """Run steps whose "error" is given, or else whose duration "x" is."""
+    step = partial(_step, model, setting)
+    if carry.histories is not None:
+        return lax.scan(step, carry, inputs)
+    carry, head = step(carry, {name: column[0] for name, column in inputs.items()})
+    carry, rest = lax.scan(step, carry, {name: column[1:] for name, column in inputs.items()})
+    return carry, tuple(jnp.concatenate([a[None], b]) for a, b in zip(head, rest, strict=True))
+
+
+def _step(model: Any, setting: _Setting, carry: _Carry, inputs: Params) -> tuple[_Carry, Any]:
+    params, constants, clock = setting
+    unit = constants["unit"]
+    known = dict(inputs) | model._lag_terms(carry.previous, unit)
+    known |= model._clock_terms(clock.at(slice(None), carry.elapsed), jnp)
+
+    def conditional(y: Array) -> tuple[Any, Array, list[autoregression.History]]:
+        histories: list[autoregression.History] = []
+
+        def solve(equation: autoregression.Equation, forcing: Array) -> Array:
+            before = None if carry.histories is None else carry.histories[len(histories)]
+            value, history = autoregression.step(equation, forcing, before)
+            histories.append(history)
+            return value
+
+        return *model._conditional(params, known | {"y": y}, constants, solve), histories
+
+    # The law of a duration does not depend on it; the second call only records it.
+    location, scale, _ = conditional(jnp.ones_like(carry.elapsed))
+    if "x" in inputs:
+        y = jnp.log(inputs["x"] / unit) if model._in_logs else inputs["x"] / unit
+    else:
+        y = location + jnp.where(scale <= 0, FALLBACK_SCALE, scale) * inputs["error"]
+    x = inputs.get("x", unit * (jnp.exp(y) if model._in_logs else y))
+    return _Carry(carry.elapsed + x, x, conditional(y)[2]), (x, scale + jnp.zeros_like(x))
