@@ -33,7 +33,7 @@ def assemble(parts: list[Part], options: Options, log: Log, quotes: Ticks | None
         raise log.error(f"quotes= is for checking trades, and these are {kind}: leave it out.")
     session = options.session or _implied_session(parts, log)
     tz, naive_zone = _place_in_time(parts, session, options, log)
-    if len(parts) > 1 and options.symbol is None and not all(part.symbol for part in parts):
+    if len(parts) > 1 and not all(part.symbol or "venue" in part.rows for part in parts):
         checks.check_files_agree(parts)
 
     data = Cleaner(_join(parts, log), kind, options, log)
@@ -56,6 +56,8 @@ def assemble(parts: list[Part], options: Options, log: Log, quotes: Ticks | None
             f"No session was given, so each calendar day in {tz} is one session over the hours "
             f"that its data cover, usually {hours.name.removesuffix(calendars.INFERRED)}."
         )
+        if np.any(hours.index.weekday == 5):
+            log.note("A year counts 252 sessions. For a market that never closes, use '24/7'.")
     advice = checks.describe_outside(data.rows["time"], hours, naive_zone)
     before = len(data)
     data.drop("outside_session", _outside(data, hours, bar), advice)
@@ -77,8 +79,7 @@ def assemble(parts: list[Part], options: Options, log: Log, quotes: Ticks | None
 
     offsets = data.offsets(hours)
     hours = hours.take(np.flatnonzero(np.diff(offsets)))
-    # Copy what is still a view of the caller's frame or of Arrow's memory.
-    rows = {name: np.require(data.rows.pop(name), requirements="COW") for name in [*data.rows]}
+    rows = {name: np.require(data.rows.pop(name), requirements=["C", "W"]) for name in [*data.rows]}
     time, price = rows.pop("time"), rows.pop("price")
     symbol = next((part.symbol for part in parts if part.symbol), options.symbol)
     ticks = Ticks(time, price, hours, np.unique(offsets), rows, kind, symbol, dict(log.dropped))
@@ -123,7 +124,8 @@ def _place_in_time(
         tz = options.tz
         log.note(f"The times carry their own zone; they are reported in {tz}.")
     if any(aware) and not (own or options.tz):
-        if session and calendars.is_hours(session) and (not named or named[3:4] in ("+", "-")):
+        vague = (named or "UTC").startswith(("UTC", "+", "-"))
+        if session and calendars.is_hours(session) and vague and not parts[0].format.tz:
             raise log.error(f"session={session!r} needs the zone of those hours: pass tz=.")
         if not all(aware):
             raise log.error("some files' times have a zone and others' have none: pass tz=.")

@@ -141,8 +141,9 @@ def infer_sessions(time: np.ndarray, tz: str, bar: int = 0) -> Sessions:
     end = np.where(usual_end - end <= slack, np.maximum(end, usual_end), end)
     opens = np.minimum(instants(base + start * MINUTE, tz), first + bar)
     closes = np.maximum(instants(base + end * MINUTE, tz), last)
-    name = "-".join(f"{m // 60:02}:{m % 60:02}" for m in (usual_start, usual_end)) + INFERRED
-    length = 60.0 * (usual_end - usual_start)
+    usual = np.lexsort((start, end - start))[len(used) // 2]  # a day of median length
+    name = "-".join(f"{m // 60:02}:{m % 60:02}" for m in (start[usual], end[usual])) + INFERRED
+    length = 60.0 * float(end[usual] - start[usual])
     dates = days[used].astype("datetime64[D]")
     return Sessions(name, tz, 252, dates, opens, closes, np.arange(len(used)), length, length)
 

@@ -12,9 +12,11 @@ from jaxvol.data.log import Log, one_line
 
 K = TypeVar("K")
 
-BLANKS = pa.array(["", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "-", "."])
+BLOCK = 2**16  # rows whose temporary arrays stay in the processor's cache
+BLANKS = ("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "-", ".")
 _NUMBER = (
-    r"^[-+]?((\d+|[1-9]\d{{0,2}}([{group} '\x{{2019}}]\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}})"
+    r"^[-+]?((\d+|[1-9]\d{{0,2}}([{group} '\x{{2019}}]\d{{3}})+"
+    r"|[1-9]\d?({group}\d\d)+{group}\d{{3}})"
     r"([{mark}]\d*)?|[{mark}]\d+)([eE][-+]?\d{{1,3}})?$"
 )
 _GROUP = {".": ",", ",": "."}
@@ -24,6 +26,18 @@ def is_number(column: pa.ChunkedArray) -> bool:
     """Whether a column is stored as numbers."""
     kind = column.type
     return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+
+
+def to_array(column: pa.ChunkedArray, missing: float | int) -> np.ndarray:
+    """Return a column in the type of `missing`, which stands in for nulls. It may be a view."""
+    kind = pa.float64() if isinstance(missing, float) else pa.int64()
+    chunks = [chunk.cast(kind, safe=False) for chunk in column.chunks]
+    if len(chunks) == 1 and len(column) and not column.null_count:
+        return np.frombuffer(
+            chunks[0].buffers()[1], type(missing), len(column), 8 * chunks[0].offset
+        )
+    filled = (chunk.fill_null(missing) if chunk.null_count else chunk for chunk in chunks)
+    return np.concatenate([np.empty(0, type(missing)), *(chunk.to_numpy() for chunk in filled)])
 
 
 def as_text(column: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
@@ -68,7 +82,7 @@ def numbers(
     result, texts = {}, {}
     for key, column in columns.items():
         if pa.types.is_float64(column.type) or pa.types.is_integer(column.type):
-            result[key] = column.cast(pa.float64(), safe=False).to_numpy()
+            result[key] = to_array(column, np.nan)
         else:  # through text, 100.1 in single precision or as a decimal becomes 100.1 exactly
             codes, text = _distinct(column)
             text = pc.replace_substring(pc.utf8_normalize(text, "NFKC"), "\u2212", "-")
@@ -81,6 +95,8 @@ def numbers(
 
 
 def _parse(text: pa.Array, mark: str) -> np.ndarray:
+    if mark == ",":  # spreadsheets that write 0,5 may still write 1.5e-05
+        text = pc.replace_substring_regex(text, r"^([-+]?\d)\.(\d+[eE])", r"\1,\2")
     valid = pc.match_substring_regex(text, _NUMBER.format(mark=mark, group=f"\\{_GROUP[mark]}"))
     bare = pc.replace_substring_regex(text, f"[{_GROUP[mark]} '\u2019]|^\\+", "")
     bare = pc.if_else(valid, pc.replace_substring(bare, mark, "."), None)
@@ -114,7 +130,8 @@ def report_unreadable(
     if not len(rows):
         return
     text = as_text(column.take(rows))
-    filled = np.flatnonzero(~np.asarray(pc.is_in(pc.utf8_lower(text), BLANKS)))
+    harmless = pa.array([*BLANKS, name.lower()])  # joined files repeat their header
+    filled = np.flatnonzero(~np.asarray(pc.is_in(pc.utf8_lower(text), harmless)))
     if not len(filled):
         return
     problem = (

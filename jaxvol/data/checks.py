@@ -26,7 +26,8 @@ def check_files_agree(parts: list[Part]) -> None:
             if min(len(a), len(b)) > 0 and max(np.isin(a, b).mean(), np.isin(b, a).mean()) < 0.5:
                 raise part.log.error(
                     f"it covers the same time as {earlier.log.name} with other prices, so they "
-                    "look like two assets. Use read_panel, or pass symbol=NAME if they are one."
+                    "look like two assets. Use read_panel, or pick one with symbol=. If they are "
+                    "one, give them a column of symbols."
                 )
         if last > reach:
             reach, earlier = last, part
@@ -65,7 +66,8 @@ def describe_outside(time: np.ndarray, hours: Sessions, zone: str | None) -> str
     first, last = (f"{m // 60:02}:{m % 60:02}" for m in minutes)
     day = hours.day == hours.day[len(hours.day) // 2]
     opens, closes = hours.localize(np.array([hours.open[day][0], hours.close[day][-1]]))
-    cause = "pass another session="
+    covering = f"{minutes[0] // 60:02}:00-{minutes[1] // 60 + 1:02}:00"
+    cause = f"pass another session, such as session={covering!r}"
     if zone is not None:
         cause = (
             f"times were read as {zone}. If that is wrong pass tz= (often 'UTC'), or else {cause}"
@@ -93,6 +95,8 @@ def check_result(ticks: Ticks, outside: float, advice: str, log: Log) -> None:
             "rest: drop those days, or give the hours covered, as in session='09:30-11:00'."
         )
     price = ticks.price
+    if np.all(np.maximum.reduceat(price, firsts) / 2 <= np.minimum.reduceat(price, firsts)):
+        return
     leaps = np.flatnonzero((price[1:] / 2 > price[:-1]) | (price[:-1] / 2 > price[1:])) + 1
     if len(leaps := np.setdiff1d(leaps, firsts)):
         when = sessions.localize(ticks.time[leaps[:1]])[0]

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxvol.data.log import Log, listing
 from jaxvol.data.options import SWITCHES, Options
-from jaxvol.data.ordering import merge_ties, take
+from jaxvol.data.ordering import keep, merge_ties
 from jaxvol.data.outliers import find_outliers
 from jaxvol.data.records import Rows
 from jaxvol.data.sessions import Sessions
@@ -50,7 +50,7 @@ class Cleaner:
         if 2 * count > len(bad) and rule not in _ROUTINE:
             self.log.doubt(f"The rule {rule!r} dropped {count:,} of {len(bad):,} rows. {advice}")
         if count:
-            take(self.rows, ~bad)
+            keep(self.rows, ~bad)
 
     def drop_flagged(self, *rules: str) -> None:
         """Apply the rules that the file's own codes decide."""
@@ -61,8 +61,9 @@ class Cleaner:
     def drop_bad_prices(self) -> None:
         """Drop trades and bars without a positive price."""
         if self.kind != "quotes":
-            self.drop("missing", ~np.isfinite(self.rows["price"]))
-            self.drop("nonpositive", self.rows["price"] <= 0)
+            for name in (name for name in ("price", "open", "high", "low") if name in self.rows):
+                self.drop("missing", ~np.isfinite(self.rows[name]))
+                self.drop("nonpositive", self.rows[name] <= 0)
 
     def keep_venue(self, full_book: bool) -> None:
         """Keep the venues asked for. Quotes of different venues' books are not mixed unasked."""
@@ -140,7 +141,7 @@ class Cleaner:
         time, price, offsets = self.rows["time"], self.rows["price"], self.offsets(sessions)
         if quotes is not None:
             bid, ask = quotes.extra["bid"], quotes.extra["ask"]
-            at = np.searchsorted(quotes.time, time, side="right") - 1
+            at = np.asarray(np.searchsorted(quotes.time, time, side="right")) - 1
             known = (at >= 0) & (quotes.time[at] >= np.repeat(sessions.open, np.diff(offsets)))
             if known.mean() < 0.5:
                 problem = (

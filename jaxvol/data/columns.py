@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 from jaxvol.data.log import Log, listing
 
@@ -10,7 +11,7 @@ _SPELLINGS = {
     "time": "tsevent siptimestamp timestamp datetime dt time timem transacttime tradetime "
     "quotetime eventtime ts t stamp epoch unix unixtime unixtimestamp timemsc utc gmttime "
     "localtime utctime timeutc timestamputc datetimeutc timestampms timestampus timestampns "
-    "timems msofday secofday timeofday closetime opentime windowstart participanttimestamp "
+    "timems msofday secofday timeofday opentime closetime windowstart participanttimestamp "
     "tsrecv localtimestamp zeit uhrzeit heure hora",
     "date": "tradedate date day tradingday sessiondate dates datum fecha",
     "hour": "hour hours hh hr",
@@ -47,9 +48,10 @@ _SYNONYMS = {"close": "price", "volume": "size", "exchange": "venue", "timestamp
 Columns = Mapping[str, str | int | None]
 
 
+@lru_cache(maxsize=4096)
 def normal(name: str) -> str:
     """Spell a column name without case, punctuation or a unit in brackets."""
-    return re.sub(r"(?<=\w)\s*[(\[].*[)\]]\s*$|[\W_]", "", name.casefold())
+    return re.sub(r"(?<=\w)\s*[(\[].*[)\]]\s*$|[\W_]", "", name[:200].casefold())
 
 
 def matching(names: Sequence[str], role: str) -> list[int]:

@@ -136,32 +136,31 @@ def _read(
     measures = {
         i: c for i, c in loaded.items() if i not in others and _is_measure(table.names[i], c)
     }
-    data = {}
+    data, undated = {}, np.zeros(len(time), dtype=bool)
     for i, values in cells.numbers(measures, decimal, log).items():
-        name = "_".join(table.names[i].lower().split())
+        name, known = "_".join(table.names[i].lower().split()), np.isfinite(values)
         if name in data:
             raise log.error(f"two columns are named {listing([name])}. Rename one.")
-        cells.report_unreadable(name, loaded[i], ~np.isfinite(values), "a finite number", log)
-        data[name] = np.where(np.isfinite(values), values, np.nan)[dated]
+        cells.report_unreadable(name, loaded[i], ~known, "a finite number", log)
+        data[name] = np.where(known, values, np.nan)[dated]
+        undated |= known & ~dated
     if not data or not dated.any():
         raise log.error(f"no dated column of numbers was found among {listing(table.names)}.")
-    if lost := sum(
-        np.isfinite(v[~dated]).any() for v in cells.numbers(measures, decimal, log).values()
-    ):
-        log.doubt(f"Rows without a date were left out, though {lost} columns have values in them.")
+    if undated.any():
+        log.doubt(f"Rows that have values but no date ({undated.sum():,}) were left out.")
     index = pd.DatetimeIndex((time - time % DAY)[dated].view("datetime64[ns]"), name="date")
     labels = np.full(len(time), "") if symbol is None else np.asarray(cells.labels(loaded[symbol]))
     return pd.DataFrame(data, index=index), labels[dated].astype(object)
 
 
 def _is_measure(name: str, column: pa.ChunkedArray) -> bool:
-    """Whether a column has a name and holds numbers, even if they are written in a way we refuse."""
+    """Whether a column has a name and holds numbers, even ones that will be refused."""
     if not name.strip() or name.startswith(("Unnamed: ", "__index_level")):
         return False
     if cells.is_number(column):
         return True
     text = pd.Series(cells.as_text(column).to_pylist())
-    filled = text[~text.str.lower().isin(cells.BLANKS.to_pylist())]
+    filled = text[~text.str.lower().isin(cells.BLANKS)]
     numeric = filled.str.fullmatch(
         r"[-+\u2212$€£¥]?[\d.,'\s]*\d[.]?(?:[eE][-+]?\d+)?\s?[^\d\s]{0,8}"
     )

@@ -12,18 +12,17 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from jaxvol.data.cells import as_text
+from jaxvol.data.cells import BLOCK, as_text, is_number
 from jaxvol.data.log import Log
 from jaxvol.data.sessions import SECOND
 from jaxvol.errors import DataError
 
-NAT = np.iinfo(np.int64).min
+NAT = -(2**63)
 DAY = 86_400 * SECOND
 FIRST_YEAR, LAST_YEAR = 1900, 2199
 
 _NO_DAY = np.iinfo(np.int32).min
 _MAX_SHAPES = 5_000
-_CHUNK = 2**18
 _MONTH_STARTS = (
     np.arange(f"{FIRST_YEAR}-01", f"{LAST_YEAR + 1}-02", dtype="datetime64[M]")
     .astype("datetime64[D]")
@@ -42,7 +41,7 @@ _DATES = (
     rf"{_NAME}[-/ ]*(?P<day>00?)(?:st|nd|rd|th)?[-/, ]+(?P<year>0000|00)",
     rf"(?P<year>0000)[-/ ]{_NAME}[-/ ](?P<day>00?)",
 )
-_CLOCK = r"(?P<h>00?):(?P<m>00?)(?::(?P<s>00?)(?:[.,:](?P<fraction>0+))?)? ?(?P<half>[ap]m)?"
+_CLOCK = r"(?P<h>00?):(?P<m>00?)(?::(?P<s>00?)(?:[.,:](?P<fraction>0+))?)? ?(?P<half>[ap]m\b)?"
 _PACKED = r"(?P<h>00)(?P<m>00)(?:(?P<s>00)[., ]?(?P<fraction>0+)?)?"
 _ZONE = (
     rf" ?(?P<abbreviation>{'|'.join(_HOURS_AHEAD)})?"
@@ -87,6 +86,12 @@ def midnights(days: np.ndarray) -> np.ndarray:
     time *= DAY
     time[days == _NO_DAY] = NAT
     return time
+
+
+def is_packed(column: pa.ChunkedArray) -> bool:
+    """Whether text starts like 20240131093000.5, which has more digits than a float keeps."""
+    cells = as_text(column.slice(0, 100)).to_pylist()
+    return not is_number(column) and any(re.match(r"\d{14}[.,]\d", cell) for cell in cells)
 
 
 @lru_cache(maxsize=4096)
@@ -143,8 +148,8 @@ class _Fields:
 
 def _shapes(column: pa.ChunkedArray) -> Iterator[tuple[np.ndarray, _Fields]]:
     """Yield the rows and fields of each shape that is a date or a time."""
-    for start in range(0, len(column), _CHUNK):
-        text = as_text(column.slice(start, _CHUNK).combine_chunks())
+    for start in range(0, len(column), BLOCK):
+        text = as_text(column.slice(start, BLOCK).combine_chunks())
         _, offsets, letters = text.buffers()
         data = np.frombuffer(letters or b"", np.uint8)
         starts = np.frombuffer(offsets, np.int32)[text.offset :]
@@ -179,14 +184,16 @@ def parse_text(
             dated += len(rows)
             by_day[rows] = days = fields.days(True)
             by_month[rows] = fields.days(False) if "first" in fields.has else days
+            if "first" in fields.has and len(fields.has["year"]) == 2:
+                _check_short_year(fields, log)
     if len(examples) > 1 or (len(zones) > 1 and not offsets):
         raise log.error(
             "some times carry an offset or zone and others carry none or another (see data row "
             f"{max(examples.values()) + 1:,}). Write them all in one way."
         )
     zone = zones.pop() if len(zones) == 1 else None
-    if offsets and not zone and -1440 < (ahead := min(offsets)) < 1440:
-        zone = f"UTC{'-+'[ahead > 0]}{abs(ahead) // 60:02}:{abs(ahead) % 60:02}" if ahead else None
+    if not zone and 0 < abs(least := min(offsets, default=0)) < 1440:
+        zone = f"UTC{'-+'[least > 0]}{abs(least) // 60:02}:{abs(least) % 60:02}"
     if 2 * dated <= np.count_nonzero(clock != NAT):
         clock[by_day != _NO_DAY] = NAT
         return Stamps(clock, False, bool(offsets), zone)
@@ -195,6 +202,19 @@ def parse_text(
     return Stamps(
         add(midnights(by_day if dayfirst else by_month), clock), True, bool(offsets), zone
     )
+
+
+def _check_short_year(fields: _Fields, log: Log) -> None:
+    first, middle, last = (fields.number(name) for name in ("first", "second", "year"))
+    sentence = "In dates of three two-digit numbers, the last was read as the year."
+    # Read with the wrong end as the year, consecutive days would be years apart.
+    could_lead = np.all(civil_days(2000 + first, middle, last) != _NO_DAY)
+    if could_lead and len(np.unique(last)) > max(len(np.unique(first)), 2):
+        raise log.error("its dates seem to start with a two-digit year. Write it with four digits.")
+    if could_lead and "-" in fields.match.string[:3]:
+        log.doubt(f"{sentence} If it is the first, write it with four digits.")
+    else:
+        log.note(sentence)
 
 
 def add(time: np.ndarray, more: np.ndarray) -> np.ndarray:

@@ -11,19 +11,21 @@ from jaxvol.data.sessions import SECOND
 from jaxvol.data.tables import Table
 
 
-def _regular_taq(code: str) -> bool:
-    """Regular, automatically executed, intermarket sweep or odd lot."""
-    return set(code) <= set(" @*0EFI")
+def _regular_taq(code: str, extended: bool) -> bool:
+    """Regular, automatically executed, intermarket sweep or odd lot; T is extended hours."""
+    return set(code) <= set(" @*0EFI" + "T" * extended)
 
 
-def _regular_polygon(code: str) -> bool:
-    """The same four kinds of sale, and the flag for a trade-through exemption."""
-    return set(re.findall(r"\d+", code.replace(".0", ""))) <= {"0", "3", "14", "37", "41"}
+def _regular_polygon(code: str, extended: bool) -> bool:
+    """The same kinds of sale by number, and 41, which is exempt from the trade-through rule."""
+    allowed = {"0", "3", "14", "37", "41", *["12"] * extended}
+    return set(re.findall(r"\d+", code.replace(".0", ""))) <= allowed
 
 
-def _regular_lean(code: str) -> bool:
-    """The same again as bits: 0 regular, 5 sweep, 28 automatic, 29 exempt, 31 odd lot."""
-    return bool(re.fullmatch(r"[0-9a-fA-F]*", code)) and not int(code or "0", 16) & ~0xF000_0021
+def _regular_lean(code: str, extended: bool) -> bool:
+    """The same again as bits in hexadecimal. Bit 30 has no documented meaning."""
+    allowed = sum(1 << bit for bit in (0, 5, 28, 29, 30, 31, *[10, 13] * extended))
+    return bool(re.fullmatch(r"[0-9a-fA-F]*", code)) and not int(code or "0", 16) & ~allowed
 
 
 @dataclass(frozen=True)
@@ -39,13 +41,15 @@ class Format:
         file: A pattern for the file's name, whose group is the symbol.
         session, tz: The sessions, and the zone of naive stamps if it is not theirs.
         venue_sessions: The sessions by venue, where they differ.
+        dayfirst: The order of day and month.
         unit: Nanoseconds in a unit of the time of day.
         scale: What prices are divided by, if they are typically above `scaled_above`.
         empty: A price of this size marks an empty side of the book.
         full_book: Whether a missing side is empty. If not, it is unchanged.
         source: The price to use if a file has both trades and quotes.
         trade_events: The values of the column `event` that are trades.
-        regular: Whether a sale condition is that of a regular trade.
+        regular: Whether a sale condition is that of a regular trade, given whether the session
+            may take in extended hours.
         bar_stamp: Which end of a bar is stamped.
         book: For the message file of a pair, how its name changes to give the book file.
         caution: A warning to give if a session is named and `tz` is not.
@@ -60,6 +64,7 @@ class Format:
     session: str | None = None
     tz: str | None = None
     venue_sessions: Mapping[str, str] = field(default_factory=dict)
+    dayfirst: bool | None = None
     unit: int | None = None
     scale: float = 1.0
     scaled_above: float = 0.0
@@ -67,7 +72,7 @@ class Format:
     full_book: bool = False
     source: str = "trades"
     trade_events: tuple[str, ...] = ()
-    regular: Callable[[str], bool] = _regular_taq
+    regular: Callable[..., bool] = _regular_taq
     bar_stamp: str | None = None
     book: tuple[str, str] | None = None
     caution: str = ""
@@ -93,6 +98,13 @@ _BINANCE = Format(
     file=r"^([A-Z0-9_]+)-(?:aggTrades|trades|bookTicker|\d+[smh])-\d{4}-\d\d",
     session="24/7",
     tz="UTC",
+)
+_DUKASCOPY = Format("dukascopy", session="fx", tz="UTC", dayfirst=True)
+_METATRADER = Format(
+    "metatrader",
+    file=r"^([^_]+)_(?:[MH]\d+_)?\d{12}_\d{12}",
+    source="mid",
+    caution="MetaTrader stamps are in the broker's time: pass its zone as tz=.",
 )
 _NINJATRADER = Format("ninjatrader", file=r"^(.+)\.(?:last|bid|ask)\.txt", tz="UTC")
 
@@ -189,19 +201,12 @@ FORMATS = (
         regular=_regular_polygon,
     ),
     Format("polygon", header="ticker windowstart", session="XNYS", bar_stamp="start"),
-    Format(
-        "metatrader",
-        header="date time bid ask last flags",
-        file=r"^([^_]+)_\d{12}_\d{12}",
-        source="mid",
-        caution="MetaTrader stamps are in the broker's time, often tz='Europe/Athens'.",
-    ),
-    Format(
-        "metatrader",
+    replace(_METATRADER, header="date time bid ask last flags"),
+    replace(
+        _METATRADER,
         header="date time open close tickvol",
         roles={"size": "tickvol"},
         bar_stamp="start",
-        caution="MetaTrader stamps are in the broker's time, often tz='Europe/Athens'.",
     ),
     Format(
         "histdata",
@@ -219,14 +224,13 @@ FORMATS = (
         tz="Etc/GMT+5",
         bar_stamp="start",
     ),
-    Format(
-        "dukascopy",
+    replace(
+        _DUKASCOPY,
         row=rf"\d{{4}}\.\d\d\.\d\d \d\d:\d\d:\d\d\.\d{{3}}(?:,{_X}){{4}}",
         fields="time bid ask bid_size ask_size",
-        session="fx",
-        tz="UTC",
     ),
-    Format("dukascopy", header="gmttime ask bid askvolume bidvolume", session="fx", tz="UTC"),
+    replace(_DUKASCOPY, header="gmttime ask bid askvolume bidvolume"),
+    replace(_DUKASCOPY, header="localtime ask bid askvolume bidvolume"),
     Format(
         "truefx",
         row=rf"[A-Z]{{3}}/[A-Z]{{3}},\d{{8}} [\d:.]+,{_X},{_X}",

@@ -2,7 +2,6 @@
 
 import csv
 import re
-import unicodedata
 from collections import Counter
 from typing import NamedTuple
 
@@ -72,13 +71,14 @@ def _cells(line: str, separator: str) -> list[str]:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
         return []
-    return [unicodedata.normalize("NFKC", cell).strip() for cell in cells]
+    return [cell.strip() for cell in cells]
 
 
 def _layout(lines: list[str], separator: str, width: int) -> Layout:
     rows = [_cells(line, separator) for line in lines]
-    values = [sum(bool(_VALUE.match(cell)) for cell in row) for row in rows]
-    known = [sum(normal(cell) in KNOWN_NAMES for cell in row) for row in rows]
+    words = [[cell for cell in row if not _VALUE.match(cell)] for row in rows]
+    values = [len(row) - len(text) for row, text in zip(rows, words, strict=True)]
+    known = [sum(normal(cell) in KNOWN_NAMES for cell in text) for text in words]
     full = [i for i, row in enumerate(rows) if len(row) == width and values[i] >= 2]
     # Export details above a header can look like data, so a header of known names ends the search.
     named = next((i for i in range(len(rows)) if known[i] >= 2 and not values[i]), -1)

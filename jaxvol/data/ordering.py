@@ -1,15 +1,33 @@
 """Putting rows in time order: repeated blocks, disorder and tied stamps."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 
+from jaxvol.data.cells import BLOCK
 from jaxvol.data.records import Rows
 
 
 def take(rows: Rows, index: np.ndarray | slice) -> None:
-    """Select rows in place, a column at a time so that memory holds one spare column only."""
+    """Select rows, a column at a time so that memory holds one spare column only."""
     for name in rows:
         rows[name] = rows[name][index]
+
+
+def keep(rows: Rows, mask: np.ndarray) -> None:
+    """Keep the flagged rows, moving them up within their arrays if they are the most."""
+    count = int(np.count_nonzero(mask))
+    for name, column in rows.items():
+        if 2 * count < len(mask) or not isinstance(column, np.ndarray):
+            rows[name] = column[mask]
+            continue
+        column, done = np.require(column, requirements="W"), 0
+        for start in range(0, len(mask), BLOCK):
+            values = column[start : start + BLOCK][mask[start : start + BLOCK]]
+            column[done : done + len(values)] = values
+            done += len(values)
+        rows[name] = column[:count]
 
 
 def sort_rows(rows: Rows) -> tuple[int, np.ndarray | None]:
@@ -26,44 +44,66 @@ def sort_rows(rows: Rows) -> tuple[int, np.ndarray | None]:
     take(rows, order)
     if steps > max(len(order) // 10, 3):  # shuffled: there are no blocks to tell repeats by
         return steps, None
-    run = np.concatenate([[0], np.cumsum(back, dtype=np.int32)], dtype=np.int32)[order]
+    suspects, passes = _passes(rows["time"], order, back)
     del order
-    time = rows["time"]
-    tied = time[1:] == time[:-1]
-    group = np.concatenate([[0], np.cumsum(~tied, dtype=np.int32)], dtype=np.int32)
-    mixed = np.zeros(group[-1] + 1, dtype=bool)
-    mixed[group[1:][tied & (run[1:] != run[:-1])]] = True
-    suspects = np.flatnonzero(mixed[group])
     values = pd.DataFrame({name: column[suspects] for name, column in rows.items()})
     keys = pd.DataFrame({"row": pd.util.hash_pandas_object(values, index=False)})
-    keys["copy"] = keys.groupby([keys["row"], run[suspects]], sort=False).cumcount()
-    repeated = np.zeros(len(time), dtype=bool)
+    keys["copy"] = keys.groupby([keys["row"], passes], sort=False).cumcount()
+    repeated = np.zeros(len(back) + 1, dtype=bool)
     repeated[suspects] = keys.duplicated().to_numpy()
     return steps, repeated
+
+
+def _passes(time: np.ndarray, order: np.ndarray, back: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sorted rows whose stamp the file passes more than once, and number the passes."""
+    tied = time[1:] == time[:-1]
+    stamp = np.concatenate([[0], np.cumsum(~tied, dtype=np.int32)], dtype=np.int32)
+    joints = np.flatnonzero(tied & (np.diff(order) != 1))
+    # A block that is pasted amid the rows of one stamp interrupts a pass, and starts no new one.
+    in_file = np.empty_like(stamp)
+    in_file[order] = stamp
+    skips = np.diff(in_file) > 1
+    leaving, arriving = order[joints], order[joints + 1] - 1
+    interrupted = (back[leaving] & skips[arriving]) | (skips[leaving] & back[arriving])
+    starts = joints[~interrupted] + 1
+    mixed = np.zeros(stamp[-1] + 1, dtype=bool)
+    mixed[stamp[starts]] = True
+    suspects = np.flatnonzero(mixed[stamp])
+    return suspects, np.searchsorted(starts, suspects, side="right")
 
 
 def merge_ties(rows: Rows, median: bool) -> int:
     """Leave one row a stamp: the last, with the summed size and perhaps the median price."""
     time = rows["time"]
-    ends = np.flatnonzero(np.append(time[1:] != time[:-1], True))
-    merged = len(time) - len(ends)
-    del time
+    merged = int(np.count_nonzero(time[1:] == time[:-1]))
     if not merged:
         return 0
-    starts = np.append(0, ends[:-1] + 1)
-    for name, column in rows.items():
-        if name == "size":
-            rows[name] = np.add.reduceat(np.where(np.isnan(column), 0.0, column), starts)
-        elif median and name in ("price", "bid", "ask"):
-            rows[name] = _medians(column, starts, ends)
-        else:
-            rows[name] = column[ends]
+    # Work in place, on blocks that fit the processor's cache and split no stamp.
+    rows |= {name: np.require(column, requirements="W") for name, column in rows.items()}
+    edges = np.unique(np.append(np.searchsorted(time, time[::BLOCK]), len(time)))
+    done = 0
+    for start, stop in pairwise(edges):
+        ends = np.flatnonzero(np.append(np.diff(time[start:stop]) != 0, True))
+        starts = np.append(0, ends[:-1] + 1)
+        for name, column in rows.items():
+            values = column[start:stop]
+            if name == "size":
+                values = np.add.reduceat(values, starts)
+            elif median and name in ("price", "bid", "ask"):
+                values = _medians(values, starts, ends)
+            else:
+                values = values[ends]
+            column[done : done + len(ends)] = values
+        done += len(ends)
+    rows |= {name: c[:done] if done > merged else c[:done].copy() for name, c in rows.items()}
     return merged
 
 
 def _medians(values: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
     result = values[ends]
     groups = np.flatnonzero(ends > starts)
+    if not len(groups):
+        return result
     sizes = ends[groups] - starts[groups] + 1
     order = np.argsort(sizes.astype(np.min_scalar_type(sizes.max())), kind="stable")
     for alike in np.split(order, np.flatnonzero(np.diff(sizes[order])) + 1):

@@ -1,10 +1,12 @@
 """Isolated prices that are far from the rolling medians on both sides of them."""
 
+from itertools import pairwise
+
 import numpy as np
 
 SIDE = 7  # ticks in each median, which outvotes a run of up to four bad ones
 WINDOW = 25  # ticks on each side from which the local size of a move is taken
-FLOOR = 5e-4  # no log price this close to its neighbours is an outlier
+FLOOR = 1e-3  # no log price this close to its neighbours is an outlier
 LONELY = 0.05  # the least deviation that counts when there are neighbours on one side only
 _EDGE = 3.0  # the first and last tick of a span must deviate this much more
 _CHUNK = 2**15
@@ -20,17 +22,20 @@ def find_outliers(price: np.ndarray, offsets: np.ndarray, multiple: float) -> np
     a large-tick stock are zero.
     """
     flagged = np.zeros(len(price), dtype=bool)
-    for start, stop in zip(offsets[:-1], offsets[1:], strict=True):
+    for start, stop in pairwise(offsets):
         left, right = max(start - SIDE, 0), min(stop + SIDE, len(price))
         x = np.log(price[left:right])
         first, last = start - left, stop - left - 1
         moves = np.abs(np.diff(x[first : last + 1]))
-        nonzero = moves[moves > 0]
+        nonzero = moves[:: len(moves) // 2000 + 1]
+        if np.count_nonzero(nonzero) < 100:
+            nonzero = moves
+        nonzero = np.sort(nonzero[nonzero > 0])
         if not len(nonzero):
             continue
-        typical = np.quantile(nonzero[:: len(nonzero) // 2000 + 1], 0.7, method="lower")
+        typical = nonzero[int(0.7 * len(nonzero))]
         if len(nonzero) < WINDOW:  # so few moves may be mostly those of the outliers themselves
-            typical = min(np.quantile(nonzero, 0.5, method="lower"), 0.03)
+            typical = min(nonzero[(len(nonzero) - 1) // 2], 0.03)
         limit = max(multiple * typical, FLOOR)
         # Only ticks shortly after a large move, or at an edge, need their medians taken.
         large = first + 1 + np.flatnonzero(moves > limit / 2)
@@ -40,6 +45,10 @@ def find_outliers(price: np.ndarray, offsets: np.ndarray, multiple: float) -> np
             rows = suspects[at : at + _CHUNK]
             flagged[left + _confirmed(x, rows, first, last, limit, multiple)] = True
     return flagged
+
+
+def _middle(table: np.ndarray) -> np.ndarray:
+    return np.sort(table, axis=1)[:, table.shape[1] // 2]
 
 
 def _confirmed(
@@ -52,7 +61,7 @@ def _confirmed(
         return x[np.clip(rows[:, None] + steps, low, high)]
 
     steps = np.arange(1, SIDE + 1)
-    before, after = (x[rows] - np.median(neighbours(rows, s * steps), axis=1) for s in (-1, 1))
+    before, after = (x[rows] - _middle(neighbours(rows, s * steps)) for s in (-1, 1))
     before, after = np.where(rows == 0, after, before), np.where(rows == len(x) - 1, before, after)
     deviation = np.where(before * after > 0, np.minimum(np.abs(before), np.abs(after)), 0.0)
     deviation[((rows == 0) | (rows == len(x) - 1)) & (deviation < LONELY)] = 0.0
@@ -63,6 +72,6 @@ def _confirmed(
     spreads = []
     for sign in (-1, 1):
         window = x[np.clip(rows[:, None] + sign * np.arange(1, WINDOW + 1), first, last)]
-        distances = np.sort(np.abs(window - np.median(window, axis=1, keepdims=True)), axis=1)
+        distances = np.sort(np.abs(window - _middle(window)[:, None]), axis=1)
         spreads.append(distances[:, : -(SIDE // 2 + 1)].mean(axis=1))
     return rows[deviation > multiple * (spreads[0] + spreads[1]) / 2]

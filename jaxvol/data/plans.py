@@ -7,7 +7,15 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.data import cells, formats, stamps
-from jaxvol.data.columns import PRICE_ROLES, ROLES, TIME_ROLES, chosen_columns, matching, normal
+from jaxvol.data.columns import (
+    NUMBER_ROLES,
+    PRICE_ROLES,
+    ROLES,
+    TIME_ROLES,
+    chosen_columns,
+    matching,
+    normal,
+)
 from jaxvol.data.formats import Format
 from jaxvol.data.log import Log, listing
 from jaxvol.data.options import Options
@@ -22,7 +30,7 @@ _UNUSED = {
 }
 
 
-@dataclass
+@dataclass(eq=False)
 class Plan:
     """How to read one table.
 
@@ -101,6 +109,8 @@ def _plan(table: Table, options: Options, known: dict[str, Table]) -> Plan:
             "The sale conditions were not used, since their codes are unknown. If they are "
             "TAQ's, pass columns={'condition': NAME}."
         )
+    if table.separator == ";" and entry is formats.GENERIC and options.decimal is None:
+        _check_points(table, roles, log)
     symbol = next(filter(None, map(formats.symbol_in, table.file_names)), None)
     return Plan(table, entry, kind, roles, book, symbol, _day_in(table.file_names), log)
 
@@ -120,6 +130,9 @@ def _name_columns(table: Table, entry: Format, options: Options, log: Log) -> No
 
 def _assign(table: Table, chosen: dict[str, int | None], log: Log) -> dict[str, int]:
     roles = stamps.find_time(table, chosen, log)
+    named = [column for column in chosen.values() if column is not None]
+    if len(set(named)) < len(named):
+        raise log.error("columns= gives one column two roles. Give each its own.")
     roles |= {r: i for r, i in chosen.items() if i is not None and r not in TIME_ROLES}
     for role in ROLES:
         if role in TIME_ROLES or role in chosen:
@@ -163,6 +176,18 @@ def _kind(
     if by_minute or name.startswith("close") or (ranged and (name == "price" or named)):
         return "bars"
     return "trades"
+
+
+def _check_points(table: Table, roles: dict[str, int], log: Log) -> None:
+    """Where semicolons separate cells, 1.234 may well be a thousand and more."""
+    samples = (table.sample(roles[role]) for role in NUMBER_ROLES if role in roles)
+    texts = (cell for sample in samples for cell in cells.as_text(sample).to_pylist())
+    marked = [cell for cell in texts if "." in cell or "," in cell]
+    if marked and all(re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell) for cell in marked):
+        log.doubt(
+            f"The point in {marked[0]!r} was read as a decimal mark. Pass decimal=',' if it "
+            "separates thousands, or decimal='.' to confirm."
+        )
 
 
 def _day_in(file_names: list[str]) -> int | None:

@@ -7,9 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from jaxvol.data import datetimes, formats
 from jaxvol.data.assembly import assemble
-from jaxvol.data.columns import Columns
+from jaxvol.data.columns import ROLES, Columns, normal
 from jaxvol.data.log import Log, listing
 from jaxvol.data.options import Options
 from jaxvol.data.plans import Plan, plan_tables
@@ -80,16 +82,25 @@ def read_ticks(
         ties,
         clean,
     )
-    files = list(find_files(paths))
-    if symbol is not None:
-        named = [group for name, group in group_assets(paths).items() if _same(name, symbol)]
-        files = named[0] if named else files
-    return _read_one(_open(files), options)
+    plans = plan_tables(_open(find_files(paths)), options)
+    if symbol is not None:  # among files without a column of symbols, it picks by name
+        groups = group_assets(paths).items()
+        named = {path for name, group in groups if _same(name, symbol) for path in group}
+        picked = [plan for plan in plans if plan.table.source and plan.table.source.path in named]
+        plans = (
+            picked + [p for p in plans if "symbol" in p.roles and p not in picked]
+            if picked
+            else plans
+        )
+    return _read_one(plans, options)
 
 
 def read_frame(frame: Any, **options: Any) -> Ticks:
     """Do the work of `Ticks.from_frame`."""
-    return _read_one([frame_table(frame)], Options(**options))
+    if isinstance(frame, pd.Series) and normal(str(frame.name)) not in ROLES["price"]:
+        frame = frame.rename("price")
+    settings = Options(**options)
+    return _read_one(plan_tables([frame_table(frame)], settings), settings)
 
 
 def read_panel(
@@ -178,8 +189,8 @@ def _open(files: Iterable[Path]) -> list[Table]:
     return [table for path in files for table in open_tables(path)]
 
 
-def _read_one(tables: list[Table], options: Options) -> Ticks:
-    parts = _read_parts(plan_tables(tables, options), options)
+def _read_one(plans: list[Plan], options: Options) -> Ticks:
+    parts = _read_parts(plans, options)
     symbols = sorted({part.symbol for part in parts if part.symbol})
     log = Log(_name(parts))
     if options.symbol is not None and symbols:
@@ -188,7 +199,7 @@ def _read_one(tables: list[Table], options: Options) -> Ticks:
         ]
         if len(matches) != 1:
             raise log.error(f"there is no symbol {options.symbol!r} among {listing(symbols)}.")
-        parts = [part for part in parts if part.symbol == matches[0]]
+        parts = [part for part in parts if part.symbol in (matches[0], None)]
     elif len(symbols) > 1:
         raise log.error(
             f"there are {len(symbols):,} symbols: {listing(symbols)}. Choose one with symbol=, "

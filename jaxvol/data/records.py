@@ -1,6 +1,7 @@
 """One table to the uncleaned rows of each symbol in it."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,9 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxvol.data import cells, stamps
+from jaxvol.data.calendars import is_hours
 from jaxvol.data.columns import NUMBER_ROLES, PRICE_ROLES, TIME_ROLES
+from jaxvol.data.datetimes import NAT, parse_text
 from jaxvol.data.formats import BOOK_FIELDS, Format
 from jaxvol.data.log import Log
 from jaxvol.data.options import Options
@@ -56,15 +59,17 @@ def read_parts(plan: Plan, options: Options) -> list[Part]:
     timing = {role: columns.pop(role) for role in TIME_ROLES if role in columns}
     by_minute = timing.keys() == {"date", "minute"}
     from_open = by_minute and np.any(cells.numbers({0: timing["minute"]}, ".", log)[0] <= 1)
-    time = stamps.read_time(
-        timing, names, log, dayfirst=options.dayfirst, unit=entry.unit, day=plan.day
-    )
+    dayfirst = entry.dayfirst if options.dayfirst is None else options.dayfirst
+    time = stamps.read_time(timing, names, log, dayfirst=dayfirst, unit=entry.unit, day=plan.day)
+    if time.zone == "UTC" and plan.table.separator:  # Arrow has applied the offsets and lost them
+        sample = plan.table.sample(roles.get("time", roles.get("date", 0)))
+        time = time._replace(zone=parse_text(sample, True, Log(log.name)).zone)
     del timing
     _release()
     rows: Rows = {"time": time.time, **_numbers(columns, names, options, log)}
     _release()
     texts = {role: cells.labels(column) for role, column in columns.items()}
-    rows |= _flags(texts, rows, plan)
+    rows |= _flags(texts, rows, plan, options)
     _rescale(rows, entry)
     if "venue" in texts:
         rows["venue"] = texts["venue"]
@@ -103,15 +108,22 @@ def _numbers(
         if not cells.is_number(numeric[role]):
             cells.report_unreadable(names[role], numeric[role], np.isnan(values), "a number", log)
     needed = ("price",) if "price" in rows else ("bid", "ask")
-    return {r: values for r, values in rows.items() if r in needed or not np.isnan(values).all()}
+    rows = {r: values for r, values in rows.items() if r in needed or not np.isnan(values).all()}
+    if "size" in rows and not (known := np.isfinite(rows["size"])).all():
+        rows["size"] = np.where(known, rows["size"], 0.0)
+        log.note("Missing sizes count as zero.")
+    return rows
 
 
-def _flags(texts: dict[str, pd.Categorical], rows: Rows, plan: Plan) -> Rows:
+def _flags(texts: dict[str, pd.Categorical], rows: Rows, plan: Plan, options: Options) -> Rows:
     entry, flags = plan.format, {}
     if "correction" in texts:
         flags["corrected"] = cells.flags(lambda code: bool(code.strip("0.")), texts["correction"])
     if "condition" in texts:
-        flags["condition"] = ~cells.flags(entry.regular, texts["condition"])
+        session = options.session or entry.session
+        all_hours = session is None or session == "24/7" or is_hours(session)
+        regular = partial(entry.regular, extended=all_hours)
+        flags["condition"] = ~cells.flags(regular, texts["condition"])
     if "event" in texts and plan.kind == "trades":
         flags["not_a_trade"] = ~cells.flags(entry.trade_events.__contains__, texts["event"])
     elif plan.kind == "trades" and entry.source == "mid":  # a row of quotes has no price
@@ -141,11 +153,12 @@ def _split(whole: Part, texts: dict[str, pd.Categorical]) -> list[Part]:
         parts = ((names[p // len(suffixes)], suffixes[p % len(suffixes)]) for p in pairs)
         names = [".".join(filter(None, part)) for part in parts]
     counts = np.bincount(codes, minlength=len(names))
-    present = [code for code in np.flatnonzero(counts) if names[code]]
-    if not present or counts.max() == len(codes):
-        return [replace(whole, symbol=names[counts.argmax()] or whole.symbol)]
-    if nameless := len(codes) - counts[present].sum():
-        whole.log.dropped["no_symbol"] += int(nameless)
+    timed = np.bincount(codes[whole.rows["time"] != NAT], minlength=len(names))
+    present = [code for code in np.flatnonzero(timed) if names[code]]
+    if not present or timed.max() == timed.sum():
+        return [replace(whole, symbol=names[timed.argmax()] or whole.symbol)]
+    if nameless := timed.sum() - timed[present].sum():
+        whole.log.dropped["missing"] += int(nameless)
         whole.log.doubt(f"{nameless:,} rows have no symbol and were left out.")
     groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(counts))
     return [

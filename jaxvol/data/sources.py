@@ -31,7 +31,6 @@ SUFFIXES = frozenset(
     {".csv", ".tsv", ".txt", ".dat", ".parquet", ".pq", ".feather", ".arrow", ".xlsx"}
     | {".gz", ".zip", ".zst", ".zstd", ".bz2", ".xz"}
 )
-_BLOCK = 8 * 2**20
 _UNPACKERS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
@@ -222,7 +221,7 @@ def _unpacked(source: Source) -> Iterator[bytes]:
             if magic.startswith(start):
                 stream = stack.enter_context(unpack(stream))
         total = 0
-        while piece := stream.read(_BLOCK if total else MAX_LINE):
+        while piece := stream.read(MAX_LINE if total else 2 * MAX_LINE):
             total += len(piece)
             check_size(source, total, raw.tell())
             yield piece

@@ -9,7 +9,16 @@ import pyarrow.compute as pc
 
 from jaxvol.data import cells
 from jaxvol.data.columns import TIME_ROLES, matching, normal
-from jaxvol.data.datetimes import DAY, NAT, Stamps, add, civil_days, midnights, parse_text
+from jaxvol.data.datetimes import (
+    DAY,
+    NAT,
+    Stamps,
+    add,
+    civil_days,
+    is_packed,
+    midnights,
+    parse_text,
+)
 from jaxvol.data.log import Log, listing
 from jaxvol.data.sessions import SECOND
 from jaxvol.data.tables import Table
@@ -41,31 +50,44 @@ def find_time(table: Table, chosen: Mapping[str, int | None], log: Log) -> dict[
     whole = [column for column, stamps in probes.items() if stamps and stamps.dated]
     timed = [column for column in whole if _has_clock(probes[column])]
     if timed:
-        return {"time": timed[0]}
+        return {"time": timed[0]} | _finer(table, found, probes[timed[0]])
     date = {"date": found["date"]} if "date" in found else {"date": whole[0]} if whole else {}
     if date and "year" in found and "month" in found and not probe(table.sample(date["date"])):
         date |= {"year": found["year"], "month": found["month"]}
     clocks = [column for column in probes if column not in whole]
     clocks.sort(key=lambda column: probes[column] is None)
-    if clocks and (probes[clocks[0]] or not _has_clock(date and probe(table.sample(date["date"])))):
-        extra = {"millisecond": found["millisecond"]} if "millisecond" in found else {}
-        if date or probes[clocks[0]] or "time" in chosen:
-            return {**date, "time": clocks[0], **extra}
+    date_has_clock = bool(date) and _has_clock(probe(table.sample(date["date"])))
+    if clocks and (probes[clocks[0]] or "time" in chosen or (date and not date_has_clock)):
+        return date | {"time": clocks[0]} | _finer(table, found, probes[clocks[0]])
+    parts = {role: found[role] for role in _PARTS if role in found}
     if date:
-        parts = {role: found[role] for role in _PARTS if role in found}
-        return date if _has_clock(probe(table.sample(date["date"]))) else date | parts
+        return date if date_has_clock else date | parts
     for column in range(min(len(table.names), 100)):
         stamps = None if column in taken else probe(table.sample(column), epochs=False)
         if stamps and stamps.dated:
             if table.names[column] and table.headed:
                 log.note(f"Times were taken from the column {listing([table.names[column]])}.")
             return {"time": column}
+    if "hour" in parts:
+        return parts
     if clocks:
         return {"time": clocks[0]}
     raise log.error(
         f"no time column was found among {listing(table.names)}. Add one, or name it with "
         "columns={'time': NAME}."
     )
+
+
+def _finer(table: Table, found: Mapping[str, int], stamps: Stamps | None) -> dict[str, int]:
+    """Return the columns of seconds or milliseconds that these stamps lack."""
+    finer = {}
+    for role, limit in (("second", 60), ("millisecond", 1000)):
+        if role in found and stamps:
+            values = _numeric(table.sample(found[role]))
+            coarse = not np.any(stamps.time[stamps.time != NAT] % (limit * _PARTS[role]))
+            if coarse and values is not None and not np.any(values >= limit):
+                finer[role] = found[role]
+    return finer
 
 
 def probe(sample: pa.ChunkedArray, *, epochs: bool = True) -> Stamps | None:
@@ -79,10 +101,8 @@ def probe(sample: pa.ChunkedArray, *, epochs: bool = True) -> Stamps | None:
     return stamps if 2 * np.count_nonzero(stamps.time != NAT) >= len(sample) else None
 
 
-def _has_clock(stamps: object) -> bool:
-    if not isinstance(stamps, Stamps):
-        return False
-    return bool(np.any(stamps.time[stamps.time != NAT] % DAY))
+def _has_clock(stamps: Stamps | None) -> bool:
+    return stamps is not None and bool(np.any(stamps.time[stamps.time != NAT] % DAY))
 
 
 def read_time(
@@ -128,24 +148,29 @@ def read_time(
         else:
             clock = Stamps(_time_of_day(values, unit, log), dated=False)
         checked("time", clock.time, "a time such as 2024-01-31 09:30:00")
-        if clock.dated:
-            return clock
-    if date:
+    if clock and clock.dated:
+        time, date = clock.time, clock
+        clock = None
+    elif date:
         time = np.where(date.time == NAT, NAT, date.time - date.time % DAY)
     elif day is not None:
-        time = np.full(len(columns["time"]), day)
+        time = np.full(len(next(iter(columns.values()))), day)
         log.note("Dates were taken from the names of the files.")
     else:
         raise log.error(
-            f"column {listing([names['time']])} holds times of day without a date. Add a date "
-            "column, or put the date in the file's name as YYYY-MM-DD."
+            "it has times of day without a date. Add a date column, or put the date in the file's "
+            "name as YYYY-MM-DD."
         )
     for role in _PARTS.keys() & columns.keys():
         values = cells.numbers({role: columns[role]}, None, log)[role]
         add(time, checked(role, _scaled(values, _PARTS[role], 0, DAY), f"a number of {role}s"))
     if clock is None:
-        return Stamps(time, zone=date.zone if date else None)
-    return Stamps(add(time, clock.time), True, clock.utc, clock.zone or (date and date.zone))
+        return Stamps(
+            time, True, bool(date and date.utc and "time" in columns), date.zone if date else None
+        )
+    return Stamps(
+        add(time, clock.time), True, clock.utc, clock.zone or (date.zone if date else None)
+    )
 
 
 def to_stamps(
@@ -182,7 +207,7 @@ def to_stamps(
 def _integers(column: pa.ChunkedArray) -> np.ndarray:
     if pa.types.is_time32(column.type):
         column = column.cast(pa.int32())
-    return column.cast(pa.int64(), safe=False).fill_null(NAT).to_numpy()
+    return cells.to_array(column, NAT)
 
 
 def _numeric(column: pa.ChunkedArray) -> np.ndarray | None:
@@ -195,7 +220,7 @@ def _numeric(column: pa.ChunkedArray) -> np.ndarray | None:
         return column.cast(pa.float64()).to_numpy()
     head = [cell for cell in cells.as_text(column.slice(0, 100)).to_pylist() if cell]
     plain = sum(bool(_PLAIN.fullmatch(cell)) for cell in head)
-    if pa.types.is_temporal(column.type) or 2 * plain <= len(head):
+    if pa.types.is_temporal(column.type) or 2 * plain <= len(head) or is_packed(column):
         return None
     text = pc.replace_substring(cells.as_text(column), ",", ".")
     whole = pc.match_substring_regex(text, r"^(\d{1,18}|[1-8]\d{18})$")
@@ -207,6 +232,8 @@ def _numeric(column: pa.ChunkedArray) -> np.ndarray | None:
 
 def _scaled(values: np.ndarray, unit: int, low: float, high: float) -> np.ndarray:
     """Return `values * unit` in nanoseconds, or `NAT` if that lies outside [low, high]."""
+    if values.dtype.kind == "i" and low / unit <= values.min() and values.max() <= high / unit:
+        return values if unit == 1 else values * unit
     valid = (values >= low / unit) & (values <= high / unit)
     if values.dtype.kind == "i":
         time = values * unit
@@ -236,7 +263,7 @@ def _from_numbers(values: np.ndarray, serials: bool, log: Log) -> Stamps:
         stamps = parse_text(pa.chunked_array([whole]), True, log)
         if values.dtype.kind == "f" and np.any(values[whole != NAT] % 1):
             raise log.error(
-                "times such as 20240131093000.5 lose digits: add a space after the date."
+                "times such as 20240131093000.5 lose digits as floats: give them as text."
             )
         return stamps
     if serials and _SERIAL_DAYS[0] < typical < _SERIAL_DAYS[1]:

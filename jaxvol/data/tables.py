@@ -2,23 +2,28 @@
 
 import csv
 import io
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from itertools import chain
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
 from jaxvol.data import sources
+from jaxvol.data.datetimes import is_packed
 from jaxvol.data.layout import HEAD_LINES, find_layout
 from jaxvol.data.log import Log, one_line
 from jaxvol.data.sources import Source
 from jaxvol.errors import DataError
 
 Use = Literal["number", "stamp", "label", "text"]
+_THREADS = min(pa.cpu_count(), 4)
 _LABEL = pa.dictionary(pa.int32(), pa.string())
 _STAMPS = (pa.int64(), pa.float64(), pa.timestamp("ns"), pa.timestamp("ns", "UTC"), pa.time64("ns"))
 
@@ -29,12 +34,14 @@ class Table:
     Attributes:
         name: What to call the table in messages.
         names: The column names; positions as text if `headed` is false.
+        separator: What separates the cells, if the table is text.
         source: The file, unless the table is a data frame.
         remark: A doubt about the file, for whoever reads it to pass on.
     """
 
     headed = True
     remark = ""
+    separator = ""
 
     def __init__(
         self,
@@ -57,14 +64,49 @@ class Table:
         return self._column(column, HEAD_LINES)
 
     def read(self, uses: Mapping[int, Use], log: Log) -> dict[int, pa.ChunkedArray]:
-        """Return whole columns. Any of them may come as text that is still to be parsed."""
-        return {column: self._column(column, None) for column in uses}
+        """Return whole columns, some perhaps as text. Their numbers may be overwritten."""
+        columns = {column: self._column(column, None) for column in uses}
+        for i, column in columns.items():
+            if (
+                self.source is None
+                and column.num_chunks == 1
+                and pa.types.is_primitive(column.type)
+            ):
+                columns[i] = pa.chunked_array([pa.concat_arrays(column.chunks)])  # a copy
+        return columns
 
     def _column(self, column: int, rows: int | None) -> pa.ChunkedArray:
         with sources.refusing_damage(self.name, (KeyError,)):
             values = self._fetch(column, rows)
             values.validate(full=self.source is not None)
         return values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values])
+
+
+class _Collector:
+    """Gathers a column. Numbers go straight into one array, so memory never holds them twice."""
+
+    def __init__(self, kind: pa.DataType, expected: int) -> None:
+        self._kind, self._used = kind, 0
+        self._rest: list[pa.Array] = []
+        self._room = np.empty(min(expected, 2**28) if kind in _STAMPS else 0, np.int64)
+
+    def add(self, column: pa.ChunkedArray) -> None:
+        for chunk in column.chunks:
+            if chunk.null_count and self._kind == pa.float64():
+                chunk = chunk.fill_null(np.nan)
+            if self._rest or chunk.null_count or self._kind not in _STAMPS:
+                self._rest.append(chunk)
+                continue
+            end = self._used + len(chunk)
+            if end > len(self._room):
+                filled, self._room = self._room[: self._used], np.empty(2 * end, np.int64)
+                self._room[: self._used] = filled
+            self._room[self._used : end] = chunk.view(pa.int64()).to_numpy()
+            self._used = end
+
+    def result(self) -> pa.ChunkedArray:
+        head = [pa.array(self._room[: self._used]).view(self._kind)] if self._used else []
+        return pa.chunked_array(head + self._rest, self._kind)
 
 
 class TextTable(Table):
@@ -76,7 +118,7 @@ class TextTable(Table):
         self._blocks = blocks
         self._layout = layout = find_layout([line.decode() for line in lines], str(source))
         self._head = layout.tidy(b"\n".join(lines[layout.start :]) + b"\n")
-        self.headed = layout.names is not None
+        self.headed, self.separator = layout.names is not None, layout.separator
         names = layout.names or [str(i) for i in range(layout.width)]
         super().__init__(names, lambda column, _: head.column(column), source)
         ragged: list[str] = []
@@ -96,7 +138,8 @@ class TextTable(Table):
         if numbers and self._fits(numbers):  # all or none, since they share one decimal mark
             typed |= numbers
         for i in (i for i, use in uses.items() if use == "stamp"):
-            typed[i] = next((kind for kind in _STAMPS if self._fits({i: kind})), pa.string())
+            if not is_packed(self.sample(i)):
+                typed[i] = next((kind for kind in _STAMPS if self._fits({i: kind})), pa.string())
         with sources.refusing_damage(self.name):
             try:
                 return self._read(typed, log)
@@ -111,22 +154,36 @@ class TextTable(Table):
         return True
 
     def _read(self, types: dict[int, pa.DataType], log: Log) -> dict[int, pa.ChunkedArray]:
+        assert self.source is not None
         ragged: list[str] = []
-        with closing(self._blocks()) as blocks:
-            first = next(blocks).split(b"\n", self._layout.start)[-1]
-            parts = (self._layout.tidy(block) for block in chain([first], blocks))
-            table = pa.concat_tables([self._parse(part, types, ragged) for part in parts])
-        if len(ragged) > max(3, len(table) // 10):
+        expected = self.source.path.stat().st_size * self._head.count(b"\n") // len(self._head)
+        columns = {i: _Collector(kind, expected + expected // 4) for i, kind in types.items()}
+        rows = 0
+        for table in self._parse_all(types, ragged):
+            rows += len(table)
+            for collector, column in zip(columns.values(), table.columns, strict=True):
+                collector.add(column)
+        if len(ragged) > max(3, rows // 10):
             raise log.error(f"{self._misfit(ragged)} Quote cells that hold the separator.")
         if ragged:
             log.dropped["malformed"] += len(ragged)
             log.doubt(f"{self._misfit(ragged)} They were left out.")
-        return dict(zip(types, table.columns, strict=True))
+        return {i: collector.result() for i, collector in columns.items()}
+
+    def _parse_all(self, types: dict[int, pa.DataType], ragged: list[str]) -> Iterator[pa.Table]:
+        jobs: deque[Future[pa.Table]] = deque()
+        with closing(self._blocks()) as blocks, ThreadPoolExecutor(_THREADS) as pool:
+            first = next(blocks).split(b"\n", self._layout.start)[-1]
+            for block in chain([first], blocks):
+                jobs.append(pool.submit(self._parse, self._layout.tidy(block), types, ragged))
+                if len(jobs) > 2 * _THREADS:
+                    yield jobs.popleft().result()
+            yield from (job.result() for job in jobs)
 
     def _misfit(self, ragged: list[str]) -> str:
         return (
             f"{len(ragged):,} lines do not have {self._layout.width} fields, "
-            f"such as {one_line(ragged[0], 60)!r}."
+            f"such as {one_line(min(ragged), 60)!r}."
         )
 
     def _parse(self, block: bytes, types: dict[int, pa.DataType], ragged: list[str]) -> pa.Table:
@@ -142,7 +199,7 @@ class TextTable(Table):
         names = [str(i) for i in range(self._layout.width)]
         table = arrow_csv.read_csv(
             pa.BufferReader(block or b"\n"),
-            # Arrow's threads may outlive an error, and must not then call back into Python.
+            # Arrow's own threads may outlive an error, and must not then call back into Python.
             arrow_csv.ReadOptions(column_names=names, block_size=2**25, use_threads=False),
             arrow_csv.ParseOptions(delimiter=self._layout.separator, invalid_row_handler=skip),
             arrow_csv.ConvertOptions(

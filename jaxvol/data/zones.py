@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from jaxvol.data.cells import BLOCK
 from jaxvol.data.datetimes import NAT
 from jaxvol.data.log import Log
 from jaxvol.data.sessions import SECOND
@@ -67,17 +68,23 @@ def instants(clock: np.ndarray, tz: str, *, summer: bool = True) -> np.ndarray:
 
 
 def localize(clock: np.ndarray, tz: str, log: Log) -> np.ndarray:
-    """Return the instants of clock readings in file order, or `NAT` where there is none.
+    """Overwrite clock readings in file order with their instants, or `NAT` if there is none.
 
     In the hour that autumn repeats, the rows after the clock steps back are the second pass.
     """
     if tz == "UTC":
         return clock
-    time = _by_quarter(clock, lambda c: c.tz_localize(tz, ambiguous="NaT", nonexistent="NaT"))
-    rows = np.flatnonzero((time == NAT) & (clock != NAT))
+    time, doubtful, written = np.require(clock, requirements="W"), [], []
+    for at in range(0, len(time), 2 * BLOCK):
+        block = time[at : at + 2 * BLOCK]
+        moved = _by_quarter(block, lambda c: c.tz_localize(tz, ambiguous="NaT", nonexistent="NaT"))
+        failed = np.flatnonzero((moved == NAT) & (block != NAT))
+        doubtful.append(at + failed)
+        written.append(block[failed])
+        block[:] = moved
+    rows, readings = np.concatenate(doubtful), np.concatenate(written)
     if not len(rows):
         return time
-    readings = clock[rows]
     passes = np.sort([instants(readings, tz, summer=summer) for summer in (True, False)], axis=0)
     breaks = np.flatnonzero((np.diff(rows) > 1) | (np.abs(np.diff(readings)) > 8 * _QUARTER)) + 1
     for run in np.split(np.arange(len(rows)), breaks):
@@ -86,10 +93,10 @@ def localize(clock: np.ndarray, tz: str, log: Log) -> np.ndarray:
             back = np.array([0])  # hourly bars
         if len(back) == 1 and passes[0, run[0]] != passes[1, run[0]]:
             time[rows[run]] = passes[(run > run[back[0]]).astype(int), run]
-    if len(lost := rows[time[rows] == NAT]):
+    if len(lost := readings[time[rows] == NAT]):
         log.doubt(
-            f"{len(lost):,} rows were left out whose times, such as {pd.Timestamp(clock[lost[0]])}, "
-            f"do not exist in {tz}, or occur twice and are not in order. If the clock is another, "
-            "pass tz=."
+            f"{len(lost):,} rows were left out whose times ({pd.Timestamp(lost[0])} is the "
+            f"first) do not exist in {tz}, or occur twice there and do not show which is meant. "
+            "If the clock is another, pass tz=."
         )
     return time
