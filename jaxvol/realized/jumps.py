@@ -1,6 +1,7 @@
-"""Tests for jumps in a day's prices. Each uses that day's returns alone."""
+"""Tests for jumps in a day's prices."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from jaxvol.realized.returns import Returns, ratio
 from jaxvol.realized.sampling import daily_returns
 
 STALE_SHARE = 0.2
+_DIURNAL_DAYS = 20
 BIPOWER_VARIANCE = math.pi**2 / 4 + math.pi - 3
 
 # Ait-Sahalia, Jacod and Li: A_gg - 8 A_gh + 16 A_hh by w, and the rho that remove the noise.
@@ -78,6 +80,22 @@ def ratio_statistic(
     return _verdict(returns, z, 1, level)
 
 
+def _without_diurnal(returns: Returns) -> Returns:
+    """Divide each return by the typical size at its time of day, which all the days estimate."""
+    slot: Any = returns.position
+    if isinstance(returns.end, pd.DatetimeIndex):
+        clock = returns.end.tz_localize(None)
+        slot = clock - clock.normalize()
+    typical = np.sqrt(ratio(bipower_variation(returns), returns.count))
+    size = np.minimum(ratio(np.abs(returns.values), returns.spread(typical)), 5.0)
+    slots = pd.Series(size).groupby(np.asarray(slot))
+    days, factor = (slots.transform(kind).to_numpy() for kind in ("count", "mean"))
+    known = (days >= _DIURNAL_DAYS) & (factor > 0)
+    if 2 * known.sum() <= len(known):
+        raise DataError(f"diurnal=True needs at least {_DIURNAL_DAYS} days on one clock grid.")
+    return replace(returns, values=returns.values / np.where(known, factor, factor[known].mean()))
+
+
 def split_variance(rv: np.ndarray, bv: np.ndarray, jump: np.ndarray) -> dict[str, np.ndarray]:
     """Split RV into `c` and `j`, which is RV - BV on jump days and 0 on others."""
     j = np.where(jump, np.maximum(rv - bv, 0.0), 0.0 * rv)
@@ -92,6 +110,7 @@ def ratio_test(
     stagger: bool = True,
     form: str = "max",
     finite_sample: bool = True,
+    diurnal: bool = False,
 ) -> pd.DataFrame:
     """Test each day for jumps by RV against BV: Andersen, Bollerslev and Huang (2011), eqs. 9-12.
 
@@ -106,12 +125,16 @@ def ratio_test(
         form: "max" as above, "ratio" without the maximum, "log" with log(RV/BV) on top, or
             "linear", which is (RV - BV) / sqrt((pi^2/4 + pi - 5) TQ / n).
         finite_sample: Keep BV's factor. highfrequency has neither it nor the stagger.
+        diurnal: Test returns divided by the usual size at their time of day, after Boudt, Croux
+            and Laurent (2011). Without this, a volatile open makes the test reject too often.
+            With it, a day's verdict depends on the other days, later ones included.
 
     Returns:
         A row a day: `z`, `p_value`, `jump`, and RV split into continuous `c` and jump `j`.
     """
     returns = daily_returns(data, every, "5min")
-    test = ratio_statistic(returns, level, stagger=stagger, form=form, finite_sample=finite_sample)
+    tested = _without_diurnal(returns) if diurnal else returns
+    test = ratio_statistic(tested, level, stagger=stagger, form=form, finite_sample=finite_sample)
     warn_if_stale(returns)
     rv, bv = realized_variance(returns), bipower_variation(returns, stagger=stagger)
     return test.assign(**split_variance(rv, bv, test["jump"].to_numpy()))
@@ -124,7 +147,9 @@ def ait_sahalia_jacod_li_test(
 
     The ratio of fourth powers of returns pre-averaged over k and k/2 steps, each freed of noise,
     tends to 2 without jumps and to 1 with them. The test is one-sided and needs thousands of
-    returns a day. On a flat day it is NaN.
+    returns a day. On a flat day it is NaN. One departure: the variance leaves out windows beyond
+    five standard deviations of the day only if they are beyond five local ones too. Otherwise it
+    loses the volatile open, and the test rejects too often.
 
     Args:
         data: Ticks, bars or returns.
@@ -153,10 +178,10 @@ def ait_sahalia_jacod_li_test(
         return b2, h, returns.total(terms, k - 1)
 
     (b2, h, wide), (*_, narrow) = powers(k), powers(k // 2)
-    limit = 25 * returns.total(b2 - h / 2, k - 1) * ratio(1.0, n) ** 0.98
-    # Where noise swamps the variance, that limit would cut most windows.
-    limit = np.maximum(limit, 12.5 * ratio(returns.total(h, k - 1), n))
-    kept = b2 <= returns.spread(limit)
+    typical = returns.spread(returns.total(b2 - h / 2, k - 1) * ratio(1.0, n) ** 0.98)
+    products = np.sqrt(b2 * returns.lag(b2, k))
+    local = math.pi / 2 * _local_mean(returns, products, 2 * k - 1, 5 * k)
+    kept = b2 <= 25 * np.maximum(typical, local)
     sums = [returns.total(kept * b2 ** (4 - j) * h**j, k - 1) for j in range(5)]
     variance = k * sum(
         _OVERLAP[w] * 12**w / (_NORMAL_MOMENTS[w] * 2 ** (4 - w)) * rho * sums[4 + step - w]
@@ -169,6 +194,17 @@ def ait_sahalia_jacod_li_test(
     test.insert(0, "ratio", statistic)
     warn_if_stale(returns, 1 - 4 / k)
     return test
+
+
+def _local_mean(
+    returns: Returns, terms: np.ndarray, skip: np.ndarray, reach: np.ndarray
+) -> np.ndarray:
+    """Average the terms within `reach` places of each, but for a series' first `skip`."""
+    place, running = returns.position, returns.running(terms)
+    last = np.minimum(place + returns.spread(reach), returns.spread(returns.count) - 1)
+    first = np.minimum(np.maximum(place - returns.spread(reach), returns.spread(skip) - 1), last)
+    start = np.arange(len(terms)) - place
+    return ratio(running[start + last] - running[start + first], last - first)
 
 
 def lee_mykland_test(
@@ -184,7 +220,7 @@ def lee_mykland_test(
         data: Ticks, bars or returns.
         every: How ticks are sampled, by default "5min".
         level: The chance that a day without jumps has no return flagged.
-        window: The number of neighbours, by default 3 sqrt n.
+        window: The number of neighbours, by default 2 sqrt n.
 
     Returns:
         A row for each return, indexed by its end if times are known: `day`, `return`, `z`,
@@ -195,7 +231,7 @@ def lee_mykland_test(
     check_probability("level", level, 0.5)
     returns = daily_returns(data, every, "5min")
     size, place, n = np.abs(returns.values), returns.position, returns.spread(returns.count)
-    width = np.ceil(3 * np.sqrt(n)) if window is None else check_count("window", window, 4)
+    width = np.ceil(2 * np.sqrt(n)) if window is None else check_count("window", window, 4)
     width = np.minimum(width, n - 1).astype(int)
     before = np.clip(width // 2, place + width - n + 1, place)
     after, here = width - before, np.arange(len(size))

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.data.sessions import Step
+from jaxvol.data import calendars
+from jaxvol.data.sessions import Sessions, Step
 from jaxvol.errors import DataError
 from jaxvol.realized import candles, jumps, noise, power
 from jaxvol.realized.options import check_choice, check_count, check_positive, check_probability
@@ -110,7 +111,7 @@ def realized_measures(
         sizes = (candles.candle_sizes(sampler, step, shift) for shift in shifts)
         squares = sum(map(power.realized_variance, sizes)) / subsample
         columns["ok"] = squares / (1 + candles.RELATIVE_VARIANCE)
-    if sampler is not None and interval is None:
+    if sampler is not None and interval is None and {"open_to_close", "overnight"} & set(names):
         columns |= _day_and_night(sampler)
     return pd.DataFrame({name: columns[name] for name in names}, grids[0].index)
 
@@ -165,11 +166,21 @@ def _dense(
 
 
 def _day_and_night(sampler: Sampler) -> dict[str, np.ndarray]:
-    """A gap of over a week between sessions is missing data, not a night."""
     first, last = sampler.open_and_close()
-    night = np.diff(sampler.sessions.dates) <= _LONGEST_NIGHT
-    overnight = np.where(night, first[1:] - last[:-1], np.nan)
+    overnight = np.where(_consecutive(sampler.sessions), first[1:] - last[:-1], np.nan)
     return {"open_to_close": last - first, "overnight": np.insert(overnight, 0, np.nan)}
+
+
+def _consecutive(sessions: Sessions) -> np.ndarray:
+    """Say of each session but the first whether the data hold the one before it.
+
+    Without an exchange's calendar, holidays are unknown and any gap of up to a week passes.
+    """
+    name = sessions.name
+    if name.endswith(calendars.INFERRED) or calendars.is_hours(name) or name == "fx":
+        return np.diff(sessions.dates) <= _LONGEST_NIGHT
+    listed = calendars.schedule(name, sessions.tz, int(sessions.open[0]), int(sessions.close[-1]))
+    return np.diff(np.searchsorted(listed.dates, sessions.dates)) <= 1
 
 
 def local_volatility(

@@ -73,3 +73,11 @@ def test_a_flat_day_has_no_variance_and_no_test(make_ticks, path):
             last = test(ticks).iloc[-1]
         assert np.isnan(last.p_value)
         assert not last.jump
+
+
+def test_diurnal_option_restores_the_size_under_a_volatile_open():
+    returns = normal_days(3000, 78) * (1 + np.exp(-np.arange(78) / 8))
+    assert realized.ratio_test(returns, level=0.95).jump.mean() > 0.08
+    assert 0.03 < realized.ratio_test(returns, level=0.95, diurnal=True).jump.mean() < 0.07
+    with pytest.raises(jv.DataError, match="at least 20 days"):
+        realized.ratio_test(returns[:5], diurnal=True)

@@ -198,3 +198,22 @@ def test_bad_returns(ticks):
             jv.realized_measures(data)
     with pytest.raises(jv.DataError, match="leave out every"):
         jv.realized_measures([0.01, -0.01], "5min")
+
+
+def test_a_missing_session_is_no_night(ticks):
+    frame = ticks.select(end="2020-01-08").to_frame()[::60]
+    gapped = jv.Ticks.from_frame(frame[frame.time.dt.day != 6], session="XNYS")
+    night = jv.realized_measures(gapped, measures="overnight").overnight
+    assert list(night.isna()) == [True, False, True, False]
+
+
+def test_npdv_counts_events(ticks):
+    durations = jv.price_durations(ticks, threshold=0.002, correction=False)
+    daily = realized.npdv(ticks, threshold=0.002)
+    assert_allclose(daily, (np.diff(durations.offsets) + 1 / 6) * 0.002**2)
+    assert daily.mean() == pytest.approx(1e-4, rel=0.12)
+    local = realized.npdv(durations, interval="5min")
+    assert_allclose(local.groupby(local.index.date).sum(), daily)
+    assert local.iloc[1:78].sum() == pytest.approx(
+        0.002**2 * ((durations.start + durations.values > 300) & (durations.span == 0)).sum()
+    )
