@@ -29,7 +29,8 @@ def one_minute_prices():
 
 def systems_on_bars():
     """Tables 9 and 10 of Andersen, Bollerslev and Huang: parameters frozen after two thirds."""
-    models = {"GARCH": forecast.GARCH(), "HAR-RV": jv.HAR(overnight=True), "HAR-CJN": jv.HARCJN()}
+    scaled = jv.HAR(overnight=True, insanity_filter=False)
+    models = {"GARCH": forecast.GARCH(), "HAR-RV": scaled, "HAR-CJN": jv.HARCJN()}
     for name, read in (("5-minute bars", five_minute_bars), ("1-minute prices", one_minute_prices)):
         measures = jv.realized_measures(read())
         window = 2 * len(measures) // 3

@@ -298,7 +298,14 @@ class HARFit:
         if len(series) <= self.model._warmup:
             raise DataError(f"A forecast needs the last {self.model._warmup + 1} days: give more.")
         forecast = float(self._predict(series)[-1])
-        if forecast <= 0:
+        raw = replace(self, model=replace(self.model, insanity_filter=False))._predict(series)[-1]
+        if forecast != raw:
+            warn(
+                f"The forecast {raw:.4g} lies outside the range of the fitted days, so their mean "
+                "is given instead. insanity_filter=False keeps it.",
+                DataWarning,
+            )
+        elif forecast <= 0:
             warn("The forecast is not positive: use log=True or the insanity filter.", DataWarning)
         return forecast
 

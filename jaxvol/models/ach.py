@@ -103,7 +103,10 @@ class ACH(DailyModel):
             return {}
         if labels.dtype.kind != "M":
             raise DataError("Weekdays and announcements need dates: give a DatetimeIndex.")
-        days, weekday = labels.astype("datetime64[D]"), pd.DatetimeIndex(labels).day_of_week.to_numpy()
+        days, weekday = (
+            labels.astype("datetime64[D]"),
+            pd.DatetimeIndex(labels).day_of_week.to_numpy(),
+        )
         z = {"const": np.ones(len(days))}
         z |= {name: 1.0 * (weekday == i) for i, name in enumerate(_WEEKDAYS * self.weekdays)}
         for name, listed in self.announcements:

@@ -40,14 +40,18 @@ def signature(data: Any, every: Sequence[Step] | None = None) -> pd.Series:
 def signature_plot(data: Any, every: Sequence[Step] | None = None, *, ax: Any = None) -> Any:
     """Draw `signature` as annualised volatility, and return the matplotlib axes."""
     ticks = need_ticks(data, "The signature plot")
-    volatility = np.sqrt(signature(ticks, every) * ticks.sessions.per_year)
+    curve = signature(ticks, every)
     if ax is None:
         from matplotlib import pyplot
 
         ax = pyplot.subplots()[1]
-    ax.plot(volatility.index, 100 * volatility.to_numpy(), marker="o")
-    ax.set(xscale="log", xlabel="Seconds between prices", ylabel="Realized volatility, % a year")
-    labels = [f"{seconds:g}" for seconds in volatility.index]
-    ax.set_xticks(volatility.index, labels)
-    ax.minorticks_off()
+    draw_signature(ax, curve, ticks.sessions.per_year)
     return ax
+
+
+def draw_signature(ax: Any, curve: pd.Series, per_year: int) -> None:
+    """Draw the result of `signature`."""
+    ax.plot(curve.index, 100 * np.sqrt(curve.to_numpy() * per_year), marker="o")
+    ax.set(xscale="log", xlabel="Seconds between prices", ylabel="Realized volatility, % a year")
+    ax.set_xticks(curve.index, [f"{seconds:g}" for seconds in curve.index])
+    ax.minorticks_off()

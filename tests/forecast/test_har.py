@@ -83,7 +83,8 @@ def test_log_and_scaled_forecasts(daily):
 def test_insanity_filter(daily):
     shocked = daily.rv.mask(daily.index == daily.index[-1], 1.0)
     assert jv.HAR(insanity_filter=False).fit(daily).forecast(data=shocked) > daily.rv.max()
-    assert_allclose(jv.HAR().fit(daily).forecast(data=shocked), daily.rv[22:].mean())
+    with pytest.warns(jv.DataWarning, match="outside the range"):
+        assert_allclose(jv.HAR().fit(daily).forecast(data=shocked), daily.rv[22:].mean())
 
 
 @pytest.mark.parametrize("scheme", ["rolling", "expanding", "frozen"])

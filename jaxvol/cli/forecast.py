@@ -1,0 +1,183 @@
+"""`jaxvol forecast`: daily variance forecasts, with a backtest."""
+
+import dataclasses
+import re
+import tempfile
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import jaxvol
+from jaxvol.cli import options as shared
+from jaxvol.cli.output import check_folder, collected_warnings, say, write_files
+from jaxvol.errors import DataError, DataWarning, warn
+
+MODELS: dict[str, tuple[str, dict[str, Any]]] = {
+    "HAR": ("HAR", {}),
+    "HAR-log": ("HAR", {"log": True}),
+    **{k: ("HAR", {"kind": k.lower()}) for k in ("HAR-J", "HAR-CJ", "HAR-SJ", "HARQ", "SHAR")},
+    "HAR-CJN": ("HARCJN", {}),
+    "GARCH": ("GARCH", {}),
+}
+_DAILY_READING = {"symbol", "columns", "dayfirst", "decimal"}
+_ENOUGH_DAYS = 150
+
+
+def command(
+    files: shared.Files,
+    out: shared.Out = Path("out"),
+    model: Annotated[str, Option(help=f"One of {', '.join(MODELS).lower()}.")] = "har",
+    settings: Annotated[
+        list[str] | None, Option("--set", help="An option of the model, such as lags=1,5,10.")
+    ] = None,
+    measure: Annotated[
+        str | None, Option(help="The daily file's column of realized variance, if not rv.")
+    ] = None,
+    every: Annotated[str | None, Option(help="How ticks are sampled (5min).")] = None,
+    horizon: Annotated[
+        int | None, Option(min=1, max=252, help="Days ahead: 22, or 1 from under 150 days.")
+    ] = None,
+    compare: Annotated[
+        list[str] | None, Option(help="Another model for the backtest. Repeatable.")
+    ] = None,
+    window: Annotated[
+        int | None, Option(help="Days in the backtest's first fit: two thirds, up to 1,000.")
+    ] = None,
+    scheme: Annotated[
+        str | None, Option(help="rolling (for HAR models alone), expanding or frozen (otherwise).")
+    ] = None,
+    session: shared.Session = None,
+    tz: shared.Tz = None,
+    symbol: shared.Symbol = None,
+    format: shared.Format = None,
+    columns: shared.Columns = None,
+    dayfirst: shared.Dayfirst = None,
+    decimal: shared.Decimal = None,
+    source: shared.Source = None,
+    venue: shared.Venue = None,
+    read: shared.Read = None,
+) -> None:
+    """Forecast one asset's daily variance, from a table of daily measures or from ticks or bars.
+
+    Writes forecast.csv (row h is the mean daily variance of the next h days), params.csv,
+    fit.jaxvol and report.html, and from 150 days on also backtest.csv and scores.csv.
+    """
+    from jaxvol.report.forecast import forecast_report, headline
+    from jaxvol.report.tables import csv_bytes
+
+    check_folder(out)
+    models = _models([model, *(compare or ())], shared.pairs(settings, "--set"))
+    layout: dict[str, Any] = {"format": format, "dayfirst": dayfirst, "decimal": decimal}
+    reading = shared.read_options(
+        session=session,
+        tz=tz,
+        symbol=symbol,
+        source=source,
+        venue=venue,
+        columns=columns,
+        read=read,
+        **layout,
+    )
+    label, chosen = next(iter(models.items()))
+    with collected_warnings() as warnings:
+        data = _daily_measures(files, reading, every, measure)
+        fit, plenty = chosen.fit(data), len(data) >= _ENOUGH_DAYS
+        if getattr(fit, "status", None) in ("failed", "too_few_events"):
+            raise DataError(fit.message)
+        horizon = horizon or (22 if plenty else 1)
+        tables = {"forecast.csv": _forecast(fit, horizon), "params.csv": fit.to_frame()}
+        results = scores = None
+        if compare or window is not None or scheme is not None:
+            results = _backtest(models, data, horizon, window, scheme)
+        elif plenty:
+            try:
+                results = _backtest(models, data, horizon, window, scheme)
+            except DataError as error:
+                warn(f"There is no backtest. {error}", DataWarning)
+        if results is not None:
+            scores = jaxvol.forecast.evaluate(results)
+            tables |= {"backtest.csv": results.set_index("model"), "scores.csv": scores}
+    name = symbol or Path(files[0]).name
+    page = forecast_report(name, label, fit, tables["forecast.csv"], results, scores, warnings)
+    contents = {file: csv_bytes(table) for file, table in tables.items()}
+    with tempfile.TemporaryDirectory() as folder:
+        fit.save(saved := Path(folder) / "fit.jaxvol")
+        contents[saved.name] = saved.read_bytes()
+    write_files(out, contents | {"report.html": page.render()})
+    for warning in warnings:
+        say(warning, prefix="warning")
+    say(f"{name}: {headline(label, fit, tables['forecast.csv'])}")
+    say(f"Report: {out / 'report.html'}")
+
+
+def _models(names: list[str], settings: dict[str, Any]) -> dict[str, Any]:
+    """Build the models by name. `settings` are for the first, and all get one target."""
+    labels = {_key(label): label for label in MODELS}
+    if unknown := [name for name in names if _key(name) not in labels]:
+        raise DataError(
+            f"There is no model {unknown[0]!r}. Choose from {', '.join(MODELS).lower()}."
+        )
+    chosen = list(dict.fromkeys(labels[_key(name)] for name in names))
+    if "horizon" in settings:
+        raise DataError("Give the horizon as --horizon, not with --set.")
+    whole_day = any(MODELS[label][0] != "HAR" for label in chosen)
+    models = {}
+    for label in chosen:
+        kind, options = getattr(jaxvol.forecast, MODELS[label][0]), dict(MODELS[label][1])
+        if whole_day and MODELS[label][0] == "HAR":
+            options["overnight"] = True
+        known = [field.name for field in dataclasses.fields(kind)]
+        if not models and (unknown := sorted(set(settings) - set(known))):
+            raise DataError(f"{label} has no option {unknown[0]!r}. It has {', '.join(known)}.")
+        try:
+            models[label] = kind(**options | ({} if models else settings))
+        except TypeError as error:
+            raise DataError(f"--set gave {label} a value of the wrong type: {error}.") from None
+    return models
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[-_ ]", "", name.lower())
+
+
+def _daily_measures(
+    files: list[str], reading: dict[str, Any], every: str | None, measure: str | None
+) -> Any:
+    from jaxvol.data.daily import is_daily, read_daily
+
+    if "format" in reading or not is_daily(files):
+        data = jaxvol.realized_measures(jaxvol.read_ticks(files, **reading), every)
+    elif unused := sorted({*reading, *(["every"] if every else [])} - _DAILY_READING):
+        raise DataError(
+            f"This file has a row a day, so --{unused[0]} does not apply: leave it out."
+        )
+    else:
+        data = read_daily(files, **reading)
+    if measure is None:
+        return data
+    if measure.lower() not in data:
+        raise DataError(f"There is no column {measure!r}. Choose from {', '.join(data)}.")
+    return data.assign(rv=data[measure.lower()])
+
+
+def _forecast(fit: Any, horizon: int) -> Any:
+    import pandas as pd
+
+    if isinstance(fit.model, jaxvol.HARCJN):
+        return fit.forecast(horizon, average=True)
+    ahead = pd.RangeIndex(1, horizon + 1, name="horizon")
+    return pd.DataFrame({"variance": [fit.forecast(days) for days in ahead]}, ahead)
+
+
+def _backtest(
+    models: dict[str, Any], data: Any, horizon: int, window: int | None, scheme: str | None
+) -> Any:
+    quick = all(isinstance(model, jaxvol.HAR) for model in models.values())
+    return jaxvol.forecast.backtest(
+        models,
+        data,
+        window=min(1000, 2 * len(data) // 3) if window is None else window,
+        scheme=scheme or ("rolling" if quick else "frozen"),
+        horizon=[1, min(5, horizon), horizon],
+    )

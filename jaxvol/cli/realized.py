@@ -1,0 +1,86 @@
+"""`jaxvol realized`: model-free measures and jump tests."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from jaxvol.cli import options as shared
+from jaxvol.cli.output import check_folder, collected_warnings, say, write_files
+from jaxvol.errors import DataError
+
+
+def command(
+    files: shared.Files,
+    out: shared.Out = Path("out"),
+    every: Annotated[
+        str | None, Option(help="The step between prices: a time (5min), tick, or 10ticks.")
+    ] = None,
+    per_day: Annotated[int | None, Option(help="Or so many returns a day, in tick time.")] = None,
+    subsample: Annotated[int, Option(help="Average over so many shifted grids.")] = 1,
+    interval: Annotated[
+        str | None, Option(help="Also write intraday.csv, a row for each such interval.")
+    ] = None,
+    level: Annotated[float, Option(help="The level of the jump tests.")] = 0.99,
+    session: shared.Session = None,
+    tz: shared.Tz = None,
+    symbol: shared.Symbol = None,
+    format: shared.Format = None,
+    columns: shared.Columns = None,
+    dayfirst: shared.Dayfirst = None,
+    decimal: shared.Decimal = None,
+    source: shared.Source = None,
+    venue: shared.Venue = None,
+    read: shared.Read = None,
+) -> None:
+    """Compute one asset's realized measures and find its jumps, from ticks or bars.
+
+    Writes realized.csv (a row a day, which `jaxvol forecast` reads), jumps.csv, signature.csv and
+    report.html.
+    """
+    from jaxvol import realized
+    from jaxvol.data.reading import read_ticks
+    from jaxvol.report.fit import describe
+    from jaxvol.report.realized import headline, realized_report
+    from jaxvol.report.tables import csv_bytes
+
+    check_folder(out)
+    layout: dict[str, Any] = {
+        "format": format,
+        "columns": columns,
+        "dayfirst": dayfirst,
+        "decimal": decimal,
+    }
+    layout |= {"symbol": symbol, "source": source, "venue": venue}
+    reading = shared.read_options(session=session, tz=tz, read=read, **layout)
+    with collected_warnings() as warnings:
+        ticks = read_ticks(files, **reading)
+        sampling: dict[str, Any] = {
+            "every": every,
+            "per_day": per_day,
+            "subsample": subsample,
+            "level": level,
+        }
+        measures = realized.realized_measures(ticks, **sampling)
+        if not (measures["rv"] > 0).any():
+            raise DataError(
+                "The sampled price never changes, so there is no variance to measure: check the "
+                "price column and the session hours, or give more data."
+            )
+        returns = realized.lee_mykland_test(ticks, every, level=level)
+        jumps = returns.loc[returns["jump"], ["return", "z", "p_value"]]
+        curve = realized.signature(ticks)
+        tables = {"realized.csv": measures, "jumps.csv": jumps, "signature.csv": curve.to_frame()}
+        if interval is not None:
+            local = realized.realized_measures(ticks, interval=interval, **sampling)
+            tables["intraday.csv"] = local
+    name = ticks.symbol or Path(files[0]).name
+    page = realized_report(name, ticks, measures, returns, curve, level, warnings)
+    contents = {file: csv_bytes(table) for file, table in tables.items()}
+    write_files(out, contents | {"report.html": page.render()})
+    for warning in warnings:
+        say(warning, prefix="warning")
+    for line in (f"{name}: {describe(ticks)}", *ticks.notes, headline(ticks, measures, level)):
+        if line not in warnings:
+            say(line)
+    say(f"Report: {out / 'report.html'}")

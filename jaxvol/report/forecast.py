@@ -1,0 +1,114 @@
+"""The report of `jaxvol forecast`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.report.axes import BLUE, GREY, ORANGE, finish, new_figure
+from jaxvol.report.page import Page
+from jaxvol.report.realized import day_axis
+
+_RECENT_DAYS = 66
+_COLOURS = (BLUE, ORANGE, "#2e8b57", "#8e44ad", "#b03a2e", "#148f99", "#7d6608", "#c2185b", "black")
+_SCORES = {
+    "n": "forecasts",
+    "rmse": "RMSE",
+    "mae": "MAE",
+    "qlike": "QLIKE",
+    "mz_slope": "MZ slope",
+    "mz_r2": "MZ R²",
+    "dm": "DM",
+    "dm_p_value": "DM p-value",
+}
+
+
+def headline(label: str, fit: Any, forecast: pd.DataFrame) -> str:
+    """Say what was fitted and what it expects."""
+    data, variance = fit.data, forecast["variance"]
+    mean = f", and {variance.iloc[-1]:.4g} a day over {len(variance)} days" * (len(variance) > 1)
+    return (
+        f"{label} on {len(data):,} days, {data.name_day(0)} to {data.name_day(-1)}, expects a "
+        f"variance of {variance.iloc[0]:.4g} on the next day{mean}."
+    )
+
+
+def forecast_report(
+    name: str,
+    label: str,
+    fit: Any,
+    forecast: pd.DataFrame,
+    results: pd.DataFrame | None,
+    scores: pd.DataFrame | None,
+    warnings: Sequence[str] = (),
+) -> Page:
+    """Lay out a daily model's forecast by horizon, its backtest if any, and its parameters."""
+    page = Page(f"Variance forecast for {name}")
+    page.text(f"{headline(label, fit, forecast)} Variances are in the units of the data.")
+    for warning in warnings:
+        page.warning(warning)
+
+    page.heading("Forecast")
+    figure, axes = new_figure(3.0, columns=2)
+    _recent_panel(axes[0], fit, forecast)
+    _horizon_panel(axes[1], forecast)
+    page.figure(figure, "Recent daily variance, and the forecast by horizon")
+    rows = forecast.loc[sorted({1, min(5, len(forecast)), len(forecast)})]
+    page.table(rows.rename(index=lambda h: f"mean of the next {h} days" if h > 1 else "next day"))
+    if "lower" in forecast:
+        page.text("The band holds 90% of outcomes, at the estimated parameters.")
+
+    if results is not None and scores is not None:
+        page.heading("Backtest")
+        figure, ax = new_figure(3.2)
+        _backtest_panel(ax, results[results["horizon"] == 1])
+        page.figure(figure, "Out-of-sample forecasts against what happened")
+        table = scores[list(_SCORES)].dropna(axis=1, how="all").rename(columns=_SCORES)
+        table = table.round(dict.fromkeys(list(_SCORES.values())[3:], 3))
+        page.table(table.set_axis([f"{model}, {h}-day mean" for h, model in table.index]))
+        page.text(
+            "Each forecast used only the days before it. Lower losses are better, and an unbiased "
+            "forecast has a Mincer-Zarnowitz (MZ) slope of 1."
+            + f" A negative Diebold-Mariano statistic (DM) beats {label} in squared error."
+            * ("DM" in table)
+        )
+
+    page.heading("Parameters")
+    page.text(repr(fit.model))
+    page.table(fit.to_frame())
+    return page
+
+
+def _recent_panel(ax: Any, fit: Any, forecast: pd.DataFrame) -> None:
+    outcome = fit.model.outcome(fit.data)[-_RECENT_DAYS:]
+    ax.plot(np.arange(1 - len(outcome), 1), outcome, color=GREY, linewidth=1, label="outcome")
+    ax.plot(1, forecast["variance"].iloc[0], "o", color=BLUE, label="forecast")
+    ax.set_ylim(bottom=0)
+    ax.legend(frameon=False, fontsize=9)
+    finish(ax, "The latest days", "daily variance", f"days from {fit.data.name_day(-1)}")
+
+
+def _horizon_panel(ax: Any, forecast: pd.DataFrame) -> None:
+    days = forecast.index
+    ax.plot(days, forecast["variance"], ".-", color=BLUE, label="total")
+    if "lower" in forecast:
+        ax.fill_between(days, forecast["lower"], forecast["upper"], color=BLUE, alpha=0.15, lw=0)
+        for part, colour in zip(("continuous", "jump", "overnight"), _COLOURS[1:], strict=False):
+            ax.plot(days, forecast[part], color=colour, linewidth=1, label=part)
+        ax.legend(frameon=False, fontsize=9, ncols=4, loc="upper left", columnspacing=1)
+    ax.set_ylim(min(0, forecast["variance"].min()), 1.15 * ax.get_ylim()[1])
+    ax.set_xticks(days[:: -(-len(days) // 8)])
+    finish(ax, "Mean over the days ahead", "daily variance", "days ahead")
+
+
+def _backtest_panel(ax: Any, results: pd.DataFrame) -> None:
+    models = results.groupby("model", sort=False)
+    first = results[results["model"] == results["model"].iloc[0]]
+    ax.plot(first["actual"].to_numpy(), ".", color=GREY, markersize=2.5, label="outcome")
+    for (name, rows), colour in zip(models, _COLOURS, strict=False):
+        ax.plot(rows["forecast"].to_numpy(), color=colour, linewidth=0.9, label=name)
+    ax.set_yscale("log")
+    ax.legend(frameon=False, fontsize=9, ncols=5)
+    day_axis(ax, pd.Index(first["target"]))
+    finish(ax, "One day ahead, out of sample", "daily variance")
