@@ -56,7 +56,8 @@ def _distinct(column: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
     if not pa.types.is_dictionary(column.type):
         column = as_text(column).dictionary_encode()
     whole = column.unify_dictionaries().combine_chunks()
-    codes = whole.indices.cast(pa.int32()).fill_null(len(whole.dictionary)).to_numpy()
+    codes = whole.indices.cast(pa.int32())
+    codes = (codes.fill_null(len(whole.dictionary)) if codes.null_count else codes).to_numpy()
     return codes, pa.concat_arrays([as_text(whole.dictionary), pa.array([""])])
 
 
@@ -64,12 +65,12 @@ def labels(column: pa.ChunkedArray) -> pd.Categorical:
     """Return a column of codes or names."""
     codes, texts = _distinct(column)
     trimmed = pd.Categorical(texts.to_pylist())
-    return pd.Categorical.from_codes(trimmed.codes[codes], dtype=trimmed.dtype, validate=False)
+    return pd.Categorical.from_codes(trimmed.codes.take(codes), dtype=trimmed.dtype, validate=False)
 
 
 def flags(test: Callable[[str], bool], column: pd.Categorical) -> np.ndarray:
     """Apply a test to each distinct label, and return its result for every row."""
-    return np.array([test(label) for label in column.categories], dtype=bool)[column.codes]
+    return np.array([test(label) for label in column.categories], dtype=bool).take(column.codes)
 
 
 def numbers(
@@ -90,7 +91,11 @@ def numbers(
     written = [text for key, (_, text) in texts.items() if not is_number(columns[key])]
     mark = decimal or _decimal_mark(written, log)
     for key, (codes, text) in texts.items():
-        result[key] = _parse(text, "." if is_number(columns[key]) else mark)[codes]
+        values = _parse(text, "." if is_number(columns[key]) else mark)
+        if mark == "," and not decimal and np.isnan(values).mean() > 0.5:
+            # A column that a spreadsheet left as text keeps its points.
+            values = min(values, _parse(text, "."), key=lambda read: np.isnan(read).sum())
+        result[key] = values[codes]
     return {key: result[key] for key in columns}
 
 

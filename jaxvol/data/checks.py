@@ -8,7 +8,7 @@ from jaxvol.data.records import Part
 from jaxvol.data.sessions import SECOND, Sessions
 from jaxvol.data.ticks import Ticks
 
-_SAMPLE = 200_000
+_SAMPLE = 50_000
 
 
 def check_files_agree(parts: list[Part]) -> None:

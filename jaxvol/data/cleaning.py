@@ -15,6 +15,7 @@ from jaxvol.data.ticks import Ticks
 
 WIDE = 50  # times the span's median spread
 DEVIATIONS = {"trades": 10.0, "quotes": 10.0, "bars": 30.0}
+_HUGE = 1e100  # stands for infinity in some feeds
 _ROUTINE = ("repeated", "not_a_trade", "outside_session", "venue", "tied")
 _REMEDIES = {
     "missing": "Check the columns of times and prices, or name them with columns=.",
@@ -62,7 +63,7 @@ class Cleaner:
         """Drop trades and bars without a positive price."""
         if self.kind != "quotes":
             for name in (name for name in ("price", "open", "high", "low") if name in self.rows):
-                self.drop("missing", ~np.isfinite(self.rows[name]))
+                self.drop("missing", ~((self.rows[name] < _HUGE) & (self.rows[name] > -_HUGE)))
                 self.drop("nonpositive", self.rows[name] <= 0)
 
     def keep_venue(self, full_book: bool) -> None:
@@ -75,13 +76,13 @@ class Cleaner:
                     "columns={'venue': NAME}."
                 )
             return
-        counts = venues.value_counts().sort_values(ascending=False, kind="stable")
-        present = list(counts.index[counts > 0])
         if wanted is None:
             own_books = self.kind == "quotes" and (full_book or not self._one_sided())
             wanted = "auto" if own_books or self.kind == "bars" else "all"
         if wanted == "all":
             return
+        counts = venues.value_counts().sort_values(ascending=False, kind="stable")
+        present = list(counts.index[counts > 0])
         if wanted == "auto":
             wanted = present[0]
             if len(present) > 1:
@@ -109,7 +110,7 @@ class Cleaner:
         if not full_book:
             zero_is_unchanged, offsets = self._one_sided(), self.offsets(sessions)
             for side in ("bid", "ask"):
-                unchanged = np.isnan(rows[side]) | (zero_is_unchanged & (rows[side] == 0))
+                unchanged = ~(rows[side] > 0) if zero_is_unchanged else np.isnan(rows[side])
                 if unchanged.any():
                     self.log.note("A quote that gives one side keeps the other from before.")
                     unchanged[offsets[offsets < len(self)]] = False
@@ -117,9 +118,19 @@ class Cleaner:
                     rows |= {name: rows[name][last] for name in rows if name.startswith(side)}
         self.drop("empty_book", ~(_is_price(rows["bid"]) & _is_price(rows["ask"])))
         self.drop("crossed", rows["bid"] > rows["ask"])
-        spread = rows["ask"] - rows["bid"]
-        self.drop("wide", spread > WIDE * _typical(spread, self.offsets(sessions)))
-        rows["price"] = rows["bid"] / 2 + rows["ask"] / 2
+        wide = np.zeros(len(self), dtype=bool)
+        for span in self._spans(sessions):
+            spread = rows["ask"][span] - rows["bid"][span]
+            wide[span] = spread > WIDE * _typical(spread)
+        self.drop("wide", wide)
+        self._set_mid()
+
+    def _set_mid(self) -> None:
+        self.rows["price"] = self.rows["bid"] + self.rows["ask"]
+        self.rows["price"] /= 2
+
+    def _spans(self, sessions: Sessions) -> list[slice]:
+        return [slice(start, stop) for start, stop in pairwise(self.offsets(sessions))]
 
     def merge_ties(self) -> None:
         """Merge rows that share a stamp."""
@@ -131,36 +142,29 @@ class Cleaner:
             return
         self.log.dropped["tied"] += merge_ties(self.rows, median)
         if median and self.kind == "quotes":
-            self.rows["price"] = self.rows["bid"] / 2 + self.rows["ask"] / 2
+            self._set_mid()
 
     def check_against_quotes(self, sessions: Sessions, quotes: Ticks | None) -> None:
         """Drop trades more than a spread outside both the prevailing quote and the next one.
 
         The next one acquits a trade that is merely first to show a jump.
         """
-        time, price, offsets = self.rows["time"], self.rows["price"], self.offsets(sessions)
-        if quotes is not None:
-            bid, ask = quotes.extra["bid"], quotes.extra["ask"]
-            at = np.asarray(np.searchsorted(quotes.time, time, side="right")) - 1
-            known = (at >= 0) & (quotes.time[at] >= np.repeat(sessions.open, np.diff(offsets)))
-            if known.mean() < 0.5:
-                problem = (
-                    f"only {known.mean():.0%} of the trades have a quote to be checked against."
-                )
-                if not known.any():
-                    raise self.log.error(f"{problem} Give quotes of the same days.")
-                self.log.doubt(problem.capitalize())
-        elif {"bid", "ask"} <= self.rows.keys():
-            bid, ask, at = self.rows["bid"], self.rows["ask"], np.arange(len(self))
-            known = np.ones(len(self), dtype=bool)
-        else:
+        book = self.rows if quotes is None else quotes.extra
+        if not {"bid", "ask"} <= book.keys():
             return
-        known &= _is_price(bid[at]) & _is_price(ask[at]) & (bid[at] <= ask[at])
-        margin = np.subtract(ask[at], bid[at], out=np.zeros(len(at)), where=known)
-        margin = np.maximum(margin, _typical(margin, offsets)) + 1e-9 * price
-        for quote in (at, np.minimum(at + 1, len(bid) - 1)):
-            known &= (price - margin > ask[quote]) | (price + margin < bid[quote])
-        self.drop("outside_quotes", known)
+        outside, checked = np.zeros(len(self), dtype=bool), 0
+        for span, opens in zip(self._spans(sessions), sessions.open, strict=True):
+            at, known = np.arange(span.start, span.stop), np.ones(span.stop - span.start, bool)
+            if quotes is not None:
+                at = np.searchsorted(quotes.time, self.rows["time"][span], side="right") - 1
+                known = (at >= 0) & (quotes.time[at] >= opens)
+            checked += int(np.count_nonzero(known))
+            outside[span] = known & _beyond(self.rows["price"][span], book["bid"], book["ask"], at)
+        if not checked:
+            raise self.log.error("no trade has a quote before it. Give quotes= of the same days.")
+        if 2 * checked < len(self):
+            self.log.doubt(f"Only {checked / len(self):.0%} of the trades had a quote to check.")
+        self.drop("outside_quotes", outside)
 
     def drop_outliers(self, sessions: Sessions) -> None:
         """Drop isolated outliers."""
@@ -170,11 +174,21 @@ class Cleaner:
 
 
 def _is_price(values: np.ndarray) -> np.ndarray:
-    return np.isfinite(values) & (values > 0)
+    return (values > 0) & (values < _HUGE)
 
 
-def _typical(spread: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """Return for each row the median positive spread of its span; infinite if there is none."""
-    spans = (spread[start:stop] for start, stop in pairwise(offsets))
-    medians = [np.median(span[span > 0]) if np.any(span > 0) else np.inf for span in spans]
-    return np.repeat(medians, np.diff(offsets))
+def _typical(spread: np.ndarray) -> float:
+    """Return the median positive spread, or infinity if there is none."""
+    positive = np.sort(spread[spread > 0])
+    return float(positive[len(positive) // 2]) if len(positive) else np.inf
+
+
+def _beyond(price: np.ndarray, bids: np.ndarray, asks: np.ndarray, at: np.ndarray) -> np.ndarray:
+    bid, ask, following = bids[at], asks[at], np.minimum(at + 1, len(bids) - 1)
+    sound = _is_price(bid) & _is_price(ask) & (bid <= ask)
+    spread = np.subtract(ask, bid, out=np.zeros(len(at)), where=sound)
+    margin = np.maximum(spread, _typical(spread)) + 1e-9 * price
+    low, high = price - margin, price + margin
+    return (
+        sound & ((low > ask) | (high < bid)) & ((low > asks[following]) | (high < bids[following]))
+    )

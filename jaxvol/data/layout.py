@@ -42,6 +42,9 @@ def find_layout(lines: list[str], name: str) -> Layout:
     """Work out the layout from a file's first lines."""
     if not any(line.strip(' \t,;|"') for line in lines):
         raise DataError(f"{name} is empty: it needs a header and rows of data.")
+    for separator in _SEPARATORS[:-1]:  # a table that starts at once shows itself in a few lines
+        if separator in lines[0] and len({_width(line, separator) for line in lines[:30]}) == 1:
+            lines = lines[:30]
     numbered = [line for line in lines if re.search(r"\d", line)]
     choices = []
     for separator in _SEPARATORS:

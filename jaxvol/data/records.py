@@ -152,6 +152,8 @@ def _split(whole: Part, texts: dict[str, pd.Categorical]) -> list[Part]:
         codes, pairs = pd.factorize(codes.astype(np.int64) * len(suffixes) + texts["suffix"].codes)
         parts = ((names[p // len(suffixes)], suffixes[p % len(suffixes)]) for p in pairs)
         names = [".".join(filter(None, part)) for part in parts]
+    if codes.min() == codes.max():
+        return [replace(whole, symbol=names[codes[0]] or whole.symbol)]
     counts = np.bincount(codes, minlength=len(names))
     timed = np.bincount(codes[whole.rows["time"] != NAT], minlength=len(names))
     present = [code for code in np.flatnonzero(timed) if names[code]]

@@ -152,7 +152,9 @@ def read_time(
         time, date = clock.time, clock
         clock = None
     elif date:
-        time = np.where(date.time == NAT, NAT, date.time - date.time % DAY)
+        time = date.time // DAY
+        time *= DAY
+        time[date.time == NAT] = NAT
     elif day is not None:
         time = np.full(len(next(iter(columns.values()))), day)
         log.note("Dates were taken from the names of the files.")

@@ -207,13 +207,18 @@ class TextTable(Table):
                 include_columns=[str(i) for i in types],
             ),
         )
-        if b'"' in block and len(table) + skipped != sum(map(bool, block.split(b"\n"))):
+        rows = len(table) + skipped
+        if b'"' in block and rows != _lines(block) and rows != sum(map(bool, block.split(b"\n"))):
             line = next((line for line in block.split(b"\n") if line.count(b'"') % 2), b"")
             raise DataError(
                 f"{self.name}: a quotation mark is not closed on the line "
                 f"{one_line(line.decode(), 60)!r}. Close it, and keep each row on one line."
             )
         return table
+
+
+def _lines(block: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
 
 
 def open_tables(path: Path) -> list[Table]:

@@ -30,6 +30,12 @@ def test_spellings(tmp_path, spelling):
     pd.testing.assert_frame_equal(read_daily(tmp_path / "a.csv"), measures(), check_exact=True)
 
 
+def test_a_column_may_keep_its_points_among_decimal_commas(tmp_path):
+    table = measures().assign(bv=measures().bv.map("{:.9f}".format))
+    table.to_csv(tmp_path / "a.csv", sep=";", decimal=",", float_format="%.9f")
+    pd.testing.assert_frame_equal(read_daily(tmp_path), measures(), check_exact=True)
+
+
 def test_dates_stay_in_their_own_zone(tmp_path):
     london = measures().tz_localize("Europe/London")
     london.to_csv(tmp_path / "a.csv")
