@@ -92,9 +92,9 @@ def numbers(
     mark = decimal or _decimal_mark(written, log)
     for key, (codes, text) in texts.items():
         values = _parse(text, "." if is_number(columns[key]) else mark)
-        if mark == "," and not decimal and np.isnan(values).mean() > 0.5:
-            # A column that a spreadsheet left as text keeps its points.
-            values = min(values, _parse(text, "."), key=lambda read: np.isnan(read).sum())
+        if not decimal and np.isnan(values).mean() > 0.5:
+            # A column that a spreadsheet left as text may have the other mark.
+            values = min(values, _parse(text, _GROUP[mark]), key=lambda read: np.isnan(read).sum())
         result[key] = values[codes]
     return {key: result[key] for key in columns}
 
