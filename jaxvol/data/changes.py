@@ -11,7 +11,7 @@ from jaxvol.archive import saveable
 from jaxvol.data.durations import _numbers, _runs
 from jaxvol.data.events import _check_ticks, _positive
 from jaxvol.data.sessions import SECOND, Sessions, Step, step_nanoseconds
-from jaxvol.data.tick_size import MIN_SHARE, infer_tick_size, on_grid
+from jaxvol.data.tick_size import USUAL_SHARE, infer_tick_size, on_grid
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError, DataWarning, warn
 
@@ -132,7 +132,7 @@ def price_changes(
         f"The tick size is {size:g} ({'given' if given else 'inferred'}); {off_grid:.1%} of the "
         "prices lie off its grid and were rounded."
     )
-    if off_grid > 1 - MIN_SHARE:
+    if off_grid > 1 - USUAL_SHARE:
         warn(f"{note} Check tick_size.", DataWarning)
     if ticks.price.min() < size / 2 or ticks.price.max() > 1e15 * size:
         raise DataError(f"A tick of {size:g} does not suit prices near {ticks.price[0]:g}.")

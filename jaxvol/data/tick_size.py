@@ -4,7 +4,8 @@ import numpy as np
 
 from jaxvol.errors import DataError
 
-MIN_SHARE = 0.6
+USUAL_SHARE = 0.6
+_LEAST_SHARE = 0.35
 _SAMPLE = 200_000
 _DECIMAL = {float(f"{digits}e{power}") for digits in (1, 2, 2.5, 5) for power in range(-10, 5)}
 _CANDIDATES = sorted(_DECIMAL | {2.0**-power for power in range(3, 10)}, reverse=True)
@@ -20,7 +21,8 @@ def infer_tick_size(price: np.ndarray) -> float:
     """Return the coarsest usual tick that the prices keep to, allowing some prints off it.
 
     Traders favour round prices, so a grid that holds most prints may still be too coarse. It is
-    passed over if the points halfway between its own are visited at least half as often.
+    passed over if the points halfway between its own are visited at least half as often, or if
+    many prints are off it and yet keep to a slightly finer grid, as price improvements do not.
     """
     if len(price) > _SAMPLE:
         starts = np.linspace(0, len(price) - _SAMPLE // 100, 100).astype(int)
@@ -32,7 +34,9 @@ def infer_tick_size(price: np.ndarray) -> float:
         if not 1e-10 * price.max() < size <= min(price.min(), 1.01 * np.ptp(price)):
             continue
         held = on_grid(price, size)
-        if held.mean() < MIN_SHARE or on_grid(price, size / 2).mean() > 1.5 * held.mean():
+        if held.mean() < _LEAST_SHARE or on_grid(price, size / 2).mean() > 1.5 * held.mean():
+            continue
+        if held.mean() < USUAL_SHARE and on_grid(price, size / 20).mean() > 0.9:
             continue
         steps = np.abs(np.diff(np.rint(price[held] / size)))
         steps = steps[steps > 0]

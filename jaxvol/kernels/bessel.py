@@ -29,12 +29,21 @@ class Bessel(NamedTuple):
     gap: Array
 
 
+class Factors(NamedTuple):
+    """`I_n(z) exp(-z) = mantissa exp(exponent) (z / (z + offset))**n`, and `ratio / gap`."""
+
+    mantissa: Array
+    exponent: Array
+    offset: Array
+    odds: Array
+
+
 def log_bessel_i(n: ArrayLike, z: ArrayLike) -> Array:
     """Return `log I_n(z)` for integer `n` and `z > 0`."""
     n, z = _floats(n, z)
     near_zero = (n == 0) & (z < 0.1)
     q = jnp.where(near_zero, z, 0) ** 2 / 4
-    series = _horner((1, -1 / 4, 1 / 9, -11 / 192, 19 / 600), q) * q
+    series = horner((1, -1 / 4, 1 / 9, -11 / 192, 19 / 600), q) * q
     return jnp.where(near_zero, series, bessel(jnp.abs(n), z).log_scaled + z)
 
 
@@ -43,9 +52,9 @@ def bessel_ratio(n: ArrayLike, z: ArrayLike) -> Array:
     return bessel(*_floats(n, z)).ratio
 
 
-@jax.custom_jvp
-def bessel(n: Array, z: Array) -> Bessel:
-    """Evaluate at orders `n >= 0` and arguments `z > 0`, arrays of one floating type."""
+@jax.jit
+def expand(n: Array, z: Array) -> Factors:
+    """Evaluate without taking a logarithm. Differentiate `bessel`, not this."""
     shift, terms = _EFFORT[z.dtype.itemsize]
     order = n + shift
     radius = jnp.sqrt(order * order + z * z)
@@ -53,28 +62,39 @@ def bessel(n: Array, z: Array) -> Bessel:
     inverse, scale = 1 / radius, 1 / (order + radius)
     square = (order * inverse) ** 2
     value, slope = (
-        _horner([_horner(term, square) for term in series], inverse) for series in _debye(terms)
+        horner([horner(term, square) for term in series], inverse) for series in _debye(terms)
     )
-    slope = slope * inverse * inverse
+    slope = slope * (inverse * inverse)
 
     # Each I_k is divided by decay**k, which keeps the recurrence from overflowing.
-    decay = z * scale
-    above = value - (order + radius) * slope
+    decay, base = z * scale, 2 * n * scale
+    damping, above = decay * decay, value - (order + radius) * slope
     difference = (order + excess) * scale * value + z * slope
     for k in range(shift, 0, -1):
-        pull = 2 * (n + k) * scale * value
-        value, above, difference = pull + decay * decay * above, value, pull - decay * difference
+        pull = (base + 2 * k * scale) * value
+        value, above, difference = pull + damping * above, value, pull - decay * difference
+    mantissa = value / (jnp.sqrt(radius) * (2 * jnp.pi) ** 0.5)
+    return Factors(mantissa, excess, order + excess, decay * above / difference)
 
-    power = n * jnp.log1p((order + excess) / z)
-    log_scaled = excess - power + jnp.log(value * jnp.sqrt(inverse / (2 * jnp.pi)))
-    return Bessel(log_scaled, decay * above / value, difference / value)
+
+@jax.custom_jvp
+def bessel(n: Array, z: Array) -> Bessel:
+    """Evaluate at orders `n >= 0` and arguments `z > 0`, arrays of one floating type."""
+    mantissa, exponent, offset, odds = expand(n, z)
+    gap = 1 / (1 + odds)
+    return Bessel(exponent - n * jnp.log1p(offset / z) + jnp.log(mantissa), odds * gap, gap)
+
+
+def ratio_slope(n: Array, z: Array, at: Bessel) -> Array:
+    """Return the derivative of the ratio by `z`."""
+    return at.gap * (1 + at.ratio) - (2 * n + 1) * (at.ratio / z)
 
 
 @bessel.defjvp
 def _bessel_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Bessel, ...]:
     (n, z), (_, dz) = primals, tangents
     at = bessel(n, z)
-    slope = at.gap * (1 + at.ratio) - (2 * n + 1) * (at.ratio / z)
+    slope = ratio_slope(n, z, at)
     return at, Bessel((n / z - at.gap) * dz, slope * dz, -slope * dz)
 
 
@@ -83,7 +103,8 @@ def _floats(n: ArrayLike, z: ArrayLike) -> tuple[Array, Array]:
     return jnp.asarray(n, dtype), jnp.asarray(z, dtype)
 
 
-def _horner(coefficients: list | tuple, x: Array) -> Array:
+def horner(coefficients: list | tuple, x: Array) -> Array:
+    """Evaluate a polynomial whose coefficients start with the constant."""
     total = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient

@@ -9,12 +9,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln
+from jax.scipy.special import digamma, gammaln, polygamma
 
 from jaxvol.kernels.quadrature import Nodes
+from jaxvol.kernels.recurrence import lagged
 
 _BLOCK = 16
+_PAIRS = ((0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2))
 
 
 def log_densities(
@@ -49,44 +52,74 @@ def extend(order: Any, total: Any, log_weight: Any, length: Any, event: Any, xp:
     return order + event, longer, log_weight + gain
 
 
-def _renewal(point: Array, grid: Nodes) -> Array:
-    """The prior's mass at each node, times the odds of a change."""
+def _renewals(point: Array, grid: Nodes, rows: int) -> Array:
+    """The prior's mass at each node times the odds of a change, and derivatives by `point`."""
     shape, rate, odds = point
-    logs = log_prior(shape, rate, grid.log_intensity, jnp) - gammaln(shape)
-    return odds * jnp.exp(logs + grid.log_weight)
+    scaled = grid.log_intensity + jnp.log(rate)
+    logs = log_prior(shape, rate, grid.log_intensity, jnp) - gammaln(shape) + grid.log_weight
+    mass = odds * jnp.exp(logs)
+    if rows == 1:
+        return mass[None]
+    slopes = (scaled - digamma(shape), (shape - jnp.exp(scaled)) / rate, 1 / odds)
+    factors = [1.0, *slopes]
+    if rows > 4:
+        bends = (-polygamma(1, shape), 1 / rate, 0.0, -shape / rate**2, 0.0, -(slopes[2] ** 2))
+        factors += [slopes[i] * slopes[j] + b for (i, j), b in zip(_PAIRS, bends, strict=True)]
+    return jnp.stack([mass * factor for factor in factors])
 
 
 @jax.custom_jvp
 def _log_normalisers(point: Array, grid: Nodes, durations: Array, keep: Array) -> Array:
-    return jnp.log(_sweep(_renewal(point, grid)[None], grid, durations, keep)[..., 0])
+    return jnp.log(_sweep(1, point, grid, durations, keep)[..., 0])
+
+
+@jax.custom_jvp
+def _with_scores(point: Array, grid: Nodes, durations: Array, keep: Array) -> tuple[Array, Array]:
+    sums = _sweep(4, point, grid, durations, keep)
+    return jnp.log(sums[..., 0]), _increments(sums[..., 1:] / sums[..., :1], keep)
 
 
 @_log_normalisers.defjvp
 def _log_normalisers_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """Three derivatives ride along in the one pass, which thus stores nothing per node."""
-    point, grid, durations, keep = primals
-    rows = jnp.vstack([_renewal(point, grid), jax.jacfwd(_renewal)(point, grid).T])
-    sums = _sweep(rows, grid, durations, keep)
-    running = sums[..., 1:] / sums[..., :1]
-    scores = running - keep[..., None] * jnp.roll(running, 1, axis=0)
-    return jnp.log(sums[..., 0]), jnp.sum(scores * tangents[0], axis=-1)
+    logs, scores = _with_scores(*primals)
+    return logs, scores @ tangents[0]
 
 
-def _sweep(renewal: Array, grid: Nodes, durations: Array, keep: Array) -> Array:
-    """Filter with `renewal[0]`, and carry the derivatives whose renewals are the other rows.
+@_with_scores.defjvp
+def _with_scores_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    sums, keep, direction = _sweep(10, *primals), primals[-1], tangents[0]
+    running = sums / sums[..., :1]
+    first, second = running[..., 1:4], running[..., [[4, 5, 6], [5, 7, 8], [6, 8, 9]]]
+    bend = (second - first[..., None] * first[..., None, :]) @ direction
+    scores = _increments(first, keep)
+    return (jnp.log(sums[..., 0]), scores), (scores @ direction, _increments(bend, keep))
+
+
+def _increments(running: Array, keep: Array) -> Array:
+    return running - keep[..., None] * lagged(running)
+
+
+def _sweep(rows: int, point: Array, grid: Nodes, durations: Array, keep: Array) -> Array:
+    """Filter, carrying no derivatives (1 row), the first (4 rows) or also the second (10 rows).
 
     Returns `(steps, lanes, rows)`: the total mass after each duration, and its derivatives, over
-    the mass before it. Densities are computed a block ahead, which leaves the inner loop few
-    enough operations for XLA to run them without scheduling.
+    the mass before it. Nothing is stored for each node and step. Densities are computed a block
+    ahead, which leaves the inner loop few enough operations for XLA to run without scheduling.
     """
     steps, lanes = durations.shape
-    intensity = jnp.exp(grid.log_intensity)
+    intensity, renewal = jnp.exp(grid.log_intensity), _renewals(point, grid, rows)
+    own = (jnp.arange(rows) > 0)[:, None] * renewal[0]
+    left, right = np.vstack([np.zeros((4, 2), int), np.add(_PAIRS, 1)]).T
+    crossed = [(left, right), (right, left)] if rows > 4 else []
+    crossed = [(sums, (others > 0)[:, None] * renewal[others]) for sums, others in crossed]
 
     def step(state: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple, Array]:
         (mass, sums), (density, kept) = state, row
-        scale = (kept / sums[:, 0])[:, None, None]
-        derived = (jnp.arange(len(renewal)) > 0)[:, None] * renewal[0]
-        mass = (scale * (mass + sums[..., None] * derived) + renewal) * density[:, None]
+        # The product rule, for the total mass times the renewal.
+        mass += sums[..., None] * own
+        for which, others in crossed:
+            mass += sums[:, which, None] * others
+        mass = ((kept / sums[:, 0])[:, None, None] * mass + renewal) * density[:, None]
         sums = mass.sum(axis=-1)
         return (mass, sums), sums
 
@@ -100,7 +133,7 @@ def _sweep(renewal: Array, grid: Nodes, durations: Array, keep: Array) -> Array:
     )
     mass = jnp.zeros((lanes, *renewal.shape), renewal.dtype)
     sums = lax.scan(block, (mass, jnp.ones_like(mass[..., 0])), blocks)[1]
-    return sums.reshape(-1, lanes, len(renewal))[:steps]
+    return sums.reshape(-1, lanes, rows)[:steps]
 
 
 @jax.jit

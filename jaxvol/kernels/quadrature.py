@@ -78,7 +78,7 @@ def node_count(data: Stretches, typical: float) -> int:
     """
     priors = ((0.1, 1e-5 * typical), (1.0, 1e-2 * typical), (30.0, 10 * typical))
     wanted = max(_Warp.build(shape, rate, data, np).wanted(np) for shape, rate in priors)
-    step = max(64, 2 ** int(np.log2(wanted) - 1))
+    step = max(64, 2 ** int(np.log2(wanted) - 2))
     return step * int(np.ceil(wanted / step))
 
 

@@ -4,7 +4,8 @@ The functions take the `mean` and the overdispersion `dispersion = variance - |m
 every real mean is admissible. A `mean` or an `inflation` of None is zero, and is faster.
 """
 
-from typing import Any, ClassVar
+import math
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,18 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import promote_shapes, validate_sample
 
-from jaxvol.kernels.bessel import bessel
+from jaxvol.kernels.bessel import bessel, expand, horner, ratio_slope
 
 _HALF_NODES = 32
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+
+
+class _Outcome(NamedTuple):
+    """A log probability, the score of the Skellam part, and that part's share of the mass."""
+
+    log_pmf: Array
+    score: Array
+    share: Array
 
 
 def log_pmf_and_score(
@@ -25,20 +35,76 @@ def log_pmf_and_score(
 
     With `inflation`, that share of the mass is first put on zero.
     """
-    n = jnp.abs(y)
+    at = _outcome(y, mean, dispersion, inflation)
+    return at.log_pmf, at.share * at.score
+
+
+def _geometry(y: Array, mean: Array | None, dispersion: Array) -> tuple[Array, Array, Array]:
+    """Return the Bessel argument, the variance, and twice the Poisson rate on the side of `y`."""
     if mean is None:
-        at = bessel(n, dispersion)
-        log_pmf, score = at.log_scaled, n - dispersion * at.gap
+        return dispersion, dispersion, dispersion
+    size = jnp.sign(mean) * mean
+    z = jnp.sqrt(dispersion * (dispersion + 2 * size))
+    return z, dispersion + size, dispersion + (size + jnp.sign(y) * mean)
+
+
+@jax.custom_jvp
+def _outcome(y: Array, mean: Array | None, dispersion: Array, inflation: Array | None) -> _Outcome:
+    """Only `log_pmf` takes logarithms, which are slow, so a recursion on scores is free of them."""
+    n, (z, variance, toward) = jnp.abs(y), _geometry(y, mean, dispersion)
+    (mantissa, exponent, offset, _), at = expand(n, z), bessel(n, z)
+    score, share = n - dispersion * at.gap, jnp.ones_like(at.gap)
+    if mean is not None:
+        surplus = mean * mean / (z + variance)  # variance - z
+        exponent -= surplus
+        score = dispersion * (n / toward + surplus * (at.ratio / z) - at.gap)
+    if inflation is not None:
+        mixed = (y == 0) & (inflation > 0)
+        own = (1 - inflation) * mantissa * jnp.exp(jnp.where(mixed, exponent, 0))
+        mantissa, exponent = own + jnp.where(mixed, inflation, 0), jnp.where(mixed, 0, exponent)
+        share = own / mantissa
+    log_pmf = exponent + n * _log(toward / (z + offset)) + _log(mantissa)
+    return _Outcome(log_pmf, score, share)
+
+
+def _log(x: Array) -> Array:
+    """The log of a positive number. Unlike XLA's own in float64, it is vectorised on a CPU."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    power = (bits - _SQRT_HALF_BITS) >> 52
+    rest = lax.bitcast_convert_type(bits - (power << 52), x.dtype)
+    t = (rest - 1) / (rest + 1)
+    series = horner([2 / k for k in range(1, 21, 2)], t * t) * t
+    return jnp.where((x > 0) & (x < jnp.inf), series + power.astype(x.dtype) * math.log(2), jnp.nan)
+
+
+@_outcome.defjvp
+def _outcome_jvp(primals: tuple, tangents: tuple) -> tuple[_Outcome, _Outcome]:
+    """Closed forms keep the gradient to a few passes over memory. At mean 0, sign(0) is 0."""
+    (y, mean, dispersion, inflation), (_, d_mean, d_dispersion, d_inflation) = primals, tangents
+    out = _outcome(*primals)
+    n, (z, variance, toward) = jnp.abs(y), _geometry(y, mean, dispersion)
+    at, d_log = bessel(n, z), d_dispersion * (1 / dispersion)
+    slope = ratio_slope(n, z, at)
+    d_own = out.score * d_log
+    if mean is None:
+        d_score = dispersion * (dispersion * slope - at.gap) * d_log
     else:
-        up, down = _rates(mean, dispersion)
-        log_pmf, z, ratio, gap = _from_rates(y, up, down, mean)
-        toward = jnp.where(y > 0, up, down)
-        lean = mean * mean / (z + up + down) * (ratio / z)
-        score = dispersion * (n / (2 * toward) + lean - gap)
+        side, reduced, pull = jnp.sign(mean), at.ratio / z, n / toward
+        size, lean = side * mean, (jnp.sign(y) + side) * pull
+        part, narrow = dispersion / toward, dispersion / (variance + size)
+        bend = narrow * (slope * variance**2 - reduced * mean**2) - n * part**2
+        cross = side * narrow * (slope * variance + reduced * size) - lean * part
+        d_own += (lean + side * (dispersion * reduced - 1)) * d_mean
+        d_score = (out.score + bend) * d_log + cross * d_mean
     if inflation is None:
-        return log_pmf, score
-    log_pmf, share = _inflate(y, log_pmf, inflation)
-    return log_pmf, share * score
+        return out, _Outcome(d_own, d_score, jnp.zeros_like(out.share))
+    added = jnp.where(y == 0, jnp.exp(-jnp.where(y == 0, out.log_pmf, 0)), 0)
+    by_inflation = added - out.share / (1 - inflation)
+    d_log_pmf = out.share * d_own + by_inflation * d_inflation
+    d_share = (1 - out.share) * d_own - added / (1 - inflation) * d_inflation
+    return out, _Outcome(d_log_pmf, d_score, out.share * d_share)
 
 
 def information(mean: Array | None, dispersion: Array, inflation: Array | None = None) -> Array:
@@ -57,31 +123,9 @@ def information(mean: Array | None, dispersion: Array, inflation: Array | None =
     total = stride * jnp.sum(jnp.exp(log_pmf) * score**2, axis=-1)
     if inflation is None:
         return total
-    zero = jnp.zeros_like(dispersion)
-    log_pmf, score = log_pmf_and_score(zero, mean, dispersion)
-    share = _inflate(zero, log_pmf, inflation)[1]
-    return (1 - inflation) * (total - (1 - share) * jnp.exp(log_pmf) * score**2)
-
-
-def _rates(mean: ArrayLike, dispersion: ArrayLike) -> tuple[Array, Array]:
-    half = jnp.divide(dispersion, 2)
-    return half + jnp.maximum(mean, 0), half + jnp.maximum(jnp.negative(mean), 0)
-
-
-def _from_rates(y: Array, up: Array, down: Array, mean: Array) -> tuple[Array, ...]:
-    """Return the log probability, the Bessel argument, and the Bessel ratio and its gap."""
-    z = 2 * jnp.sqrt(up * down)
-    at = bessel(jnp.abs(y), z)
-    log_pmf = at.log_scaled - mean * mean / (z + up + down) + y / 2 * jnp.log(up / down)
-    return log_pmf, z, at.ratio, at.gap
-
-
-def _inflate(y: Array, log_pmf: Array, inflation: Array) -> tuple[Array, Array]:
-    """Return the inflated log probability, and the chance that `y` is a Skellam draw."""
-    own = (1 - inflation) * jnp.exp(log_pmf)
-    mixed = (y == 0) & (inflation + own > 0)
-    total = jnp.where(mixed, inflation + own, 1 - inflation)
-    return jnp.log(total) + jnp.where(mixed, 0, log_pmf), jnp.where(mixed, own / total, 1)
+    zero = _outcome(jnp.zeros_like(dispersion), mean, dispersion, inflation)
+    lost = (1 - zero.share) * zero.share * jnp.exp(zero.log_pmf) * zero.score**2
+    return (1 - inflation) * total - lost
 
 
 class Skellam(Distribution):
@@ -103,13 +147,14 @@ class Skellam(Distribution):
     @classmethod
     def from_mean(cls, mean: ArrayLike, dispersion: ArrayLike, **others: Any) -> "Skellam":
         """Build the law whose Skellam part has this mean and variance `|mean| + dispersion`."""
-        return cls(*_rates(mean, dispersion), **others)
+        half = jnp.divide(dispersion, 2)
+        up, down = (half + jnp.maximum(side, 0) for side in (mean, jnp.negative(mean)))
+        return cls(up, down, **others)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        first, second = jax.random.split(key)
-        shape = (*sample_shape, *self.batch_shape)
-        up = jax.random.poisson(first, self.rate1, shape)
-        return up - jax.random.poisson(second, self.rate2, shape)
+        rates = jnp.stack(jnp.broadcast_arrays(self.rate1, self.rate2), axis=-1)
+        counts = jax.random.poisson(key, rates, (*sample_shape, *self.batch_shape, 2))
+        return counts[..., 0] - counts[..., 1]
 
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
@@ -118,7 +163,9 @@ class Skellam(Distribution):
     def _log_pmf(self, value: ArrayLike) -> Array:
         dtype = jnp.result_type(float, self.rate1, self.rate2)
         y, up, down = (jnp.asarray(part, dtype) for part in (value, self.rate1, self.rate2))
-        return jnp.where(y == jnp.round(y), _from_rates(y, up, down, up - down)[0], -jnp.inf)
+        z = 2 * jnp.sqrt(up * down)
+        tilt = y / 2 * jnp.log(up / down) - (up - down) ** 2 / (z + up + down)
+        return jnp.where(y == jnp.round(y), bessel(jnp.abs(y), z).log_scaled + tilt, -jnp.inf)
 
     @property
     def mean(self) -> Array:
@@ -154,7 +201,10 @@ class ZeroInflatedSkellam(Skellam):
         return jnp.where(jax.random.bernoulli(second, self.gate, draws.shape), 0, draws)
 
     def _log_pmf(self, value: ArrayLike) -> Array:
-        return _inflate(jnp.asarray(value), super()._log_pmf(value), jnp.asarray(self.gate))[0]
+        own = super()._log_pmf(value)
+        total = self.gate + (1 - self.gate) * jnp.exp(own)
+        mixed = jnp.equal(value, 0) & (total > 0)
+        return jnp.log(jnp.where(mixed, total, 1 - self.gate)) + jnp.where(mixed, 0, own)
 
     @property
     def mean(self) -> Array:

@@ -21,6 +21,7 @@ from jaxvol.inference.fit import Fit, Residuals
 from jaxvol.inference.model import Model
 from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import Parameter, Params, check_values
+from jaxvol.inference.posterior import Posterior
 from jaxvol.inference.task import Task
 from jaxvol.kernels import change_point, quadrature
 from jaxvol.models import cpd_em, cpd_paths
@@ -40,16 +41,11 @@ class CPDFit(Fit):
         at the estimates, given the whole series or, unless `smoothed`, the series to that spell.
         """
         check_level(level)
-        data = self.data
-        batch_filter = Filter(data.values, data.offsets, self.model.nodes)
-        table = batch_filter.table(self.estimates, level, smoothed=smoothed)
-        if data.sessions is not None:
-            table.index = data.sessions.stamps(data.span, data.start)
-        return table
+        return _table(self, self.estimates, level, smoothed)
 
-    def change_probabilities(self, smoothed: bool = True) -> pd.Series:
-        """Return the chance that each spell began with a new intensity; 1 for a series' first."""
-        return self.intensity(smoothed=smoothed)["change_probability"]
+    def change_points(self, smoothed: bool = True) -> pd.DataFrame:
+        """Return the `probability` that each spell began with a new intensity; 1 for a first."""
+        return self.intensity(smoothed=smoothed)["change_probability"].to_frame("probability")
 
     def online(
         self,
@@ -77,7 +73,7 @@ class CPDFit(Fit):
         )
 
     def plot_changes(self, level: float = 0.9) -> Any:
-        """Return a figure of the smoothed intensity with its band, over the change probabilities."""
+        """Return a figure of the intensity with its band, above the change probabilities."""
         from matplotlib.figure import Figure
 
         table, spell = self.intensity(level), np.arange(len(self.data))
@@ -90,6 +86,26 @@ class CPDFit(Fit):
         below.vlines(spell[within], 0, table["change_probability"].to_numpy()[within], lw=0.8)
         below.set(xlabel="Event", ylabel="Change probability", ylim=(0, 1))
         return figure
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CPDPosterior(Posterior):
+    """Draws of a change-point model's parameters."""
+
+    def change_points(self, smoothed: bool = True, *, draws: int = 20) -> pd.DataFrame:
+        """Return `CPDFit.change_points`, averaged over so many draws of the parameters."""
+        chosen = self._thinned(_count(draws, "draws"))
+        total = sum(_table(self, params, 0.9, smoothed)["change_probability"] for params in chosen)
+        return pd.DataFrame({"probability": total / len(chosen)})
+
+
+def _table(result: Fit | Posterior, params: Params, level: float, smoothed: bool) -> pd.DataFrame:
+    data = result.data
+    batch_filter = Filter(data.values, data.offsets, result.model.nodes)
+    table = batch_filter.table(params, level, smoothed=smoothed)
+    if data.sessions is not None:
+        table.index = data.sessions.stamps(data.span, data.start)
+    return table
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,6 +132,8 @@ class CPD(Model):
     nodes: int = 64
 
     _fit_class: ClassVar = CPDFit
+    _posterior_class: ClassVar = CPDPosterior
+    _cell_bytes: ClassVar = 800
     _band: ClassVar = "both"
 
     def __post_init__(self) -> None:
@@ -232,17 +250,17 @@ class CPD(Model):
     def simulate(
         self,
         params: Params,
-        days: int | None = None,
-        *,
         n: int | None = None,
+        *,
+        days: int | None = None,
         threshold: float | None = None,
         seed: int = 0,
     ) -> Durations:
         """Simulate durations. The covariate `true_intensity` holds the path behind them.
 
         Args:
-            days: The number of NYSE sessions, 20 by default; with `n`, of series, 1 by default.
             n: Simulate this many durations in each series, without a clock.
+            days: The number of NYSE sessions, 20 by default; with `n`, of series, 1 by default.
             threshold: The move in log price that an event stands for, 0.001 by default.
         """
         values = _checked(params)

@@ -11,14 +11,13 @@ import jax
 import numpy as np
 
 from jaxvol.inference import objective
-from jaxvol.inference.devices import Placement
+from jaxvol.inference.devices import Group, Placement
 from jaxvol.inference.mle import Mode
 from jaxvol.inference.task import Task
 
 _MAX_CYCLES = 300
 
 _value_and_gradient = jax.jit(jax.value_and_grad(objective.log_likelihood, 2), static_argnums=0)
-_curvature = jax.jit(objective.curvature, static_argnums=0)
 
 Step = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -26,7 +25,8 @@ Step = Callable[[np.ndarray], tuple[float, np.ndarray]]
 def find_mode(task: Task, placement: Placement) -> Mode:
     """Iterate EM until a Newton step would gain nothing. That step is never taken."""
     spec, dtype, free = task.spec, placement.dtype, task.free
-    problem = jax.device_put(task.problem(task.layout(), dtype), placement.devices[0])
+    group = Group(placement, 1)
+    problem = group.put([task.problem(task.layout(), dtype)])
 
     def step(u: np.ndarray) -> tuple[float, np.ndarray]:
         values = np.array(list(task.to_params(u).values()))
@@ -42,7 +42,7 @@ def find_mode(task: Task, placement: Placement) -> Mode:
         value, u, reach = _cycle(step, u, reach)
         stuck = cycle == _MAX_CYCLES or not np.isfinite(value)
         if stuck or value - last < enough:
-            parts = _curvature(spec, problem, u.astype(dtype))
+            (parts,) = group.call(objective.curvature, spec, problem, group.put([u.astype(dtype)]))
             curve = objective.Curvature(*(np.asarray(part, float) for part in parts))
             if not np.isfinite(curve.hessian).all():
                 return Mode(u, curve, False)

@@ -164,8 +164,11 @@ class SkellamGAS(Model):
         return skellam_gas.states(y, level, lanes.first, _dynamics(params), power)
 
     def _log_densities(self, params: Params, lanes: Lanes) -> Array:
-        y = lanes.series["change"]
-        return skellam.log_pmf_and_score(y, *self._states(params, lanes), params.get("pi"))[0]
+        shape = lanes.first.shape
+        if shape[1:] == (1,):  # On a CPU, XLA's sums are slow over a last axis of length 1.
+            lanes = Lanes({k: v[:, 0] for k, v in lanes.series.items()}, lanes.first[:, 0], {})
+        law = (*self._states(params, lanes), params.get("pi"))
+        return skellam.log_pmf_and_score(lanes.series["change"], *law)[0].reshape(shape)
 
     def _laws(self, params: Params, lanes: Lanes) -> dict[str, Array]:
         mean, dispersion = self._states(params, lanes)
@@ -198,11 +201,10 @@ class SkellamGAS(Model):
         return Residuals((y - (1 - pi) * mean) / np.sqrt(laws["variance"]), uniform)
 
     def _path_sampler(self, data: PriceChanges, grid: Grid, *, smoothed: bool) -> PathSampler:
-        part: Any = data.take(grid.span[0], grid.span[-1] + 1)
-        if not part.values.any():
+        offset = grid.span[0]
+        part: Any = data.take(offset, grid.span[-1] + 1)
+        if not part.values.any():  # Flat days alone would be refused.
             part, offset = data, 0
-        else:
-            offset = grid.span[0]
         start = part.time - part.duration
         # A trade's variance depends on its duration; that of a grid step is known beforehand.
         known = None if smoothed else part.time if part.step is None else start
@@ -226,27 +228,23 @@ class SkellamGAS(Model):
     def simulate(
         self,
         params: Params,
-        days: int | None = None,
-        *,
         n: int | None = None,
+        *,
+        days: int | None = None,
         like: Any = None,
         seed: int = 0,
     ) -> PriceChanges:
         """Simulate price changes. A curve is flat unless `params` has its coefficients.
 
         Args:
-            days, n: The number of series, 1 by default, and of changes in each, 23,400 by default.
-                They have no clock.
+            n, days: The number of changes in a series, 23,400 by default, and of series, 1 by
+                default. They have no clock.
             like: Data whose sizes, clock and price levels to keep instead.
         """
         if like is None:
-            sizes = (
-                _count(1 if days is None else days, "days"),
-                _count(23_400 if n is None else n, "n"),
-            )
-            like = PriceChanges.from_array(
-                np.ones(np.prod(sizes)), np.repeat(np.arange(sizes[0]), sizes[1])
-            )
+            series = np.arange(1 if days is None else _count(days, "days"))
+            day = np.repeat(series, 23_400 if n is None else _count(n, "n"))
+            like = PriceChanges.from_array(np.ones(len(day)), day)
         elif days is not None or n is not None:
             raise DataError("`like` sets the size, so leave out days and n.")
         names = dict(params)

@@ -113,7 +113,7 @@ def fits(name, params):
 
 def gradients(days, n, target):
     model, params = jv.CPD(), DESIGNS["p = 0.02"]
-    data = model.simulate(params, days, n=n, seed=0)
+    data = model.simulate(params, n, days=days, seed=0)
     with enable_x64():
         both = jax.jit(jax.value_and_grad(lambda at: model.log_likelihood(at, data)))
         cold, warm = timed(lambda: both(params), 9)
