@@ -40,8 +40,9 @@ def systems_on_bars():
         results[["forecast", "actual"]] *= 1e4
         print(
             f"\nSPY {name}, {results['target'].min():%Y-%m-%d} to "
-            f"{results['target'].max():%Y-%m-%d}, in percent squared. {measures['jump'].mean():.1%} "
-            "of days jump.\n(Diebold-Mariano p-values against HAR-CJN)"
+            f"{results['target'].max():%Y-%m-%d}, in percent squared. "
+            f"{measures['jump'].mean():.1%} of days jump.\n"
+            "(Diebold-Mariano p-values against HAR-CJN)"
         )
         columns = {}
         for score, loss in (("rmse", "mse"), ("mae", "mae"), ("qlike", "qlike")):

@@ -80,6 +80,8 @@ def command(
         **layout,
     )
     label, chosen = next(iter(models.items()))
+    if measure is not None and not isinstance(chosen, jaxvol.HAR):
+        raise DataError(f"{label} does not read realized variance: leave out --measure.")
     with collected_warnings() as warnings:
         data = _daily_measures(files, reading, every, measure)
         fit, plenty = chosen.fit(data), len(data) >= _ENOUGH_DAYS
@@ -105,6 +107,8 @@ def command(
         fit.save(saved := Path(folder) / "fit.jaxvol")
         contents[saved.name] = saved.read_bytes()
     write_files(out, contents | {"report.html": page.render()})
+    for earlier in {"backtest.csv", "scores.csv"} - contents.keys():
+        (out / earlier).unlink(missing_ok=True)
     for warning in warnings:
         say(warning, prefix="warning")
     say(f"{name}: {headline(label, fit, tables['forecast.csv'])}")
@@ -122,7 +126,7 @@ def _models(names: list[str], settings: dict[str, Any]) -> dict[str, Any]:
     if "horizon" in settings:
         raise DataError("Give the horizon as --horizon, not with --set.")
     whole_day = any(MODELS[label][0] != "HAR" for label in chosen)
-    models = {}
+    models: dict[str, Any] = {}
     for label in chosen:
         kind, options = getattr(jaxvol.forecast, MODELS[label][0]), dict(MODELS[label][1])
         if whole_day and MODELS[label][0] == "HAR":

@@ -78,6 +78,8 @@ def command(
     page = realized_report(name, ticks, measures, returns, curve, level, warnings)
     contents = {file: csv_bytes(table) for file, table in tables.items()}
     write_files(out, contents | {"report.html": page.render()})
+    if interval is None:  # An earlier run's file would pass for this one's.
+        (out / "intraday.csv").unlink(missing_ok=True)
     for warning in warnings:
         say(warning, prefix="warning")
     for line in (f"{name}: {describe(ticks)}", *ticks.notes, headline(ticks, measures, level)):

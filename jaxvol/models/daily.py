@@ -69,7 +69,7 @@ def simulation_dates(days: Any) -> np.ndarray:
         return np.unique(as_dates(days))
     if check_count("days", days) > 60_000:
         raise DataError(f"At most 60,000 days can be simulated, not {days:,}.")
-    return np.busday_offset("2000-01-03", np.arange(days)).astype("datetime64[ns]")
+    return np.busday_offset(np.datetime64("2000-01-03"), np.arange(days)).astype("datetime64[ns]")
 
 
 def generator(seed: int) -> np.random.Generator:

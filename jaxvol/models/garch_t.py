@@ -273,5 +273,5 @@ def _simulate(
         state = jax.tree.map(partial(jnp.where, happens), drawn.state, state)
         return (state, remember(past, today | {model._response: value})), value
 
-    past = {name: jnp.full(MONTH, x[:MONTH].mean()) for name, x in given.items()}
+    past: Past = {name: jnp.full(MONTH, x[:MONTH].mean()) for name, x in given.items()}
     return lax.scan(day, (start, past), (given, active, shocks))[1]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.data.sessions import Step
+from jaxvol.data.sessions import Step, step_nanoseconds
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.realized.jumps import STALE_SHARE
 from jaxvol.realized.options import check_probability
@@ -61,6 +61,7 @@ def candlestick_volatility(
         `volatility`, `lower` and `upper`, indexed by each interval's start.
     """
     check_probability("level", level)
+    step_nanoseconds(every)
     ticks = need_ticks(data, "The candlestick estimator")
     sampler = Sampler.of(ticks, every if interval is None else interval)
     if not sampler.has_ranges:

@@ -132,7 +132,7 @@ def ratio_test(
     Returns:
         A row a day: `z`, `p_value`, `jump`, and RV split into continuous `c` and jump `j`.
     """
-    returns = daily_returns(data, every, "5min")
+    returns = daily_returns(data, every)
     tested = _without_diurnal(returns) if diurnal else returns
     test = ratio_statistic(tested, level, stagger=stagger, form=form, finite_sample=finite_sample)
     warn_if_stale(returns)
@@ -229,7 +229,7 @@ def lee_mykland_test(
     from scipy.special import stdtr
 
     check_probability("level", level, 0.5)
-    returns = daily_returns(data, every, "5min")
+    returns = daily_returns(data, every)
     size, place, n = np.abs(returns.values), returns.position, returns.spread(returns.count)
     width = np.ceil(2 * np.sqrt(n)) if window is None else check_count("window", window, 4)
     width = np.minimum(width, n - 1).astype(int)

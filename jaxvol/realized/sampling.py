@@ -41,13 +41,28 @@ def refuse_sampling(**options: Any) -> None:
             raise DataError(f"Returns are used as they are: leave out {name}, or pass ticks.")
 
 
-def daily_returns(data: Any, every: Step | None, default: Step) -> Returns:
+def check_step(every: Step | None) -> Step | None:
+    """Refuse a step that is neither a length of time nor a number of ticks."""
+    if isinstance(every, int):
+        raise DataError(f"every={every} has no unit: write '{every}s' or '{every}ticks'.")
+    if every is not None and not (isinstance(every, str) and _TICKS.fullmatch(every)):
+        step_nanoseconds(every)
+    return every
+
+
+def sparse_step(ticks: Ticks) -> Step:
+    """Return the default step: five minutes, or every bar if bars are longer."""
+    long = ticks.kind == "bars" and len(ticks) > 1 and np.diff(ticks.time).min() > 300 * SECOND
+    return "tick" if long else "5min"
+
+
+def daily_returns(data: Any, every: Step | None, default: Step | None = None) -> Returns:
     """Sample ticks by day, or read ready-made returns."""
     ticks = as_ticks(data)
     if ticks is None:
         refuse_sampling(every=every)
         return as_returns(data)
-    return Sampler.of(ticks).returns(default if every is None else every)
+    return Sampler.of(ticks).returns(check_step(every) or default or sparse_step(ticks))
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +84,10 @@ class Sampler:
     def of(cls, ticks: Ticks, interval: Step | None = None) -> "Sampler":
         """Prepare ticks for sampling."""
         time, price, offsets = ticks.time, np.log(ticks.price), ticks.offsets
-        bars = {}
+        bars: dict[str, np.ndarray] = {}
         if ticks.kind == "bars" and "open" in ticks.extra:
             first = offsets[:-1]
-            logs = {
+            logs: dict[str, np.ndarray] = {
                 name: np.log(np.where(ticks.extra[name] > 0, ticks.extra[name], ticks.price))
                 for name in ("open", "high", "low")
                 if name in ticks.extra
@@ -133,14 +148,13 @@ class Sampler:
             shift: The share of a step by which the grid is moved. Its ends are then short.
         """
         span, start, end = self.cells
-        match = _TICKS.fullmatch(every) if isinstance(every, str) else None
-        if not match and not isinstance(every, int):
-            return self._clock_steps(step_nanoseconds(every), shift)
-        if match:
-            step = np.full(len(span), check_count("The step in ticks", int(match[1] or 1)))
-        else:
+        if isinstance(every, int):
             daily = np.bincount(self.sessions.day, np.diff(self.offsets) - 1)
             step = np.maximum(daily / every, 1)[self.sessions.day[span]]
+        elif isinstance(every, str) and (match := _TICKS.fullmatch(every)):
+            step = np.full(len(span), check_count("The step in ticks", int(match[1] or 1)))
+        else:
+            return self._clock_steps(step_nanoseconds(every), shift)
         cell, left, right = _tile(self._last(span, start), self._last(span, end), step, shift)
         return self._cell_row[cell], left, right, self.time[right]
 

@@ -55,3 +55,4 @@ def draw_signature(ax: Any, curve: pd.Series, per_year: int) -> None:
     ax.set(xscale="log", xlabel="Seconds between prices", ylabel="Realized volatility, % a year")
     ax.set_xticks(curve.index, [f"{seconds:g}" for seconds in curve.index])
     ax.minorticks_off()
+    ax.set_ylim(0, 1.1 * ax.get_ylim()[1])

@@ -10,11 +10,19 @@ import pandas as pd
 
 from jaxvol.data import calendars
 from jaxvol.data.sessions import Sessions, Step
+from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError
 from jaxvol.realized import candles, jumps, noise, power
 from jaxvol.realized.options import check_choice, check_count, check_positive, check_probability
 from jaxvol.realized.returns import Returns, as_returns
-from jaxvol.realized.sampling import Sampler, as_ticks, need_ticks, refuse_sampling
+from jaxvol.realized.sampling import (
+    Sampler,
+    as_ticks,
+    check_step,
+    need_ticks,
+    refuse_sampling,
+    sparse_step,
+)
 
 SPARSE: dict[str, Callable[..., np.ndarray]] = {
     "rv": power.realized_variance,
@@ -60,7 +68,8 @@ def realized_measures(
     Args:
         data: Ticks, bars, a frame of either, or log returns: a vector (one day), a matrix (a row
             a day) or a Series indexed by time.
-        every: The step between prices: a time (the default is "5min"), "tick" or "10ticks".
+        every: The step between prices: a time, "tick" or "10ticks". The default is "5min", or
+            each bar if bars are longer.
             `prv`, `pbv`, `ptrv`, `rk` and `tsrv` always use every tick.
         per_day: Instead of `every`, this many returns a day, of equal numbers of ticks.
         subsample: Average over this many evenly shifted grids. A shifted grid starts and ends
@@ -76,12 +85,13 @@ def realized_measures(
     check_positive("truncation", truncation)
     check_positive("theta", theta)
     ticks = as_ticks(data)
+    step: Step | int
     if ticks is None:
         refuse_sampling(every=every, per_day=per_day, interval=interval)
         refuse_sampling(subsample=None if subsample == 1 else subsample)
         sampler, step, grids = None, "", [as_returns(data)]
     else:
-        sampler, step = Sampler.of(ticks, interval), _step(every, per_day)
+        sampler, step = Sampler.of(ticks, interval), _step(ticks, every, per_day)
         grids = [sampler.returns(step, shift) for shift in shifts]
     names = _names(measures, sampler)
     days = grids[0]
@@ -96,7 +106,7 @@ def realized_measures(
         threshold = _threshold(days, sampler, truncation)
         sparse |= {name: partial(SPARSE[name], threshold=threshold) for name in ("trv", "dv")}
     tested = bool(set(TEST).intersection(names))
-    columns = {"n": grids[0].count, "stale": jumps.stale_share(grids[0])}
+    columns: dict[str, Any] = {"n": grids[0].count, "stale": jumps.stale_share(grids[0])}
     for name in sparse.keys() & {*names, *(("rv", "bv_staggered") if tested else ())}:
         columns[name] = sum(map(sparse[name], grids)) / subsample
     if tested:
@@ -116,11 +126,9 @@ def realized_measures(
     return pd.DataFrame({name: columns[name] for name in names}, grids[0].index)
 
 
-def _step(every: Step | None, per_day: int | None) -> Step | int:
+def _step(ticks: Ticks, every: Step | None, per_day: int | None) -> Step | int:
     if per_day is None:
-        if isinstance(every, int):
-            raise DataError(f"every={every} has no unit: write '{every}s' or '{every}ticks'.")
-        return "5min" if every is None else every
+        return check_step(every) or sparse_step(ticks)
     if every is not None:
         raise DataError("Give every or per_day, not both.")
     return check_count("per_day", per_day)

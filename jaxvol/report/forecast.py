@@ -55,9 +55,9 @@ def forecast_report(
     _horizon_panel(axes[1], forecast)
     page.figure(figure, "Recent daily variance, and the forecast by horizon")
     rows = forecast.loc[sorted({1, min(5, len(forecast)), len(forecast)})]
-    page.table(rows.rename(index=lambda h: f"mean of the next {h} days" if h > 1 else "next day"))
+    page.table(rows.rename(index=lambda h: f"mean of the next {h} days" if h > 1 else "next day").T)
     if "lower" in forecast:
-        page.text("The band holds 90% of outcomes, at the estimated parameters.")
+        page.text("The band is the model's 90% range of outcomes, at the estimated parameters.")
 
     if results is not None and scores is not None:
         page.heading("Backtest")

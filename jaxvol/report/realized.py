@@ -102,7 +102,7 @@ def _daily_panel(ax: Any, measures: pd.DataFrame, per_year: int) -> None:
     ax.plot(days, continuous, color=BLUE, linewidth=1, marker="." * few, label="continuous part")
     ax.vlines(days[jump], continuous[jump], total[jump], color=GREY, linewidth=0.6)
     ax.plot(days[jump], total[jump], ".", color=ORANGE, label="with the day's jumps")
-    ax.set_ylim(bottom=0)
+    ax.set(xlim=(-0.5, len(days) - 0.5), ylim=(0, None))
     ax.legend(frameon=False, fontsize=9)
     day_axis(ax, measures.index)
     finish(ax, "Realized volatility", "% a year")

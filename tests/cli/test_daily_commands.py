@@ -1,0 +1,59 @@
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from typer.testing import CliRunner
+
+import jaxvol as jv
+from jaxvol.cli.main import app
+from scripts.harcjn_recovery import PLAIN, published
+
+
+def run(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False).output
+
+
+def test_realized_feeds_forecast(tmp_path):
+    frame = jv.simulate.li_nolte(days=35, seed=0).ticks.to_frame()[::60]
+    frame.to_csv(trades := tmp_path / "trades.csv", index=False)
+    run("realized", trades, "--session", "XNYS", "--interval", "1h", "--out", tmp_path)
+    expected = jv.realized_measures(jv.read_ticks(trades, session="XNYS"))
+    assert_allclose(pd.read_csv(tmp_path / "realized.csv").rv, expected.rv)
+    assert len(pd.read_csv(tmp_path / "intraday.csv")) == 35 * 7
+    assert (tmp_path / "report.html").read_text().count("<img") == 2
+    for source in ([tmp_path / "realized.csv"], [trades, "--session", "XNYS"]):
+        run("forecast", *source, "--set", "lags=1,5", "--out", tmp_path / "next")
+        written = pd.read_csv(tmp_path / "next/forecast.csv").variance
+        assert_allclose(written, [jv.HAR(lags=(1, 5)).fit(expected).forecast()])
+
+
+@pytest.fixture(scope="module")
+def daily_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("daily") / "<b>.csv"
+    jv.HARCJN().simulate(published(PLAIN, "US"), 3800)[:300].to_csv(path)
+    return path
+
+
+def test_forecast_with_a_backtest(daily_file, tmp_path):
+    run("forecast", daily_file, "--model", "har-cj", "--compare", "har", "--out", tmp_path)
+    scores = pd.read_csv(tmp_path / "scores.csv").set_index(["horizon", "model"])
+    assert scores.n[1].to_dict() == {"HAR-CJ": 100, "HAR": 100}
+    written = pd.read_csv(tmp_path / "forecast.csv", index_col="horizon").variance
+    assert_allclose(jv.load(tmp_path / "fit.jaxvol").forecast(22), written[22])
+    assert "<b>" not in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--model", "arima"], "no model"),
+        (["--model", "harq"], "no column 'rq'"),
+        (["--set", "depth=3"], "no option"),
+        (["--measure", "rk"], "no column"),
+        (["--every", "1min"], "a row a day"),
+        (["--window", "5000"], "shorten the window"),
+    ],
+)
+def test_a_refusal_leaves_no_files(daily_file, tmp_path, options, message):
+    with pytest.raises(jv.DataError, match=message):
+        run("forecast", daily_file, *options, "--out", tmp_path / "out")
+    assert not (tmp_path / "out").exists()
