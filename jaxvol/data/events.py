@@ -16,6 +16,9 @@ from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.kernels.crossing import Path
 
 PER_DAY = 78
+# The default threshold's floor in spreads: the first at which most events are not noise.
+_SPREADS = (2.5, 3.5, 5, 7)
+_NOISY = 0.5
 _MIN_CORRECTION = 0.1
 
 Days = list[list[Path]]
@@ -145,16 +148,29 @@ def _safe_thresholds(ticks: Ticks, days: Days) -> tuple[np.ndarray, list[str]]:
     watched = np.bincount(ticks.sessions.day, seconds)
     # A short day gets fewer events, so that its durations are like those of the others.
     events = np.ceil(PER_DAY * np.minimum(watched / np.quantile(watched[watched > 0], 0.75), 1))
-    floors = daily.spread_floors(days)
-    sizes = np.array(list(map(daily.realized_threshold, days, events, floors)))
+    spreads = daily.spreads(days)
+    for multiple in _SPREADS:
+        floors = multiple * spreads
+        sizes = np.array(list(map(daily.realized_threshold, days, events, floors)))
+        if not _is_mostly_noise(ticks, days, sizes):
+            break
     notes = [f"Each day's threshold is set from its own ticks to give {PER_DAY} events."]
     at_floor = [sum(p.counts(floors[[i]])[0] for p in day) for i, day in enumerate(days)]
     if widened := np.sum((at_floor < events) & np.isfinite(sizes)):
         notes.append(
-            f"On {widened} of {len(days)} days it was widened to {daily.SPREADS} bid-ask "
-            "spreads, which gives fewer events."
+            f"On {widened} of {len(days)} days it was widened to {multiple} bid-ask spreads, "
+            "which gives fewer events."
         )
     return _mend_thin_days(ticks, days, sizes, notes, PER_DAY)
+
+
+def _is_mostly_noise(ticks: Ticks, days: Days, sizes: np.ndarray) -> bool:
+    """Tell whether noise triggers nearly half of the events at these daily thresholds."""
+    sizes = np.nan_to_num(sizes, nan=1.0)[ticks.sessions.day]
+    events = _events(days, sizes)
+    squares = [np.full(len(row) - 1, size**2) for row, size in zip(events, sizes, strict=True)]
+    enough = sum(map(len, squares)) >= 5 * daily.MIN_EVENTS
+    return enough and daily.bias_correction(ticks, events, squares) < 1.1 * _NOISY
 
 
 def _mend_thin_days(
@@ -245,8 +261,8 @@ def _credited(
     if correct and len(durations) < daily.MIN_EVENTS:
         note += " There are too few events to correct it."
     elif correct:
-        factor = daily.bias_correction(ticks, events, squares, durations.values.mean())
-        if factor < 0.5:
+        factor = daily.bias_correction(ticks, events, squares)
+        if factor < _NOISY:
             warn(
                 "Most price events are bid-ask bounce or other noise, so variances are "
                 "unreliable: use a wider threshold or fewer events a day.",

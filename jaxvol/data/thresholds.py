@@ -10,7 +10,6 @@ from jaxvol.data.sessions import SECOND
 from jaxvol.data.ticks import Ticks
 from jaxvol.kernels.crossing import Path
 
-SPREADS = 2.5
 HAR_DAYS = 62
 MIN_EVENTS = 10
 
@@ -62,21 +61,21 @@ def realized_threshold(day: Sequence[Path], events: float, floor: float = 0.0) -
     return float(fired.min() if len(fired) else best)
 
 
-def spread_floors(days: Sequence[Sequence[Path]]) -> np.ndarray:
-    """Return each session's narrowest safe threshold: `SPREADS` effective spreads.
+def spreads(days: Sequence[Sequence[Path]]) -> np.ndarray:
+    """Return each session's effective bid-ask spread.
 
     The spread is twice the noise's standard deviation, and at least the typical price change.
     It is the median over neighbouring sessions, so that one thin day does not decide it.
     """
-    spreads = np.full(len(days), np.nan)
+    daily = np.full(len(days), np.nan)
     for number, day in enumerate(days):
         if len(sizes := moves(day)) >= MIN_EVENTS:
             step = -(-len(sizes) // 50)
             sparse = sum(np.sum((p.levels[step:] - p.levels[:-step]) ** 2) for p in day) / step
             noise = max(np.sum(sizes**2) - sparse, 0.0) / (2 * len(sizes))
-            spreads[number] = max(np.median(sizes), 2 * np.sqrt(noise))
-    typical = pd.Series(spreads).rolling(11, center=True, min_periods=1).median().fillna(0.0)
-    return SPREADS * typical.to_numpy()
+            daily[number] = max(np.median(sizes), 2 * np.sqrt(noise))
+    typical = pd.Series(daily).rolling(11, center=True, min_periods=1).median().fillna(0.0)
+    return typical.to_numpy()
 
 
 def predict_thresholds(
@@ -110,21 +109,23 @@ def predict_thresholds(
 
 
 def bias_correction(
-    ticks: Ticks, events: Sequence[np.ndarray], squares: Sequence[np.ndarray], mean_duration: float
+    ticks: Ticks, events: Sequence[np.ndarray], squares: Sequence[np.ndarray]
 ) -> float:
     """Return the variance that passes between events, as a multiple of the squared threshold.
 
     Trades overshoot a threshold and noise triggers it early. Returns between the ticks a short
     delay after consecutive events hold the overshoot, but not the noise that selected the event.
     Their own noise is taken out through the autocovariance of returns over that delay, and
-    jumps by truncation.
+    jumps by truncation. The delay is 3% of the mean duration, and from 1 to 15 seconds.
 
     Args:
         ticks: The prices.
         events: For each span, the positions in it of its first tick and its events.
         squares: For each span, the squared log threshold of each completed spell.
-        mean_duration: In seconds. The delay is 3% of it, and from 1 to 15 seconds.
     """
+    last_events = ticks.offsets[:-1] + [row[-1] for row in events]
+    elapsed = (ticks.time[last_events] - ticks.time[ticks.offsets[:-1]]) / SECOND
+    mean_duration = elapsed.sum() / sum(map(len, squares))
     delay = round(np.clip(0.03 * mean_duration, 1.0, 15.0)) * SECOND
     ratios, noise = [], 0.0
     for (first, last), at, square in zip(pairwise(ticks.offsets), events, squares, strict=True):

@@ -41,7 +41,8 @@ def solve(equation: Equation, y: Array, first: Array) -> Array:
     shifts = [[float(column == row) for column in lags] for row in lags[:-1]]
     zero = jnp.zeros_like(offset)
     matrix = [[jnp.where(first, zero, entry) for entry in row] for row in (decays, *shifts)]
-    return linear_system(matrix, [offset, *[jnp.where(first, start, zero)] * len(shifts)])[0]
+    # The start is taken from `offset`: JAX cannot transpose a solve with a row free of parameters.
+    return linear_system(matrix, [offset, *[jnp.where(first, offset, zero)] * len(shifts)])[0]
 
 
 def step(equation: Equation, y: Array, history: History | None) -> tuple[Array, History]:

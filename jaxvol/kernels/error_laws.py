@@ -130,7 +130,7 @@ class ExitTimeLaw(Law):
         return exit_time.log_cdf(u), exit_time.log_survival(u)
 
     def draw(self, rng: np.random.Generator, size: tuple[int, ...]) -> np.ndarray:
-        return np.asarray(_exit_time_quantile(rng.uniform(1e-300, 1, size)))
+        return np.array(_exit_time_quantile(rng.uniform(1e-300, 1, size)))
 
 
 @dataclass

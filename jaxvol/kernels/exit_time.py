@@ -89,7 +89,7 @@ def quantile_from_logs(log_below: Array, log_above: Array) -> Array:
 def _quantile_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     z = quantile_from_logs(*primals)
     is_early, is_inside = z < _SWITCH, (z > 0) & (z < jnp.inf)
-    log_tail = jnp.where(is_inside, jnp.where(is_early, *primals), 0.0)
+    log_tail = jnp.where(is_inside, jnp.where(is_early, primals[0], primals[1]), 0.0)
     slope = jnp.exp(log_tail - log_density(jnp.where(is_inside, z, 1.0)))
     return z, jnp.where(is_inside, slope * jnp.where(is_early, tangents[0], -tangents[1]), 0.0)
 
@@ -123,7 +123,7 @@ class ExitTime(Distribution):
     support = constraints.positive
 
     def __init__(self, scale: ArrayLike = 1.0, *, validate_args: bool | None = None) -> None:
-        self.scale = scale
+        self.scale: Any = scale
         super().__init__(batch_shape=jnp.shape(scale), validate_args=validate_args)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:

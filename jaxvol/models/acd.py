@@ -115,14 +115,16 @@ class ACD(MultiplicativeModel):
         return [(name,) for name in numbered("alpha", self.p)]
 
     def _dynamics(self, observations: Observations) -> list[Parameter]:
-        first = {"alpha1": Parameter("alpha1", "unit", 0.1, ("Beta", 1.5, 6.0))}
+        alpha, beta = _moment_estimates(observations.series["y"])
+        first = {"alpha1": Parameter("alpha1", "unit", alpha, ("Beta", 1.5, 6.0))}
         if self.q == 1:
-            first["beta1"] = Parameter("beta1", "unit", 0.8, ("Beta", 4.0, 2.0))
+            first["beta1"] = Parameter("beta1", "unit", beta, ("Beta", 4.0, 2.0))
         else:
-            first["beta1"] = Parameter("beta1", "real", 0.8, ("Normal", 0.7, 0.4))
+            first["beta1"] = Parameter("beta1", "real", beta, ("Normal", 0.7, 0.4))
         lags = [first.get(n, Parameter(n, "real", 0.0, ("Normal", 0.0, 0.2))) for n in self._lags]
         unit = float(observations.constants["unit"])
-        level = Parameter("omega", "positive", 1.0, ("LogNormal", 0.0, 1.0), unit)
+        gap = 1 - sum(parameter.start for parameter in lags)
+        level = Parameter("omega", "positive", gap / _positive(gap), ("LogNormal", 0.0, 1.0), unit)
         return [level, *lags, *self._curve_parameters()]
 
     @property
@@ -130,9 +132,8 @@ class ACD(MultiplicativeModel):
         return numbered("alpha", self.p) + numbered("beta", self.q)
 
     def _share(self, params: Params) -> Any:
-        """Return about omega over the mean duration, kept positive beyond a persistence of 1."""
-        gap = 1 - sum(params[name] for name in self._lags)
-        return (gap + (gap**2 + 0.02**2) ** 0.5) / 2 * self._mean_curve(params)
+        """Return about omega over the mean duration, which is what the search works on."""
+        return _positive(1 - sum(params[name] for name in self._lags)) * self._mean_curve(params)
 
     def _couple(self, params: dict[str, Any], constants: Mapping[str, Any]) -> dict[str, Any]:
         omega = params["omega"] * self._share(params) - self._regression(params, constants)
@@ -146,3 +147,27 @@ class ACD(MultiplicativeModel):
         gap = max(1 - sum(params[name] for name in self._lags), 1e-3)
         intercept = params["omega"] + self._regression(params, constants)
         return abs(intercept) / gap / self._mean_curve(params)
+
+
+def _positive(gap: Any) -> Any:
+    """Return about `gap`, 1 less the persistence, but stay positive where that is not."""
+    return (gap + (gap**2 + 0.02**2) ** 0.5) / 2
+
+
+def _moment_estimates(x: np.ndarray, lags: int = 20) -> tuple[float, float]:
+    """Return a starting alpha and beta, from the ARMA(1, 1) form of the autocorrelations."""
+    if len(x) < 25 * lags:
+        return 0.1, 0.8
+    centred = np.minimum(x, 10.0)
+    centred -= centred.mean()
+    totals = np.cumsum(centred)
+    ahead = totals[lags:] - totals[:-lags]
+    near, far = np.sum(centred[:-lags] * ahead), np.sum(centred[: -2 * lags] * ahead[lags:])
+    if near <= 0:
+        return 0.1, 0.8
+    persistence = np.clip(far / near, 0.9**lags, 0.99**lags) ** (1 / lags)
+    first = near / np.sum(centred**2) / np.sum(persistence ** np.arange(lags))
+    first = np.clip(first, 0.03, 0.5)
+    half = (1 + persistence**2 - 2 * first * persistence) / (2 * (persistence - first))
+    beta = half - np.sqrt(half**2 - 1)
+    return float(persistence - beta), float(beta)

@@ -8,6 +8,7 @@ which is the geometric one for a model in logs.
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
+from functools import partial
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -165,7 +166,9 @@ class DurationModel(Model):
 
     def _resolve(self, data: Durations) -> Self:
         if self.covariates is None:
-            return replace(self, covariates=tuple(data.covariates))
+            # A simulator's true values travel as covariates, but are no part of the data.
+            names = tuple(name for name in data.covariates if not name.startswith("true_"))
+            return replace(self, covariates=names)
         if missing := [name for name in self.covariates if name not in data.covariates]:
             raise DataError(f"The durations lack covariate {missing[0]!r}: see `with_covariates`.")
         return self
@@ -229,15 +232,15 @@ class DurationModel(Model):
             params = params | {"sigma2": params["sigma2"] / max(params["kappa"], 1e-300)}
         return params
 
-    def _state(self, params: Params, lanes: Lanes) -> tuple[Array, Array]:
-        """Return each spell's location and scale."""
+    def _state(self, params: Params, lanes: Lanes) -> tuple[Any, Array]:
+        """Return each spell's location and scale, which may be scalars."""
+        solve = partial(autoregression.solve, first=lanes.first)
+        return self._conditional(params, lanes.series, lanes.constants, solve)
 
-        def solve(equation: Equation, y: Array) -> Array:
-            return autoregression.solve(equation, y, lanes.first)
-
-        location, scale = self._conditional(params, lanes.series, lanes.constants, solve)
-        zero = jnp.zeros_like(lanes.series["y"])
-        return zero + location, zero + scale
+    def _full_state(self, params: Params, lanes: Lanes) -> tuple[Array, ...]:
+        return tuple(
+            jnp.broadcast_to(part, lanes.first.shape) for part in self._state(params, lanes)
+        )
 
     def _log_densities(self, params: Params, lanes: Lanes) -> Array:
         y, law = lanes.series["y"], self._law(params)
@@ -268,9 +271,9 @@ class DurationModel(Model):
         return sessions
 
     def _path_sampler(self, data: Durations, grid: Grid, *, smoothed: bool) -> PathSampler:
-        to_close = np.maximum(self._sessions(data).seconds - data.tail_start, 1e-9)
+        to_close = np.maximum(self._sessions(data).seconds - data.tail_start, 1e-30)
         whole = replace(data, tail=to_close)
-        state = replace(self, censored=True)._evaluator(DurationModel._state, whole)
+        state = replace(self, censored=True)._evaluator(DurationModel._full_state, whole)
         return duration_variance.path_sampler(self, state, whole, grid)
 
     def fit(

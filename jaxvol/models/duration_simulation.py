@@ -150,14 +150,18 @@ def _like(
     setting = _Setting(dict(params), constants, Clock(clock.opening[lanes], clock.length))
     blocks: list[np.ndarray] = []
     elapsed = np.zeros(len(lanes))
+    closes = np.inf if data.sessions is None else data.sessions.seconds[lanes]
     with Placement.choose("cpu").active():
         for x, scale in _blocks(model, setting, data, lanes, np.random.default_rng(seed)):
-            blocks.append(_checked(x, scale, strict=strict))
+            # What happens after the close, an overflow included, does not matter.
+            starts = np.cumsum(np.vstack([elapsed, np.asarray(x)[:-1]]), axis=0)
+            is_late = np.logical_or.accumulate(starts > closes)
+            blocks.append(_checked(*np.where(is_late, closes, [x, scale]), strict=strict))
             elapsed = elapsed + blocks[-1].sum(axis=0)
             if data.sessions is None:
                 if len(blocks) * _BLOCK >= counts.max():
                     return [x[:n] for x, n in zip(np.vstack(blocks).T, counts, strict=False)]
-            elif (elapsed > data.sessions.seconds[lanes]).all():
+            elif (elapsed > closes).all():
                 break
             elif len(blocks) * x.size > _MAX_CELLS:
                 raise DataError("These parameters give too many events: state them in seconds.")
@@ -241,7 +245,8 @@ def _step(model: Any, setting: _Setting, carry: _Carry, inputs: Params) -> tuple
             histories.append(history)
             return value
 
-        return *model._conditional(params, known | {"y": y}, constants, solve), histories
+        location, scale = model._conditional(params, known | {"y": y}, constants, solve)
+        return location, scale, histories
 
     # The law of a duration does not depend on it; the second call only records it.
     location, scale, _ = conditional(jnp.ones_like(carry.elapsed))

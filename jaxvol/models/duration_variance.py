@@ -19,6 +19,7 @@ from jax import Array
 from jaxvol.compat import enable_x64
 from jaxvol.data.durations import Durations
 from jaxvol.data.sessions import Grid
+from jaxvol.errors import DataWarning, warn
 from jaxvol.inference.bands import PathSampler
 from jaxvol.inference.parameters import Params
 from jaxvol.kernels import exit_time
@@ -63,11 +64,19 @@ def path_sampler(
     y = np.log(y) if model._in_logs else y
     # Before a span's first tick no spell runs: variance accrues at the first spell's pace.
     idle = np.minimum(grid.end, start[first]) / unit * credit[first]
+    is_tail = np.isin(np.arange(len(start)), offsets[1:] - 1)
+    unchecked = True
 
     def sample(params: Params, key: Any, paths: int) -> np.ndarray:
+        nonlocal unchecked
         location, scale = (np.asarray(part, float) for part in state(params))
+        if not (scale[~is_tail] > 0).all():
+            return np.full((1, len(running)), np.nan)
         scale = np.where(scale <= 0, FALLBACK_SCALE, scale)
         events = _in_blocks(model, params, (y - location[spell]) / scale[spell])
+        if unchecked:
+            unchecked = False
+            _check_calibration(model, events[: len(used)][~is_tail[used]])
         variance = np.where(begun, events, 0.0) * credit[spell]
         before = np.r_[0.0, np.cumsum(variance[: len(used)])]
         total = before[running - used[0]] - before[first - used[0]] + variance[len(used) :]
@@ -78,6 +87,17 @@ def path_sampler(
         return np.maximum(increments, 0.0)[None]
 
     return sample
+
+
+def _check_calibration(model: Any, events: np.ndarray) -> None:
+    """Warn unless a completed spell is worth about one event, as it is under a law that fits."""
+    if len(events) >= 100 and not 2 / 3 < (mean := events.mean()) < 3 / 2:
+        warn(
+            f"{type(model).__name__} credits the average spell with {mean:.2g} events' worth of "
+            "variance instead of 1, so it does not describe these durations and its volatility "
+            "is biased. Try another law for `errors`, or estimate the parameters on these data.",
+            DataWarning,
+        )
 
 
 def _in_blocks(model: Any, params: Params, errors: np.ndarray) -> np.ndarray:

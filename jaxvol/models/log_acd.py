@@ -220,7 +220,7 @@ def _gram_root(order: int | None) -> np.ndarray:
     """Return the triangular matrix that maps Fourier coefficients to orthonormal ones."""
     time = (np.arange(1000) + 0.5) / 1000
     design = np.column_stack([np.ones_like(time), *_terms(time, order, np).values()])
-    root = np.linalg.qr(design / np.sqrt(len(time)), mode="r")
+    root = np.linalg.qr(design / np.sqrt(len(time)))[1]
     return root * np.sign(root.diagonal())[:, None]
 
 
