@@ -147,9 +147,11 @@ def ait_sahalia_jacod_li_test(
 
     The ratio of fourth powers of returns pre-averaged over k and k/2 steps, each freed of noise,
     tends to 2 without jumps and to 1 with them. The test is one-sided and needs thousands of
-    returns a day. On a flat day it is NaN. One departure: the variance leaves out windows beyond
-    five standard deviations of the day only if they are beyond five local ones too. Otherwise it
-    loses the volatile open, and the test rejects too often.
+    returns a day. On a flat day it is NaN.
+
+    Two departures keep it from rejecting too often. z tests the ratio's log, which is less skewed.
+    Its variance leaves out windows beyond five of the day's standard deviations only if they are
+    also beyond five local ones, which keeps a volatile open in.
 
     Args:
         data: Ticks, bars or returns.
@@ -189,7 +191,8 @@ def ait_sahalia_jacod_li_test(
         for step, rho in enumerate(_RHO[w])
     )
     statistic = ratio(wide, 2 * narrow)
-    z = ratio((statistic - 2) * wide / 2, np.sqrt(np.maximum(variance, 0.0)))
+    gap = -statistic * np.log(ratio(2.0, statistic))
+    z = ratio(gap * wide / 2, np.sqrt(np.maximum(variance, 0.0)))
     test = _verdict(returns, z, -1, level)
     test.insert(0, "ratio", statistic)
     warn_if_stale(returns, 1 - 4 / k)

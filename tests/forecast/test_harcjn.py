@@ -9,7 +9,7 @@ from scipy import stats
 import jaxvol as jv
 from jaxvol import archive
 from jaxvol.forecast import backtest
-from scripts.harcjn_recovery import PLAIN, published
+from scripts.harcjn_recovery import AUGMENTED, CALENDARS, PLAIN, published
 
 TRUTH = published(PLAIN, "US")
 MODEL = jv.HARCJN(units="decimal")
@@ -92,3 +92,12 @@ def test_bad_input(fit, data):
         MODEL.fit(data[["c", "j"]])
     with pytest.raises(jv.DataError, match="leave out dates"):
         fit.forecast(1, dates=["2030-01-01"])
+
+
+def test_forecast_follows_the_calendar():
+    hazard = jv.ACH(weekdays=True, announcements=CALENDARS)
+    model, truth = jv.HARCJN(hazard=hazard, overnight="unrestricted"), published(AUGMENTED, "US")
+    data = model.simulate(truth, 120)
+    table = model.at(truth, data[:-1]).forecast(1, paths=100)
+    expected = hazard.at({k[7:]: v for k, v in truth.items() if k.startswith("hazard_")}, data)
+    assert_allclose(table.jump_probability[1], expected.hazard().iloc[-1])
