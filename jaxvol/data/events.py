@@ -16,9 +16,9 @@ from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.kernels.crossing import Path
 
 PER_DAY = 78
-# The default threshold's floor in spreads: the first at which most events are not noise.
+# The default threshold's floor in spreads: the first at which noise does not swamp the events.
 _SPREADS = (2.5, 3.5, 5, 7)
-_NOISY = 0.5
+_NOISY = 1 / 3
 _MIN_CORRECTION = 0.1
 
 Days = list[list[Path]]
@@ -165,7 +165,7 @@ def _safe_thresholds(ticks: Ticks, days: Days) -> tuple[np.ndarray, list[str]]:
 
 
 def _is_mostly_noise(ticks: Ticks, days: Days, sizes: np.ndarray) -> bool:
-    """Tell whether noise triggers nearly half of the events at these daily thresholds."""
+    """Tell whether noise triggers nearly two thirds of the events at these daily thresholds."""
     sizes = np.nan_to_num(sizes, nan=1.0)[ticks.sessions.day]
     events = _events(days, sizes)
     squares = [np.full(len(row) - 1, size**2) for row, size in zip(events, sizes, strict=True)]

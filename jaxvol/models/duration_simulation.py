@@ -154,7 +154,7 @@ def _like(
     with Placement.choose("cpu").active():
         for x, scale in _blocks(model, setting, data, lanes, np.random.default_rng(seed)):
             # What happens after the close, an overflow included, does not matter.
-            starts = np.cumsum(np.vstack([elapsed, np.asarray(x)[:-1]]), axis=0)
+            starts = np.cumsum(np.vstack([elapsed, np.asarray(x)[:-1].clip(max=1e250)]), axis=0)
             is_late = np.logical_or.accumulate(starts > closes)
             blocks.append(_checked(*np.where(is_late, closes, [x, scale]), strict=strict))
             elapsed = elapsed + blocks[-1].sum(axis=0)
@@ -210,7 +210,7 @@ def _checked(x: Any, scale: Any, *, strict: bool) -> np.ndarray:
             "These parameters give durations that are not positive and finite: check their "
             "signs, and that the persistence is below 1."
         )
-    return np.maximum(x, 1e-300)
+    return np.clip(x, 1e-300, 1e250)
 
 
 def _size(value: Any, name: str) -> int:

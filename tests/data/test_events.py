@@ -88,7 +88,7 @@ def test_default_widens_only_where_noise_demands_it(ticks):
     assert "widened" not in " ".join(as_durations(ticks).notes)
     noisy = as_durations(make_ticks(walks(5, noise=6)))
     assert "widened" in " ".join(noisy.notes)
-    assert noisy.threshold.min() > 6 * 6 * SIGMA
+    assert noisy.threshold.min() > 5.5 * 6 * SIGMA
 
 
 def test_bounce_alone_warns():

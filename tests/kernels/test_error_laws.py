@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import mpmath as mp
@@ -22,7 +24,7 @@ CASES = [
 ]
 
 
-@jax.jit(static_argnums=0)
+@partial(jax.jit, static_argnums=0)
 def logs(law, shapes, u):
     return jnp.stack([law(*shapes).log_density(u), *law(*shapes).log_tails(u)])
 
