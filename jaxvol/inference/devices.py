@@ -123,10 +123,16 @@ class Group(NamedTuple):
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *full)
         return jax.device_put(stacked, _sharding(self.placement.devices))
 
+    def _program(self, function: Callable[..., Any], static: Any) -> Any:
+        return _program(function, static, self.placement.devices if self.width > 1 else ())
+
+    def compile(self, function: Callable[..., Any], static: Any, *arguments: Any) -> None:
+        """Compile what `call` would run."""
+        self._program(function, static).lower(*arguments).compile()
+
     def call(self, function: Callable[..., Any], static: Any, *arguments: Any) -> list[Any]:
         """Return `function(static, *item)` for each of the `width` items, on the host."""
-        devices = self.placement.devices if self.width > 1 else ()
-        result = _program(function, static, devices)(*arguments)
+        result = self._program(function, static)(*arguments)
         leaves, tree = jax.tree.flatten(result)
         leaves = [np.asarray(leaf) for leaf in leaves]
         if self.width == 1:

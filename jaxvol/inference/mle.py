@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxvol.inference.devices import Group, Placement
 from jaxvol.inference.lbfgs import maximise, tolerance
-from jaxvol.inference.objective import Curvature, curvature
+from jaxvol.inference.objective import Curvature, Spec, curvature
 from jaxvol.inference.packing import Layout, Shape
 from jaxvol.inference.task import CHUNK_BYTES, Task, buckets
 
@@ -15,6 +15,7 @@ _ROUNDS = 5
 _EVENTS_PER_PARAMETER = 5
 # On a CPU a wider batch only spills out of the cache, and waits longer for its slowest member.
 _CPU_CELLS = 2**15
+_COMPILED: set[tuple[Spec, Shape, Group]] = set()
 
 
 class Mode(NamedTuple):
@@ -75,6 +76,13 @@ def _search(tasks: list[Task], shape: Shape, group: Group) -> list[Mode]:
     problem = group.put([t.problem(Layout(t.observations.lengths, shape), dtype) for t in tasks])
     free = np.array([task.free for task in tasks])
     positions = [task.start.astype(dtype) for task in tasks]
+    start = group.put(positions)
+    if (key := (spec, shape, group)) not in _COMPILED:
+        # Compiling is most of a first fit, so do both programs at once.
+        blank = group.put([np.zeros((free.shape[1],) * 2, dtype)])
+        calls = [(maximise, spec, problem, start, blank), (curvature, spec, problem, start)]
+        group.placement.each(lambda call: group.compile(*call), calls, 2)
+        _COMPILED.add(key)
     for done in range(_ROUNDS + 1):
         start = group.put(positions)
         curves = group.call(curvature, spec, problem, start)[:count]

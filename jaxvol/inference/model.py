@@ -35,12 +35,16 @@ class Model(ABC):
         dtype: "float64" (the default, except on a TPU) or "float32".
     """
 
-    # The class of `fit`'s result: a subclass of Fit, for a model with outputs of its own.
+    # The classes of results: subclasses, for a model with outputs of its own.
     _fit_class: ClassVar[type[Fit]] = Fit
+    _posterior_class: ClassVar[type[Posterior]] = Posterior
     # The uncertainty that the bands of a Fit hold. "parameters" means there is no hidden state.
     _band: ClassVar[Literal["state", "parameters", "both"]] = "parameters"
     # About how much working memory second derivatives take for one observation.
     _cell_bytes: ClassVar[int] = 400
+    # Take the Hessian by differencing the exact gradient. For a large step, differentiating twice
+    # takes several times as long to compile and to run; it is needed to tell a singular Hessian.
+    _differenced_hessian: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         saveable(cls)

@@ -117,6 +117,18 @@ def log_density(spec: Spec, problem: Problem, u: Array) -> Array:
     return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
 
+def _differentiated(function: Callable[[Array], Any], u: Array) -> tuple[Any, Any]:
+    value, along = jax.linearize(function, u)
+    return value, lax.map(along, jnp.eye(len(u), dtype=u.dtype))
+
+
+def _differenced(function: Callable[[Array], Any], u: Array) -> tuple[Any, Any]:
+    step = 1e-6 if u.dtype == jnp.float64 else 1e-2
+    values = lax.map(function, u + step * jnp.eye(len(u) + 1, len(u), k=-1, dtype=u.dtype))
+    slopes = jax.tree.map(lambda each: (each[1:] - each[0]) / step, values)
+    return jax.tree.map(lambda each: each[0], values), slopes
+
+
 def curvature(spec: Spec, problem: Problem, u: Array) -> Curvature:
     """Return the gradient, the Hessian and the outer product of the observations' scores."""
     transform = partial(to_params, spec, problem)
@@ -126,10 +138,10 @@ def curvature(spec: Spec, problem: Problem, u: Array) -> Curvature:
             pointwise = _pointwise(spec, lanes, mask, transform(at))
             return pointwise.sum(), pointwise
 
-        (gradient, pointwise), along = jax.linearize(jax.grad(total, has_aux=True), u)
-        hessian, scores = lax.map(along, jnp.eye(len(u), dtype=u.dtype))
+        jacobian = _differenced if spec.model._differenced_hessian else _differentiated
+        (gradient, pointwise), (hessian, scores) = jacobian(jax.grad(total, has_aux=True), u)
         scores = scores.reshape(len(u), -1)
-        return pointwise.sum(), gradient, hessian, scores @ scores.T
+        return pointwise.sum(), gradient, (hessian + hessian.T) / 2, scores @ scores.T
 
     value, gradient, hessian, products = _sum_chunks(of_chunk, problem)
     if problem.priors or any(spec.priors):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol import archive
-from jaxvol.data.sessions import Grid, Step
+from jaxvol.data.sessions import Grid, Sessions, Step
 from jaxvol.errors import DataError
 from jaxvol.files import PathLike
 from jaxvol.inference.bands import PathSampler, Plan, check_level, variance_bands
@@ -23,6 +23,13 @@ class Summary(str):
 
     def __repr__(self) -> str:
         return str(self)
+
+
+def volatility_frame(variance: np.ndarray, sessions: Sessions, grid: Grid) -> pd.DataFrame:
+    """Turn the mean and band of each interval's variance into annualised volatility."""
+    volatility = np.sqrt(variance / (grid.end - grid.start) * sessions.year_seconds)
+    index = sessions.stamps(grid.span, grid.start)
+    return pd.DataFrame(volatility.T, index, ["volatility", "lower", "upper"])
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -96,10 +103,7 @@ class Result(ABC):
         def build(part: Grid) -> PathSampler:
             return self.model._path_sampler(self.data, part, smoothed=smoothed)
 
-        variance = self._bands(build, grid, level, draws, seed)
-        volatility = np.sqrt(variance / (grid.end - grid.start) * sessions.year_seconds)
-        index = sessions.stamps(grid.span, grid.start)
-        return pd.DataFrame(volatility.T, index, ["volatility", "lower", "upper"])
+        return volatility_frame(self._bands(build, grid, level, draws, seed), sessions, grid)
 
     def integrated_variance(
         self, level: float = 0.9, *, draws: int = DRAWS, seed: int = 0

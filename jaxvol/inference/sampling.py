@@ -69,7 +69,7 @@ def draw(
 
 
 def _posterior(task: Task, positions: np.ndarray, stats: Any, dtype: str) -> Posterior:
-    return Posterior(
+    return task.model._posterior_class(
         model=task.model,
         data=task.data,
         nobs=task.size,

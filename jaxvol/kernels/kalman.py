@@ -41,20 +41,21 @@ def dot(a: Vector, b: Vector) -> Any:
     return reduce(add, (x * y for x, y in zip(a, b, strict=True)))
 
 
-def _symmetric(size: int, entry: Callable[[int, int], Any]) -> Matrix:
+def symmetric(size: int, entry: Callable[[int, int], Any]) -> Matrix:
+    """Build a symmetric matrix from a function of the row and a column not beyond it."""
     lower = {(i, j): entry(i, j) for i in range(size) for j in range(i + 1)}
     return tuple(tuple(lower[max(i, j), min(i, j)] for j in range(size)) for i in range(size))
 
 
 def stationary_noise(decay: Vector, correlation: Matrix) -> Matrix:
     """Return the noise that keeps the factors at unit variance. Zero decay draws them afresh."""
-    return _symmetric(len(decay), lambda i, j: correlation[i][j] * (1 - decay[i] * decay[j]))
+    return symmetric(len(decay), lambda i, j: correlation[i][j] * (1 - decay[i] * decay[j]))
 
 
 def predict(state: Gaussian, decay: Vector, noise: Matrix) -> Gaussian:
     """Move the state one step on."""
     mean = tuple(a * m for a, m in zip(decay, state.mean, strict=True))
-    cov = _symmetric(len(mean), lambda i, j: decay[i] * decay[j] * state.cov[i][j] + noise[i][j])
+    cov = symmetric(len(mean), lambda i, j: decay[i] * decay[j] * state.cov[i][j] + noise[i][j])
     return Gaussian(mean, cov)
 
 
@@ -67,7 +68,7 @@ def update(state: Gaussian, weights: Vector, evidence: Evidence) -> Gaussian:
     """Condition the state on an observation of its weighted sum."""
     link = [dot(row, weights) for row in state.cov]
     mean = tuple(m + k * evidence.slope for m, k in zip(state.mean, link, strict=True))
-    cov = _symmetric(
+    cov = symmetric(
         len(mean), lambda i, j: state.cov[i][j] + link[i] * link[j] * evidence.curvature
     )
     return Gaussian(mean, cov)
@@ -105,7 +106,7 @@ def collapse(shares: Vector, parts: Sequence[Gaussian]) -> Gaussian:
         about = [p.cov[i][j] + (p.mean[i] - mean[i]) * (p.mean[j] - mean[j]) for p in parts]
         return dot(shares, about)
 
-    return Gaussian(mean, _symmetric(len(mean), entry))
+    return Gaussian(mean, symmetric(len(mean), entry))
 
 
 Step = Callable[[Gaussian, Any, Any], tuple[Gaussian, Any]]
@@ -128,7 +129,10 @@ def run_filter(step: Step, size: int, inputs: Any, params: Any) -> tuple[Gaussia
 
     leaves = jax.tree.leaves(inputs)
     zero = jnp.zeros(leaves[0].shape[1:], jnp.result_type(float, *leaves))
-    path, outputs = lax.scan(advance, (zero,) * entries, inputs)[1]
+    # Redoing a step in the backward pass is quicker than storing all that it computes.
+    path, outputs = lax.scan(jax.checkpoint(advance, prevent_cse=False), (zero,) * entries, inputs)[
+        1
+    ]
     return _unflatten(size, path), outputs
 
 
@@ -141,7 +145,7 @@ def _flatten(state: Gaussian) -> tuple[Array, ...]:
 
 
 def _unflatten(size: int, flat: Vector) -> Gaussian:
-    cov = _symmetric(size, lambda i, j: flat[size + i * (i + 1) // 2 + j])
+    cov = symmetric(size, lambda i, j: flat[size + i * (i + 1) // 2 + j])
     return Gaussian(tuple(flat[:size]), cov)
 
 
@@ -176,7 +180,7 @@ def look_back(state: Gaussian, decay: Vector, noise: Matrix) -> tuple[Matrix, Ve
     units = [whiten(root, [float(i == j) for i in range(size)]) for j in range(size)]
     gain = [[dot(link, unit) for unit in units] for link in links]
     offset = [m - dot(row, ahead.mean) for m, row in zip(state.mean, gain, strict=True)]
-    rest = _symmetric(size, lambda i, j: state.cov[i][j] - dot(links[i], links[j]))
+    rest = symmetric(size, lambda i, j: state.cov[i][j] - dot(links[i], links[j]))
     return gain, offset, cholesky(rest)
 
 

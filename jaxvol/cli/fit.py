@@ -1,0 +1,125 @@
+"""`jaxvol fit`: its options, checked before any data are read."""
+
+import dataclasses
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import jaxvol
+from jaxvol.cli import options as shared
+from jaxvol.cli.output import check_folder
+from jaxvol.errors import DataError
+
+MODELS: dict[str, tuple[str, dict[str, Any]]] = {
+    "ticksv": ("TickSV", {}),
+    "spd": ("SPD", {}),
+    "spd0": ("SPD", {}),
+    "spd1": ("SPD", {"trades": True}),
+    "acd": ("ACD", {}),
+    "logacd": ("LogACD", {}),
+    "tacd": ("TACD", {}),
+    "cpd": ("CPD", {}),
+    "skellam": ("SkellamGAS", {}),
+    "skellamgas": ("SkellamGAS", {}),
+}
+
+
+def _model(help: str, *names: str) -> Any:
+    return Option(*names, help=help, rich_help_panel="Model")
+
+
+def command(
+    files: shared.Files,
+    out: shared.Out = Path("out"),
+    every: Annotated[str, Option(help="The interval of spot.csv.")] = "5min",
+    level: Annotated[float, Option(help="The probability that a band holds.")] = 0.9,
+    filtered: Annotated[
+        bool, Option("--filtered", help="Use no later tick for the states in spot.csv.")
+    ] = False,
+    model: Annotated[
+        str, _model("ticksv, spd, spd1, acd, logacd, tacd, cpd or skellam.")
+    ] = "ticksv",
+    settings: Annotated[
+        list[str] | None, _model("An option of the model, such as errors=weibull.", "--set")
+    ] = None,
+    per_day: Annotated[int | None, _model("Price events a day, for duration models.")] = None,
+    threshold: Annotated[float | None, _model("Or an event's size in log price.")] = None,
+    price_threshold: Annotated[float | None, _model("Or an event's size in currency.")] = None,
+    grid: Annotated[str | None, _model("A clock grid for skellam, such as 1s.")] = None,
+    nuts: Annotated[bool, _model("Sample the posterior instead of maximising.", "--nuts")] = False,
+    draws: Annotated[int | None, _model("NUTS draws in each of 4 chains (500).")] = None,
+    seed: shared.Seed = 0,
+    device: shared.Device = None,
+    dtype: shared.Dtype = None,
+    scheduler: Annotated[str | None, Option(help="A dask scheduler's address.")] = None,
+    session: shared.Session = None,
+    tz: shared.Tz = None,
+    symbol: shared.Symbol = None,
+    format: shared.Format = None,
+    columns: shared.Columns = None,
+    dayfirst: shared.Dayfirst = None,
+    decimal: shared.Decimal = None,
+    source: shared.Source = None,
+    venue: shared.Venue = None,
+    read: shared.Read = None,
+) -> None:
+    """Estimate spot and daily volatility with bands, for one asset or many.
+
+    Writes spot.csv, daily.csv, params.csv, fit.jaxvol and report.html. Many assets get a folder
+    each and a summary.csv, and a repeated run does only what is missing or has changed.
+    """
+    from jaxvol.cli.asset import Recipe
+    from jaxvol.cli.runs import run
+    from jaxvol.data.sessions import step_nanoseconds
+    from jaxvol.inference.bands import check_level
+    from jaxvol.inference.devices import Placement
+
+    check_folder(out)
+    check_level(level)
+    step_nanoseconds(every)
+    Placement.choose("cpu" if scheduler else device, dtype)
+    chosen = build_model(model, shared.pairs(settings, "--set"))
+    given = {"per_day": per_day, "threshold": threshold, "price_threshold": price_threshold}
+    events = {name: value for name, value in given.items() if value is not None}
+    name = type(chosen).__name__
+    if events and name in ("TickSV", "SkellamGAS"):
+        raise DataError(
+            f"{name} uses no price events: leave the threshold out, or add --model spd."
+        )
+    if grid is not None and name != "SkellamGAS":
+        raise DataError("--grid is for --model skellam.")
+    if draws is not None and not nuts:
+        raise DataError("--draws is for --nuts.")
+    reading = shared.read_options(
+        session=session,
+        tz=tz,
+        symbol=symbol,
+        format=format,
+        columns=columns,
+        dayfirst=dayfirst,
+        decimal=decimal,
+        source=source,
+        venue=venue,
+        read=read,
+    )
+    sampling = ({} if draws is None else {"draws": draws}) if nuts else None
+    placement = {"device": device, "dtype": dtype}
+    output = (every, level, not filtered, seed)
+    run(files, Recipe(chosen, reading, events, grid, sampling, placement, *output), out, scheduler)
+
+
+def build_model(name: str, settings: dict[str, Any]) -> Any:
+    """Return the model that `--model` and `--set` describe."""
+    key = re.sub(r"[-_ ]", "", name.lower())
+    if key not in MODELS:
+        raise DataError(f"There is no model {name!r}. Choose from {', '.join(MODELS)}.")
+    kind, defaults = getattr(jaxvol, MODELS[key][0]), MODELS[key][1]
+    known = [field.name for field in dataclasses.fields(kind)]
+    if unknown := sorted(set(settings) - set(known)):
+        raise DataError(f"{kind.__name__} has no option {unknown[0]!r}. It has {', '.join(known)}.")
+    try:
+        return kind(**defaults | settings)
+    except TypeError as error:
+        raise DataError(f"--set gave {kind.__name__} a value of the wrong type: {error}.") from None

@@ -1,0 +1,64 @@
+"""The commands, and what happens around each: the compilation cache and one-line errors."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxvol import __version__
+from jaxvol.cli import benchmark, fit, forecast, realized, simulate
+from jaxvol.cli.output import say
+from jaxvol.errors import DataError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app.command("fit")(fit.command)
+app.command("realized")(realized.command)
+app.command("forecast")(forecast.command)
+app.command("simulate")(simulate.command)
+app.command("demo")(simulate.demo)
+app.command("benchmark")(benchmark.command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        say(f"jaxvol {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Spot and daily volatility with uncertainty bands from tick data."""
+
+
+def _keep_compiled_programs() -> None:
+    """Point JAX's persistent cache at the user's cache folder. JAX reads this on import."""
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxvol"
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+            folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    say(str(message), prefix="warning")
+
+
+def main() -> None:
+    """Run the command line."""
+    _keep_compiled_programs()
+    warnings.showwarning = _show_warning
+    try:
+        app(prog_name="jaxvol")
+    except (DataError, OSError) as error:
+        say(str(error), prefix="error")
+        sys.exit(1)

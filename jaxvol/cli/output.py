@@ -1,0 +1,67 @@
+"""Writing a command's results. Everything is computed first, so an error leaves no files."""
+
+import hashlib
+import re
+import sys
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from jaxvol.errors import DataError, JaxvolWarning
+from jaxvol.files import atomic_path
+
+_RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|summary\.csv", re.IGNORECASE)
+
+
+def check_folder(folder: Path) -> None:
+    """Refuse an output folder that cannot be made, before any work is done."""
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not existing.is_dir():
+        raise DataError(f"--out must name a folder, but {existing} is a file.")
+
+
+def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
+    """Write all the files under temporary names, and only then put them in place."""
+    with ExitStack() as stack:
+        for name, content in files.items():
+            stack.enter_context(atomic_path(folder / name)).write_bytes(content)
+
+
+def folder_name(name: str) -> str:
+    """Return an asset's name if it is safe as a folder's on any system, or else a unique stand-in."""
+    safe = re.sub(r"[^\w.=^+-]", "_", name).strip(".-")[:60]
+    if safe == name and name and not _RESERVED.fullmatch(name):
+        return name
+    digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()[:8]
+    return f"{safe.replace('.', '_')}-{digest}".lstrip("-")
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather the package's warnings as they come, to show them in a report."""
+    messages: list[str] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", JaxvolWarning)
+        show = warnings.showwarning
+
+        def keep(message: Warning | str, category: type[Warning], *rest: Any) -> None:
+            if not issubclass(category, JaxvolWarning):
+                show(message, category, *rest)
+            elif str(message) not in messages:
+                messages.append(str(message))
+
+        warnings.showwarning = keep
+        yield messages
+
+
+def say(text: str, *, prefix: str = "") -> None:
+    """Print one line, to standard error if it has a prefix such as "error"."""
+    if prefix:
+        # Remedies name Python's keywords, and here the user has flags.
+        flags = r"\b(session|tz|symbol|format|columns|decimal|source|venue|every)="
+        text = re.sub(flags + r"(?=[\s,.;:]|$)", r"--\1", text)
+        text = f"{prefix}: " + re.sub(flags, r"--\1 ", text)
+    printable = "".join(letter if letter.isprintable() else " " for letter in text)
+    print(printable, file=sys.stderr if prefix else sys.stdout, flush=True)

@@ -1,0 +1,195 @@
+"""From a noisy log price to what each minute says about its variance.
+
+Ticks are averaged over each sampling step, which damps the noise and loses little else. A Kalman
+filter for a random walk plus noise runs over these averages with their exact covariances. Each
+minute's score and information are then restated as one Gamma observation,
+
+    value ~ Gamma(shape, mean = variance a second + floor),
+
+where `floor` is the part that noise contributes. Nothing here depends on the model's parameters.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxvol.kernels.noisy_walk import Returns, Statistics, statistics
+from jaxvol.models.tick_sv.jumps import BLOCK, Walk, run_starts
+
+# Memories in minutes, from long to short. Each estimate is shrunk towards the one before.
+# The short ones leave a minute out of its own estimate: weights that follow its error bias it.
+_MEMORIES = (2000.0, 60.0, 6.0)
+# How far, relative to the longer estimate, the noise is expected to stray over a shorter memory.
+_NOISE_SPREADS = (0.7, 0.3)
+_PASSES = 3
+# The variance a second that stands for no price change so far.
+_NOTHING = 1e-24
+
+
+class Blocks(NamedTuple):
+    """Arrays `(spans, minutes)`.
+
+    Attributes:
+        value, shape, floor: The Gamma observation. `shape` is 0 in a minute without one.
+        local: A rough variance a second, from the minutes around.
+        log_density: The normal log density of the minute's returns at `local`.
+        noise: The variance of one tick's noise.
+        weight: The minute's weight in a day's total: its shape over that of the minutes around.
+    """
+
+    value: np.ndarray
+    shape: np.ndarray
+    floor: np.ndarray
+    local: np.ndarray
+    log_density: np.ndarray
+    noise: np.ndarray
+    weight: np.ndarray
+
+
+class Averages(NamedTuple):
+    """Returns between the mean prices of sampling steps, and the minute that each is put in."""
+
+    returns: Returns
+    block: np.ndarray
+    table: tuple[int, int]
+
+
+def average(walk: Walk, step: int, *, causal: bool) -> Averages:
+    """Average the price over each step that holds a tick.
+
+    A return goes to the minute of its last tick if `causal`, and else to that of its middle.
+    """
+    starts = run_starts(walk.second // step)
+    ends = np.r_[starts[1:], len(walk.gap)]
+    counts = ends - starts
+    # The share of a step's ticks that come before each price change, and so do not hold it.
+    missed = (np.arange(len(walk.gap)) - np.repeat(starts, counts)) / np.repeat(counts, counts)
+    whole, once = np.add.reduceat(walk.gap, starts), np.add.reduceat(walk.gap * missed, starts)
+    late = np.add.reduceat(walk.gap * missed**2, starts)
+    early, shared = whole - 2 * once + late, once - late
+    means = np.add.reduceat(walk.level, starts) / counts
+
+    span = walk.second[starts] // walk.stride
+    later = np.flatnonzero(span[1:] == span[:-1]) + 1
+    earlier = later - 1
+    is_linked = np.r_[False, np.diff(later) == 1]
+    returns = Returns(
+        value=means[later] - means[earlier],
+        signal=early[later] + late[earlier],
+        signal_link=is_linked * shared[earlier],
+        noise=1 / counts[later] + 1 / counts[earlier],
+        noise_link=is_linked * -1 / counts[earlier],
+    )
+    if causal:
+        # Whether a step has ended is known only at its end, not at its last tick.
+        when = (walk.second[starts[later]] // step + 1) * step - 1
+    else:
+        centres = walk.second[starts] + walk.second[ends - 1]
+        when = (centres[later] + centres[earlier] + 2) // 4
+    table = (int(span[-1]) + 1, walk.stride // BLOCK)
+    return Averages(returns, when // BLOCK, table)
+
+
+def summarise(averages: Averages, step: int, *, causal: bool) -> Blocks:
+    """Return each minute's observation. If `causal`, none uses a later minute's ticks."""
+    ratio = np.full(averages.table, 0.5 * step)
+    count = np.bincount(averages.block, minlength=ratio.size).reshape(ratio.shape)
+    for _ in range(_PASSES):
+        working = ratio
+        flat = statistics(
+            averages.returns, working.flat[averages.block], averages.block, ratio.size
+        )
+        stats = Statistics(*(column.reshape(ratio.shape) for column in flat))
+        noise, borrowed, local = _local_estimates(stats, count, working, step, causal)
+        ratio = np.clip(noise / local, 0.02 * step, 300.0 * step)
+
+    seen = stats.info_vv > 0
+    info = np.where(seen, stats.info_vv, 1.0)
+    leak = stats.info_vn / info
+    # Not knowing the noise exactly adds to the error of the variance.
+    own = np.maximum(stats.info_nn - stats.info_vn * leak, 1e-3 * stats.info_nn + 1e-300)
+    inflation = 1 + (1 - borrowed) * _ratio(stats.info_vn * leak, own, _MEMORIES[1], causal)
+    # A stale price says that the variance is small, not that it is zero.
+    floor = np.maximum(noise * leak, 0.0) + 0.02 * local
+    value = np.maximum(stats.signal / info - noise * leak + floor, -3 * floor)
+    shape = (local > _NOTHING) * stats.info_vv * (1 + floor / local) ** 2 / inflation
+    density = -0.5 * (
+        count * np.log(2 * np.pi * local) + stats.log_variance + stats.squares / local
+    )
+    weight = shape / np.maximum(_ratio(shape, np.ones_like(shape), _MEMORIES[-1], causal), 1e-300)
+    return Blocks(value, shape, floor, local, density, noise, weight)
+
+
+def _local_estimates(
+    stats: Statistics, count: np.ndarray, ratio: np.ndarray, step: int, causal: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the noise's variance, the share of it that other days supply, and the variance.
+
+    The noise may come out below zero, which keeps the variance unbiased where there is none.
+    """
+    unit = 1 + ratio * stats.info_vn / np.where(stats.info_vv > 0, stats.info_vv, 1.0)
+    least = np.maximum(0.01 * _nested(stats.squares, count * 1.0, causal), _NOTHING)
+    scale = np.maximum(_nested(stats.signal * unit, stats.info_vv * unit**2, causal), least)
+
+    # The statistic for the noise with the minute's own variance projected out.
+    leak = stats.info_vn / np.where(stats.info_vv > 0, stats.info_vv, 1.0)
+    weight = np.where(least > _NOTHING, scale, np.inf) ** -2
+    score = weight * (stats.noise - leak * stats.signal)
+    info = weight * np.maximum(stats.info_nn - leak * stats.info_vn, 0.0)
+
+    def long_run(score: np.ndarray, info: np.ndarray) -> np.ndarray:
+        # Weighting by precision alone would let quiet days, whose noise is low, set the mean.
+        pooled = _smooth(info * scale, _MEMORIES[0], causal) + 1 / (9 * step**2 * scale)
+        return _smooth(score * scale, _MEMORIES[0], causal) / pooled
+
+    pattern = _noise_pattern(score, info, long_run(score, info), causal)
+    score, info = score * pattern, info * pattern**2
+    noise = usual = long_run(score, info)
+    borrowed = np.ones_like(score)
+    for memory, spread in zip(_MEMORIES[1:], _NOISE_SPREADS, strict=True):
+        prior = 1 / (spread**2 * (noise**2 + usual**2) + (1e-6 * scale) ** 2)
+        precision = _smooth(info, memory, causal) - info + prior
+        noise = (_smooth(score, memory, causal) - score + prior * noise) / precision
+        borrowed *= prior / precision
+    noise *= pattern
+
+    net = (stats.signal - stats.info_vn * noise) * unit**2
+    local = np.maximum(_nested(net, stats.info_vv * unit**2, causal), 0.1 * scale)
+    return noise, borrowed, local
+
+
+def _noise_pattern(
+    score: np.ndarray, info: np.ndarray, level: np.ndarray, causal: bool
+) -> np.ndarray:
+    """Return the factor by which the noise at each time of day exceeds the usual."""
+    seen, expected = (_smooth(each, 3.0, causal=False) for each in (score * level, info * level**2))
+    if causal:
+        seen, expected = (np.cumsum(np.r_[0 * x[:1], x[:-1]], axis=0) for x in (seen, expected))
+    else:
+        seen, expected = seen.sum(axis=0), expected.sum(axis=0)
+    return np.clip((seen + 5) / (expected + 5), 0.3, 10.0)
+
+
+def _nested(total: np.ndarray, weight: np.ndarray, causal: bool) -> np.ndarray:
+    """Return the local mean of `total / weight`, over as short a memory as the weights allow."""
+    mean = _ratio(total, weight, _MEMORIES[0], causal)
+    for memory in _MEMORIES[1:]:
+        pooled = _smooth(total, memory, causal) - total + 10 * mean
+        mean = pooled / (_smooth(weight, memory, causal) - weight + 10)
+    return mean
+
+
+def _ratio(total: np.ndarray, weight: np.ndarray, memory: float, causal: bool) -> np.ndarray:
+    return _smooth(total, memory, causal) / np.maximum(_smooth(weight, memory, causal), 1e-300)
+
+
+def _smooth(values: np.ndarray, memory: float, causal: bool) -> np.ndarray:
+    """Return exponentially weighted sums. Only the longest memory reaches across spans."""
+    from scipy.signal import lfilter
+
+    rows = values.reshape(1, -1) if memory == _MEMORIES[0] else values
+    taps = ([1.0], [1.0, -np.exp(-1 / memory)])
+    sums = lfilter(*taps, rows)
+    if not causal:
+        sums += lfilter(*taps, rows[:, ::-1])[:, ::-1] - rows
+    return sums.reshape(values.shape)

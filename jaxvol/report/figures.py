@@ -1,0 +1,161 @@
+"""The panels that show a fit or a posterior. Each draws on axes that it is given."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.data.sessions import Sessions, Step
+from jaxvol.data.ticks import Ticks
+from jaxvol.inference.fit import Fit
+from jaxvol.inference.posterior import Posterior
+from jaxvol.report.axes import BLUE, GREY, ORANGE, OpenTime, clock_marks, finish
+
+_MAX_POINTS = 20_000
+
+
+def overview(result: Any, every: Step, level: float) -> Any:
+    """Return the figure of `Result.plot`, managed by pyplot so that it can be shown."""
+    from matplotlib import pyplot
+
+    sessions = getattr(result.data, "sessions", None)
+    has_volatility = sessions is not None and getattr(result.data, "credit", True) is not None
+    extras = model_panels(result) if has_volatility else []
+    check_rows = 1 if isinstance(result, Fit) else _trace_rows(result) * 0.6
+    heights = [1.3, *[0.8] * len(extras), 1.0] * has_volatility + [check_rows]
+    figure = pyplot.figure(figsize=(10, 2.4 * sum(heights)), layout="constrained")
+    rows = list(np.atleast_1d(figure.subfigures(len(heights), height_ratios=heights)))
+    if sessions is not None and has_volatility:
+        spot = result.spot_volatility(every, level)
+        spot_panel(rows[0].subplots(), spot, sessions, level)
+        for row, draw in zip(rows[1:], extras, strict=False):
+            draw(row.subplots())
+        left, right = rows[-2].subplots(1, 2)
+        daily_panel(left, result.integrated_variance(level), level)
+        diurnal_panel(right, result, spot)
+    if isinstance(result, Fit):
+        residual_panels(rows[-1].subplots(1, 3), result)
+    else:
+        trace_panels(rows[-1], result)
+    return figure
+
+
+def model_panels(result: Any) -> list[Any]:
+    """Return a function of axes for each panel that only this result's model has."""
+    if hasattr(result, "change_points"):
+        return [lambda ax: _change_panel(ax, result)]
+    return []
+
+
+def _change_panel(ax: Any, result: Any) -> None:
+    axis, changes = OpenTime(result.data.sessions), result.change_points()
+    # A session's first spell is a change by definition.
+    x, span = axis.place(changes.index)
+    shown = np.diff(span, prepend=-1) == 0
+    ax.vlines(x[shown], 0, changes["probability"][shown], color=ORANGE, linewidth=0.6)
+    axis.label(ax)
+    ax.set_ylim(0, 1)
+    finish(ax, "Probability of a change of intensity at each event")
+
+
+def price_panel(ax: Any, ticks: Ticks, jumps: pd.DataFrame | None = None) -> None:
+    """Draw the price, thinned to what a screen can show, and mark the jumps."""
+    axis, rows = OpenTime(ticks.sessions), slice(None, None, len(ticks) // _MAX_POINTS + 1)
+    frame = pd.DataFrame({"price": ticks.price[rows]}, ticks.sessions.localize(ticks.time[rows]))
+    x, (price,) = axis.broken(frame)
+    ax.plot(x, price, color=GREY, linewidth=0.7)
+    if jumps is not None and len(jumps):
+        times = jumps["size"].abs().nlargest(50).index
+        at = np.minimum(np.searchsorted(ticks.time, times.as_unit("ns").asi8), len(ticks) - 1)
+        label = "jump" if len(jumps) <= 50 else "50 largest jumps"
+        ax.plot(axis.place(times)[0], ticks.price[at], "o", color=ORANGE, markersize=3, label=label)
+        ax.legend(frameon=False, fontsize=9)
+    axis.label(ax)
+    finish(ax, "Price")
+
+
+def spot_panel(ax: Any, spot: pd.DataFrame, sessions: Sessions, level: float) -> None:
+    """Draw spot volatility with its band."""
+    axis = OpenTime(sessions)
+    x, (middle, lower, upper) = axis.broken(100 * spot, steps=len(spot) < 2000)
+    ax.fill_between(x, lower, upper, color=BLUE, alpha=0.25, linewidth=0)
+    ax.plot(x, middle, color=BLUE, linewidth=1.0 if len(spot) < 2000 else 0.5)
+    axis.label(ax)
+    ax.set_ylim(bottom=0)
+    finish(ax, f"Spot volatility with its {level:.0%} band", "% a year")
+
+
+def daily_panel(ax: Any, daily: pd.DataFrame, level: float) -> None:
+    """Draw each session's variance with its band."""
+    x, (middle, lower, upper) = np.arange(len(daily)), 1e4 * daily.to_numpy().T
+    ax.vlines(x, lower, upper, color=BLUE, alpha=0.35, linewidth=np.clip(100 / len(x), 0.8, 5))
+    ax.plot(x, middle, "o", color=BLUE, markersize=np.clip(100 / len(x), 1.2, 4))
+    marks = x[:: -(-len(x) // 4)]
+    ax.set_xticks(marks, daily.index[marks].strftime("%Y-%m-%d"))
+    ax.set_ylim(0, 1.05 * upper.max())
+    finish(ax, f"Daily variance with its {level:.0%} band", "squared %")
+
+
+def diurnal_panel(ax: Any, result: Any, spot: pd.DataFrame) -> None:
+    """Draw the mean volatility by time of day, and the model's curve at the same level."""
+    sessions = result.data.sessions
+    axis = OpenTime(sessions)
+    x, span = axis.place(spot.index)
+    widths = np.minimum(np.r_[x[1:], np.inf], (axis.origin + sessions.seconds)[span]) - x
+    time = sessions.time_of_day(span, x - axis.origin[span] + widths / 2).round(9)
+    mean = 100 * spot["volatility"].groupby(time).mean()
+    ax.plot(mean.index, mean, ".", color=BLUE, markersize=4, label="mean of the estimates")
+    fine = np.linspace(time.min(), time.max(), 200)
+    with result._placement.active():
+        curve = result.model._diurnal(result.params.to_dict(), result.data, fine)
+    if curve is not None:
+        curve = np.sqrt(curve)
+        curve *= mean.mean() / np.interp(mean.index, fine, curve).mean()
+        ax.plot(fine, curve, color=ORANGE, label="the model's curve")
+        ax.legend(frameon=False, fontsize=9)
+    opening = sessions.localize(sessions.open[:1])[0]
+    marks = clock_marks(opening, opening + pd.Timedelta(seconds=sessions.length), 7)
+    ax.set_xticks((marks - opening).total_seconds() / sessions.length, marks.strftime("%H:%M"))
+    ax.set_ylim(0, 1.1 * max(mean.max(), 0 if curve is None else curve.max()))
+    finish(ax, f"Volatility by time of day ({sessions.tz})", "% a year")
+
+
+def residual_panels(axes: Any, fit: Fit) -> None:
+    """Draw the PIT histogram, the normal QQ plot and the autocorrelations on three axes."""
+    from scipy.special import ndtr, ndtri
+
+    scores = fit.residuals("normal").to_numpy()
+    axes[0].hist(ndtr(scores), np.linspace(0, 1, 21), density=True, color=BLUE, alpha=0.6)
+    axes[0].axhline(1, color=ORANGE)
+    finish(axes[0], "Probability integral transforms")
+
+    limit = -ndtri(0.5 / len(scores))
+    expected = np.linspace(-limit, limit, min(len(scores), 200))
+    axes[1].plot(expected, np.quantile(scores, ndtr(expected)), ".", color=BLUE, markersize=4)
+    axes[1].axline((0, 0), slope=1, color=ORANGE)
+    finish(axes[1], "Normal QQ plot", "observed", "expected")
+
+    centred, lags = scores - scores.mean(), np.arange(1, min(31, len(scores)))
+    correlations = [centred[lag:] @ centred[:-lag] / (centred @ centred) for lag in lags]
+    axes[2].bar(lags, correlations, color=BLUE, width=0.6)
+    bound = 1.96 / np.sqrt(len(scores))
+    axes[2].axhspan(-bound, bound, color=ORANGE, alpha=0.2, linewidth=0)
+    finish(axes[2], "Autocorrelation", "", "lag")
+
+
+def _trace_rows(posterior: Posterior) -> int:
+    return -(-(len(posterior.draws) - len(posterior.fixed)) // 4)
+
+
+def trace_height(posterior: Posterior) -> float:
+    """Return the height in inches that `trace_panels` needs."""
+    return 1.45 * _trace_rows(posterior)
+
+
+def trace_panels(figure: Any, posterior: Posterior) -> None:
+    """Draw every chain of every free parameter."""
+    names = [name for name in posterior.draws if name not in posterior.fixed]
+    for number, name in enumerate(names, 1):
+        ax = figure.add_subplot(_trace_rows(posterior), min(4, len(names)), number)
+        ax.plot(posterior.draws[name].T, linewidth=0.4, alpha=0.7)
+        finish(ax, name.replace("$", r"\$"))
