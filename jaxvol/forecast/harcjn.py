@@ -19,7 +19,7 @@ from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import Parameter, Params
 from jaxvol.models.ach import ACH
 from jaxvol.models.daily import DailyFit, DailyModel, simulated_frame, simulation_dates
-from jaxvol.models.garch_t import MONTH
+from jaxvol.models.garch_t import MONTH, warn_if_no_variance
 from jaxvol.models.variation import HARC, JumpSize, Overnight
 from jaxvol.realized.daily import DailySeries, DailyTable, as_dates
 from jaxvol.realized.options import check_choice, check_count, check_probability
@@ -295,6 +295,7 @@ class HARCJN(DailyModel):
         past = {"c": np.ones(MONTH), "j": np.zeros(MONTH), "open_to_close": np.zeros(MONTH)}
         caps = dict.fromkeys(_POWERS, math.inf)
         drawn = simulate_paths(parts, own, states, past, shifts, caps, 1, seed)
+        warn_if_no_variance(own.get("overnight", {}), drawn["overnight"][_BURN_IN:])
         columns = {k: drawn[k][_BURN_IN:, 0] / self._scale**power for k, power in _POWERS.items()}
         return simulated_frame(dates, {"rv": columns["c"] + columns["j"], **columns})
 

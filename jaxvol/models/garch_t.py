@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from jaxvol.compat import enable_x64
-from jaxvol.errors import DataError
+from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.inference.fit import Residuals
 from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import Parameter, Params
@@ -233,6 +233,7 @@ class GarchRegression(DailyModel):
         with enable_x64():
             state = self._resting_state(values)
             column = _simulate(self, values, state, given.columns, active, shocks)
+        warn_if_no_variance(values, column)
         return simulated_frame(given.labels, given.columns | {self._response: column})
 
     def _background(self, days: Any, rng: np.random.Generator) -> DailySeries:
@@ -246,6 +247,16 @@ class GarchRegression(DailyModel):
 
     def _replicate(self, params: Params, data: DailySeries, seed: int) -> DailySeries:
         return self._prepare(self.simulate(params, data, seed=seed))
+
+
+def warn_if_no_variance(params: Params, simulated: Any) -> None:
+    """Warn of simulated returns that equal their mean, as their variance fell below zero."""
+    if days := int(np.sum(np.asarray(simulated) == params.get("mu", np.nan))):
+        warn(
+            f"The simulated variance fell below zero on {days:,} days and was set to zero, so a "
+            "fit to these data may not converge. Raise the negative coefficients.",
+            DataWarning,
+        )
 
 
 def remember(past: Past, today: Mapping[str, Any]) -> Past:

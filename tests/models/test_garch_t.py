@@ -109,6 +109,11 @@ def test_overnight_likelihood_and_gradient(x64):
     )
 
 
+def test_a_simulation_warns_of_negative_variance():
+    with pytest.warns(jv.DataWarning, match="fell below zero"):
+        Overnight(restricted=False).simulate(table("overnight") | {"j_up": -5.0}, 100)
+
+
 def test_bad_data(returns):
     with pytest.raises(jv.DataError, match="not prices"):
         GARCH().fit(100 + returns.cumsum().abs())
