@@ -160,8 +160,8 @@ def next_sessions(sessions: Sessions, count: int = 1) -> Sessions:
     ahead = schedule(name, sessions.tz, last, last + (2 * count + 50) * DAY)
     later = ahead.dates > sessions.dates[-1]
     if is_hours(name):
-        weekday = ahead.index.weekday
-        later &= (weekday < 5) | weekday.isin(sessions.index.weekday)
+        weekday = ahead.index.day_of_week
+        later &= (weekday < 5) | weekday.isin(sessions.index.day_of_week)
     days = np.flatnonzero(later)[:count]
     if len(days) < count:
         raise DataError(f"The {name} calendar ends too soon: upgrade exchange_calendars.")

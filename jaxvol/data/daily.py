@@ -91,7 +91,7 @@ def read_daily(
             "a daily table has one. If they are assets, pass columns={'symbol': NAME}; ticks go "
             "to read_ticks."
         )
-    weekdays = np.bincount(frame.index.weekday, minlength=7)
+    weekdays = np.bincount(frame.index.day_of_week, minlength=7)
     if weekdays[6] > max(5 * weekdays[5], 0.03 * len(frame), 2):
         log.doubt(
             "Many dates are Sundays and few are Saturdays, as when midnight was converted to "

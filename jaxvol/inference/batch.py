@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -99,7 +99,13 @@ def warned(result: R | Failure) -> R:
     if not result.converged:
         category = SamplingWarning if isinstance(result, Posterior) else ConvergenceWarning
         warn(f"{type(result.model).__name__}: {result.status}. {result.message}", category)
+    elif doubt := _doubt(result):
+        warn(f"{type(result.model).__name__}: {doubt}", ConvergenceWarning)
     return result
+
+
+def _doubt(result: Any) -> str | None:
+    return result._doubt() if isinstance(result, Fit) and result.converged else None
 
 
 def _place(tasks: Sequence[Task], device: Any, dtype: Any, copies: int = 1) -> Placement:
@@ -122,7 +128,7 @@ def fit_tasks(
 
 def _fit(task: Task, mode: Mode, dtype: np.dtype) -> Fit:
     estimates = dict(zip(task.names, mode.curvature.params.tolist(), strict=True))
-    return task.model._fit_class(
+    fit = task.model._fit_class(
         model=task.model,
         data=task.data,
         nobs=task.size,
@@ -132,6 +138,7 @@ def _fit(task: Task, mode: Mode, dtype: np.dtype) -> Fit:
         log_likelihood=float(mode.curvature.log_likelihood),
         **judge(task, mode, dtype)._asdict(),
     )
+    return replace(fit, message=f"{fit.message} {doubt}") if (doubt := _doubt(fit)) else fit
 
 
 def sample_tasks(
@@ -169,6 +176,9 @@ def run(job: Job, assets: Mapping[Hashable, Any], client: Any, progress: bool) -
             f"The first is {poor[0]!r}: {results[poor[0]].message}",
             ConvergenceWarning if job.settings is None else SamplingWarning,
         )
+    if doubts := {name: doubt for name, result in results.items() if (doubt := _doubt(result))}:
+        name, doubt = next(iter(doubts.items()))
+        warn(f"{len(doubts)} fits are in doubt. The first is {name!r}: {doubt}", ConvergenceWarning)
     return Batch({name: results[name] for name in assets})
 
 

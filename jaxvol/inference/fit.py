@@ -64,6 +64,10 @@ class Fit(Result):
         """Sandwich standard errors, which also hold if the density is wrong."""
         return self._errors(self.robust_covariance, "robust_std_error")
 
+    def _doubt(self) -> str | None:
+        """Return a model's own reason to distrust a fit that converged, for a warning."""
+        return None
+
     def _errors(self, covariance: np.ndarray | None, label: str) -> pd.Series:
         errors = np.nan if covariance is None else np.sqrt(np.abs(covariance.diagonal()))
         vague = [name in self.unidentified for name in self.estimates]

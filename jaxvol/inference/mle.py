@@ -76,6 +76,7 @@ def _search(tasks: list[Task], shape: Shape, group: Group) -> list[Mode]:
     problem = group.put([t.problem(Layout(t.observations.lengths, shape), dtype) for t in tasks])
     free = np.array([task.free for task in tasks])
     positions = [task.start.astype(dtype) for task in tasks]
+    is_magnitude = np.array(spec.supports) == "magnitude"
     start = group.put(positions)
     if (key := (spec, shape, group)) not in _COMPILED:
         # Compiling is most of a first fit, so do both programs at once.
@@ -91,9 +92,14 @@ def _search(tasks: list[Task], shape: Shape, group: Group) -> list[Mode]:
         basis = _whitening(stacked, free & usable[:, None], blend=done == 0)
         gain = (np.einsum("aij,ai->aj", basis, stacked.gradient) ** 2).sum(axis=1) / 2
         reached = usable & (gain < (1e-5 if dtype == np.float64 else 200 * tolerance(dtype)))
-        if done == _ROUNDS or (done > 0 and (reached | ~usable).all()):
+        # At zero a magnitude's gradient vanishes, even where the likelihood rises on both sides.
+        at_zero = is_magnitude & free & (np.abs(positions) < 0.02)
+        trapped = at_zero & (stacked.hessian.diagonal(axis1=1, axis2=2) > 0)
+        settled = (reached & ~trapped.any(axis=1) & (done > 0)) | ~usable
+        if done == _ROUNDS or settled.all():
             break
-        basis[reached & (done > 0)] = 0.0
+        basis[settled] = 0.0
+        start = group.put(list(np.where(trapped, 0.1, positions).astype(dtype)))
         positions = group.call(maximise, spec, problem, start, group.put(list(basis.astype(dtype))))
         positions = positions[:count]
     return [

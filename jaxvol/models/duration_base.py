@@ -20,7 +20,7 @@ from jax import Array
 from jaxvol.data.durations import Durations
 from jaxvol.data.events import as_durations
 from jaxvol.data.sessions import Grid, Sessions
-from jaxvol.errors import ConvergenceWarning, DataError, warn
+from jaxvol.errors import DataError
 from jaxvol.inference.bands import PathSampler
 from jaxvol.inference.fit import Fit, Residuals
 from jaxvol.inference.model import Model
@@ -53,15 +53,14 @@ _INDEPENDENT = (
 class DurationFit(Fit):
     """A `Fit` of an ACD, LogACD or TACD model."""
 
-    def __post_init__(self) -> None:
-        if not self.converged or self.covariance is None or _INDEPENDENT in self.message:
-            return
+    def _doubt(self) -> str | None:
         terms = [term for term in self.model._impacts() if not set(term) <= set(self.fixed)]
+        if not terms or not self.model.q or self.covariance is None:
+            return None
         weights = np.array([[name in term for name in self.estimates] for term in terms], float)
-        if terms and self.model.q:
-            impacts = weights @ list(self.estimates.values())
-            if (impacts**2 < _SIGNIFICANT**2 * (weights @ self.covariance * weights).sum(1)).all():
-                object.__setattr__(self, "message", f"{self.message} {_INDEPENDENT}")
+        impacts = weights @ list(self.estimates.values())
+        variances = (weights @ self.covariance * weights).sum(axis=1)
+        return _INDEPENDENT if (impacts**2 < _SIGNIFICANT**2 * variances).all() else None
 
     def forecast(self, steps: int = 10, **options: Any) -> pd.DataFrame:
         """Forecast the next durations. The options are those of the model's `forecast`."""
@@ -275,26 +274,6 @@ class DurationModel(Model):
         whole = replace(data, tail=to_close)
         state = replace(self, censored=True)._evaluator(DurationModel._full_state, whole)
         return duration_variance.path_sampler(self, state, whole, grid)
-
-    def fit(
-        self,
-        data: Any,
-        *,
-        fixed: Params | None = None,
-        start: Params | None = None,
-        device: Any = None,
-        dtype: Any = None,
-    ) -> Fit:
-        """Estimate the parameters by maximum likelihood, and warn if durations look independent.
-
-        Args:
-            fixed: Values to hold, by name.
-            start: Values to begin the search at, by name.
-        """
-        fit = super().fit(data, fixed=fixed, start=start, device=device, dtype=dtype)
-        if _INDEPENDENT in fit.message:
-            warn(f"{type(self).__name__}: {_INDEPENDENT}", ConvergenceWarning)
-        return fit
 
     def simulate(
         self,

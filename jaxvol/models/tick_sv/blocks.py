@@ -113,6 +113,10 @@ def summarise(averages: Averages, step: int, *, causal: bool) -> Blocks:
     floor = np.maximum(noise * leak, 0.0) + 0.02 * local
     value = np.maximum(stats.signal / info - noise * leak + floor, -3 * floor)
     shape = (local > _NOTHING) * stats.info_vv * (1 + floor / local) ** 2 / inflation
+    # However many ticks repeat a price, a minute knows no more than its price changes tell.
+    moved = np.bincount(averages.block, np.abs(averages.returns.value) > 1e-12, ratio.size)
+    most = _ratio(moved.reshape(ratio.shape), count * 1.0, _MEMORIES[1], causal) * count
+    shape = np.minimum(shape, most / 2)
     density = -0.5 * (
         count * np.log(2 * np.pi * local) + stats.log_variance + stats.squares / local
     )
@@ -133,7 +137,10 @@ def _local_estimates(
 
     # The statistic for the noise with the minute's own variance projected out.
     leak = stats.info_vn / np.where(stats.info_vv > 0, stats.info_vv, 1.0)
-    weight = np.where(least > _NOTHING, scale, np.inf) ** -2
+    # A minute far wilder than its neighbours says little about their noise.
+    some = np.maximum(count, 1)
+    wild = stats.squares / some / (2 + 4 * np.sqrt(2 / some))
+    weight = np.where(least > _NOTHING, np.maximum(scale, wild), np.inf) ** -2
     score = weight * (stats.noise - leak * stats.signal)
     info = weight * np.maximum(stats.info_nn - leak * stats.info_vn, 0.0)
 
@@ -154,7 +161,7 @@ def _local_estimates(
     noise *= pattern
 
     net = (stats.signal - stats.info_vn * noise) * unit**2
-    local = np.maximum(_nested(net, stats.info_vv * unit**2, causal), 0.1 * scale)
+    local = np.maximum(_nested(net, stats.info_vv * unit**2, causal), 0.25 * scale)
     return noise, borrowed, local
 
 

@@ -15,7 +15,11 @@ STEPS = (1, 2, 3, 5, 10, 15, 30, 60, 120, 300)
 # Sessions are taken evenly from a long sample, up to about this many seconds of them.
 _SAMPLE_SECONDS = 750_000
 _WINDOW = 10
-_CRITICAL = 2.75
+# Bias fades with the step, so it shows best against steps up to this many times longer.
+_NEAR = 12
+# Standard errors by which two steps may differ: at first, once a shorter step has failed, and
+# for steps far apart.
+_CRITICAL, _SUSPICIOUS, _BEYOND_DOUBT = 2.8, 2.2, 4.5
 
 
 class Signature(NamedTuple):
@@ -35,18 +39,27 @@ class Signature(NamedTuple):
     realized: np.ndarray
 
     def choose(self) -> int:
-        """Return the first step whose variance agrees with that of all longer steps."""
+        """Return the first step whose variance agrees with that of the longer ones."""
         for number, step in enumerate(self.steps[:-1]):
-            # On a common scale, no few wild windows decide the test.
-            scaled = self.windows[number:] / self.rough[number]
-            fine, coarse = scaled[0], scaled[1:]
-            ratio = coarse.sum(axis=1, keepdims=True) / fine.sum()
-            spread = np.sqrt(((coarse - ratio * fine) ** 2).sum(axis=1)) / fine.sum()
-            allowed = _CRITICAL * spread + 0.25 * self.daily_error[number]
-            if (np.abs(ratio[:, 0] - 1) <= allowed).all():
+            windows, rough = self.windows[number:], self.rough[number]
+            slack = (0.5 if number else 0.25) * self.daily_error[number]
+            is_near = np.array(self.steps[number + 1 :]) <= _NEAR * step
+            critical = np.where(is_near, _SUSPICIOUS if number else _CRITICAL, _BEYOND_DOUBT)
+            # Wild windows blunt a test of the totals, and stale ones a test on a common scale.
+            scaled = windows / (rough + rough.mean() / 4)
+            if _agree(windows, critical, slack) and _agree(scaled, critical, slack):
                 # Where shorter steps failed, this one holds a bias just too small to detect.
-                return self.steps[number + 1] if number else step
+                return self.steps[number + 1] if number and step < BLOCK else step
         return self.steps[-1]
+
+
+def _agree(windows: np.ndarray, critical: np.ndarray, slack: float) -> bool:
+    """Test whether every row's total equals that of the first, which is the most precise."""
+    fine, coarse = windows[0], windows[1:]
+    total = max(fine.sum(), 1e-300)
+    ratio = coarse.sum(axis=1, keepdims=True) / total
+    spread = np.sqrt(((coarse - ratio * fine) ** 2).sum(axis=1)) / total
+    return bool((np.abs(ratio[:, 0] - 1) <= critical * spread + slack).all())
 
 
 def signature(walk: Walk) -> Signature:
