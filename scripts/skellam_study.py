@@ -24,7 +24,6 @@ PUBLISHED = {
     (60, True): [-0.056, 4.345, 0.042, 0.991, 0.011, -3.557],
 }
 TRADES = {
-    "IBM 1990": "ibm-1990s/ibm_1990_trades_quotes.csv.gz",
     "IBM 2013": "lean/ibm/*_trade.zip",
     "BAC 2013": "lean/bac/*_trade.zip",
 }
@@ -78,8 +77,7 @@ def variance(days):
     for name, path in TRADES.items():
         ticks = jv.read_ticks(SHARED / "data" / path, session="XNYS")
         realized = jv.realized_measures(ticks)["rv"]
-        choices = {"trades": jv.price_changes(ticks), "1 s": jv.price_changes(ticks, "1s")}
-        for label, data in (choices | {"default": ticks}).items():
+        for label, data in (("trade by trade", jv.price_changes(ticks)), ("default", ticks)):
             fit = jv.SkellamGAS().fit(data)
             ratio = fit.integrated_variance(draws=20)["variance"] / realized
             rows[name, label] = {"ratio": ratio.median(), "most": ratio.max(), "status": fit.status}

@@ -2,7 +2,7 @@
 
 Debye's uniform expansion is accurate for every argument once the order is moderately large. It
 is taken at `n + shift`, and the three-term recurrence, which is stable downwards, leads back to
-`n`. There are no regions, so nothing branches and no seam spoils a derivative.
+`n`. Values need no regions, so nothing branches and they have no seams.
 """
 
 from functools import cache
@@ -16,6 +16,7 @@ from numpy.polynomial import Polynomial
 
 # By bytes of precision: the shift of the order, and the number of terms in the expansion.
 _EFFORT = {4: (8, 6), 8: (16, 9)}
+_FAR = {4: 200.0, 8: 1e5}
 
 
 class Bessel(NamedTuple):
@@ -86,12 +87,20 @@ def bessel(n: Array, z: Array) -> Bessel:
 
 
 def ratio_slope(n: Array, z: Array, at: Bessel) -> Array:
-    """Return the derivative of the ratio by `z`."""
-    return at.gap * (1 + at.ratio) - (2 * n + 1) * (at.ratio / z)
+    """Return the derivative of the ratio by `z`.
+
+    The ratio's differential equation cancels for large `z`, which ruins second derivatives. There
+    the ratio is `z / (h + sqrt(h (h + 1) + z**2))` with `h = n + 1/2`, up to terms in `z**-3`.
+    """
+    half = n + 0.5
+    root = jnp.sqrt(half * (half + 1) + z * z)
+    far = (half + half * (half + 1) / root) * (1 / (half + root)) ** 2
+    near = at.gap * (1 + at.ratio) - 2 * half * (at.ratio / z)
+    return jnp.where(z > _FAR[z.dtype.itemsize], far, near)
 
 
 @bessel.defjvp
-def _bessel_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Bessel, ...]:
+def _bessel_jvp(primals: tuple, tangents: tuple) -> tuple[Bessel, Bessel]:
     (n, z), (_, dz) = primals, tangents
     at = bessel(n, z)
     slope = ratio_slope(n, z, at)

@@ -123,7 +123,7 @@ def _sweep(rows: int, point: Array, grid: Nodes, durations: Array, keep: Array) 
         sums = mass.sum(axis=-1)
         return (mass, sums), sums
 
-    def block(state: tuple[Array, Array], rows: tuple[Array, Array]) -> tuple[tuple, Array]:
+    def block(state: tuple[Array, Array], rows: tuple[Array, ...]) -> tuple[tuple, Array]:
         density = intensity * jnp.exp(-intensity * rows[0][..., None])
         return lax.scan(step, state, (density, rows[1]))
 

@@ -62,7 +62,7 @@ def stretches(values: np.ndarray, offsets: np.ndarray) -> Stretches:
         if (inside != plausible).any():
             least_p = np.exp(20 - _DECISIVE)
         if plausible.any():
-            levels.append((length, sums[plausible].min(), sums[plausible].max()))
+            levels.append((float(length), sums[plausible].min(), sums[plausible].max()))
         parts = [parts[-1], sums]
     levels += levels[-1:] * (LEVELS - len(levels))
     length, least, most = np.array(levels).T

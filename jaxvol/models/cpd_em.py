@@ -33,7 +33,7 @@ def find_mode(task: Task, placement: Placement) -> Mode:
         value, gradient = _value_and_gradient(spec, problem, values.astype(dtype))
         if not np.isfinite([value, *np.asarray(gradient)]).all():
             return -np.inf, u
-        updated = _update(task, *values, np.asarray(gradient, float))
+        updated = _update(task, values, np.asarray(gradient, float))
         return float(value), np.where(free, task.from_params(updated), u)
 
     u, last, reach = task.start, -np.inf, 4.0
@@ -59,7 +59,7 @@ def _cycle(step: Step, u: np.ndarray, reach: float) -> tuple[float, np.ndarray, 
     once = step(u)[1]
     value, twice = step(once)
     first, bend = once - u, twice - 2 * once + u
-    length = np.clip(np.linalg.norm(first) / max(np.linalg.norm(bend), 1e-300), 1, reach)
+    length = np.clip(np.linalg.norm(first) / (np.linalg.norm(bend) + 1e-300), 1, reach)
     leap = np.clip(2 * length * first + length**2 * bend, -2, 2)
     leap_value, landed = step(u + leap)
     if leap_value >= value:
@@ -67,12 +67,13 @@ def _cycle(step: Step, u: np.ndarray, reach: float) -> tuple[float, np.ndarray, 
     return value, twice, max(length / 4, 2.0)
 
 
-def _update(task: Task, shape: float, rate: float, p: float, score: np.ndarray) -> dict[str, float]:
+def _update(task: Task, values: np.ndarray, score: np.ndarray) -> dict[str, float]:
     """Return the parameters after one E-step and M-step."""
     from scipy.optimize import brentq
     from scipy.special import digamma
 
-    series = np.count_nonzero(task.observations.lengths)
+    shape, rate, p = values
+    series = int(np.count_nonzero(task.observations.lengths))
     chances = task.size - series
     changes = max(p * chances + p * (1 - p) * score[2], 0.0)
     segments = series + changes

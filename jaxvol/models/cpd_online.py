@@ -148,7 +148,9 @@ class OnlineFilter:
         intensity = law.summary(mass[None], self._level)[0]
         move = self._size / self._anchor if self._in_currency else self._size
         volatility = move * np.sqrt(self._annual * intensity)
-        return Reading(*volatility.tolist(), *intensity.tolist(), min(fresh / total, 1.0), event)
+        return Reading._make(
+            [*volatility.tolist(), *intensity.tolist(), min(fresh / total, 1.0), event]
+        )
 
 
 def _fine_law(params: Params) -> Law:

@@ -5,6 +5,7 @@ segment's intensity from its Gamma law.
 """
 
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -58,10 +59,11 @@ def smoothed_sampler(data: Durations, grid: Grid, nodes: int) -> PathSampler:
     spells = _Spells(data, grid, nodes, whole_spans=False)
     spread = spreader(spells.span, spells.start, spells.length, grid)
     size, tail = len(spells.span), ~spells.event
-    cpu, latest = Placement.choose("cpu", "float64"), {}
+    cpu = Placement.choose("cpu", "float64")
 
-    def columns(params: Params) -> tuple[np.ndarray, ...]:
-        law, logs = spells.filter.law(params), np.empty(size)
+    @lru_cache(maxsize=1)
+    def columns(shape: float, rate: float, p: float) -> tuple[np.ndarray, ...]:
+        law, logs = spells.filter.law({"shape": shape, "rate": rate, "p": p}), np.empty(size)
         logs[~tail], logs[tail] = spells.filter.predict(
             law, spells.after[tail], spells.length[tail]
         )
@@ -69,18 +71,17 @@ def smoothed_sampler(data: Durations, grid: Grid, nodes: int) -> PathSampler:
         return tuple(np.pad(part, (0, padded_size(size) - size)) for part in parts)
 
     def sample(params: Params, key: Any, paths: int) -> np.ndarray:
-        shape, rate, _ = point = tuple(float(params[name]) for name in ("shape", "rate", "p"))
-        if latest.get("point") != point:
-            latest.update(point=point, columns=columns(params))
-        rng = _generator(key)
+        shape, rate, p = (float(params[name]) for name in ("shape", "rate", "p"))
+        seed, known = _seed(key), columns(shape, rate, p)
+        places = np.arange(paths) * size + np.arange(padded_size(size))[:, None]
         with cpu.active():
-            uniforms = rng.random((padded_size(size), paths))
-            marks = np.asarray(draw_starts(shape, rate, latest["columns"], uniforms))[:size].T
+            uniforms = _uniforms(seed, 0, places)
+            marks = np.asarray(draw_starts(shape, rate, known, uniforms))[:size].T
         starts = np.flatnonzero(marks)
         events, waited = (
             np.add.reduceat(np.tile(part, paths), starts) for part in (1.0 * ~tail, spells.length)
         )
-        levels = rng.standard_gamma(shape + events) / (rate + waited)
+        levels = _gammas(seed, shape + events, starts) / (rate + waited)
         intensity = np.repeat(levels, np.diff(starts, append=marks.size)).reshape(marks.shape)
         return spread(intensity * (spells.credit * spells.length))
 
@@ -93,8 +94,6 @@ def filtered_sampler(data: Durations, grid: Grid, nodes: int) -> PathSampler:
     That includes the absence of events since the open and since the last event. Each interval
     and path walks back from the interval's end until a segment covers its start.
     """
-    from scipy.special import gammaincinv
-
     spells = _Spells(data, grid, nodes, whole_spans=True)
     running = search_spans(spells.span, spells.start, grid.span, grid.end) - 1
     elapsed = grid.end - spells.start[running]
@@ -103,7 +102,7 @@ def filtered_sampler(data: Durations, grid: Grid, nodes: int) -> PathSampler:
         law, logs = spells.filter.law(params), np.zeros(len(spells.span))
         logs[spells.event], survival = spells.filter.predict(law, spells.after[running], elapsed)
         keep = np.where(spells.first, 0.0, 1 - law.p)
-        rng, variance = _generator(key), np.zeros(len(running) * paths)
+        seed, variance, depth = _seed(key), np.zeros(len(running) * paths), 0
         walker = np.arange(len(variance))
         at, opening, length, log_density = (
             np.repeat(part, paths) for part in (running, grid.start, elapsed, survival)
@@ -111,17 +110,16 @@ def filtered_sampler(data: Durations, grid: Grid, nodes: int) -> PathSampler:
         fresh = np.array([law.shape, law.rate, 0.0, 0.0, 0.0])[:, None]
         state, event = np.repeat(fresh, len(walker), axis=1), 0.0
         while len(walker):
-            # A stream for each step, read in time order, keeps later data from shifting draws.
-            uniforms = rng.spawn(1)[0].random((len(walker), 2)).T
+            places, depth = (walker << 28) + depth, depth + 1
             order, total, log_weight, left, exposure = state
-            left = np.where(left > 0, left, uniforms[0])
+            left = np.where(left > 0, left, _uniforms(seed, 0, places))
             order, total, log_weight = extend(order, total, log_weight, length, event, np)
             log_weight -= log_density
             left -= (1 - keep[at]) * np.exp(log_weight)
             inside = np.clip(spells.start[at] + length - opening, 0, length)
             exposure = exposure + spells.credit[at] * inside
             ends = (left <= 0) | (keep[at] == 0)
-            levels = gammaincinv(order[ends], uniforms[1, ends]) / total[ends]
+            levels = _gammas(seed, order[ends], places[ends]) / total[ends]
             variance[walker[ends]] += levels * exposure[ends]
             log_weight += np.log(np.where(ends, 1.0, keep[at]))
             going = ~ends | (spells.start[at] > opening)
@@ -133,8 +131,32 @@ def filtered_sampler(data: Durations, grid: Grid, nodes: int) -> PathSampler:
     return sample
 
 
-def _generator(key: Any) -> np.random.Generator:
-    return np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
+def _uniforms(seed: np.uint64, stream: int, places: np.ndarray) -> np.ndarray:
+    """Return the numbers at given places of a SplitMix64 sequence.
+
+    Each draw has its own place, so neither later data nor one changed segment shifts the others.
+    """
+    bits = seed + (4 * places + stream).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> shift)) * np.uint64(factor)
+    return (((bits ^ (bits >> 31)) >> 12) + 0.5) * 2.0**-52
+
+
+def _gammas(seed: np.uint64, order: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Draw by one trial of Marsaglia and Tsang's method, and by slow inversion where it fails."""
+    from scipy.special import gammaincinv, ndtri
+
+    normal, centre = ndtri(_uniforms(seed, 1, places)), np.maximum(order, 1) - 1 / 3
+    cube = np.maximum(1 + normal / np.sqrt(9 * centre), 1e-100) ** 3
+    bound = normal**2 / 2 + centre * (1 - cube + np.log(cube))
+    failed = (order < 1) | (np.log(_uniforms(seed, 2, places)) >= bound)
+    draws = centre * cube
+    draws[failed] = gammaincinv(order[failed], _uniforms(seed, 3, places[failed]))
+    return draws
+
+
+def _seed(key: Any) -> np.uint64:
+    return np.asarray(jax.random.key_data(key))[:2].view(np.uint64)[0]
 
 
 def simulate_counts(params: Params, counts: np.ndarray, seed: int) -> Durations:

@@ -210,12 +210,14 @@ class SkellamGAS(Model):
         known = None if smoothed else part.time if part.step is None else start
         spread = spreader(part.span + offset, start, part.duration, grid, known)
         evaluate = self._evaluator(SkellamGAS._efficient_variance, part)
-        scale, checked = (part.tick_size / part.price) ** 2, []
+        scale, checked = (part.tick_size / part.price) ** 2, False
 
         def sample(params: Params, key: Any, paths: int) -> np.ndarray:
+            nonlocal checked
             variance = evaluate(params)
             if not checked:
-                checked.append(_check_reaction(variance, part))
+                _check_reaction(variance, part)
+                checked = True
             return spread((scale * variance)[None])
 
         return sample

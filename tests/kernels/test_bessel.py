@@ -47,6 +47,12 @@ def test_the_ratio_has_two_finite_derivatives(double):
     assert np.isfinite(both).all()
 
 
+def test_derivatives_of_the_ratio_do_not_cancel_at_huge_arguments(x64):
+    n, z = np.array([0.0, 3.0, 3.0, 40.0]), np.array([9e4, 2e5, 1e8, 7e10])
+    slope, bend = jax.vmap(jax.value_and_grad(jax.grad(bessel_ratio, 1), 1))(n, z)
+    np.testing.assert_allclose([slope * z**2, -bend * z**3 / 2], [n + 0.5] * 2, rtol=1e-3)
+
+
 def test_single_precision_keeps_the_gap(exact):
     at = jax.jit(bessel)(jnp.float32(N), jnp.float32(Z))
     assert at.gap.dtype == np.float32

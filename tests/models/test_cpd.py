@@ -132,6 +132,12 @@ def test_both_path_samplers_draw_the_same_law_for_a_whole_day(data):
     np.testing.assert_allclose(smoothed.std(axis=0), filtered.std(axis=0), rtol=0.08)
 
 
+@pytest.mark.parametrize("order", [0.2, 1.0, 7.5])
+def test_gamma_draws_by_place_follow_their_law(order):
+    draws = cpd_paths._gammas(np.uint64(5), np.full(50_000, order), np.arange(50_000) << 28)
+    assert kstest(draws, gamma(order).cdf).pvalue > 0.01
+
+
 def test_filtered_volatility_ignores_later_events(data):
     times = np.split(data.start + data.values, data.offsets[1:-1])
     others = [*times[:-1], np.r_[times[-1][times[-1] < 12_000], np.arange(12_001, 23_000, 70.0)]]
