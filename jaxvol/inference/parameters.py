@@ -131,3 +131,13 @@ def check_values(
             raise DataError(f"{name} must be one finite number, not {given[name]!r}.")
         values[name] = float(given[name])
     return values
+
+
+def check_range(given: Params, parameters: Sequence[Parameter]) -> dict[str, float]:
+    """Return a value for each of the parameters, refusing any that lies outside its limits."""
+    values = check_values(given, parameters, complete=True)
+    for parameter in parameters:
+        (low, high), value = parameter.limits, values[parameter.name]
+        if not low <= value <= high:
+            raise DataError(f"{parameter.name} is {value:g} but must lie in [{low:g}, {high:g}].")
+    return values

@@ -15,6 +15,7 @@ from jaxvol.inference.parameters import (
     Params,
     Support,
     check_names,
+    check_range,
     check_values,
     constrain,
     unconstrain,
@@ -113,11 +114,9 @@ class Task:
         values = check_values(given, self.parameters, complete=complete)
         full = self._filled(values)
         own = self.model._uncouple(full, self.observations.constants)
-        for parameter in self.parameters:
-            name, (low, high) = parameter.name, parameter.limits
-            # A coupled parameter's range depends on others, so the likelihood has to judge it.
-            if name in values and own[name] == full[name] and not low <= values[name] <= high:
-                raise DataError(f"{name} is {values[name]:g} but must lie in [{low:g}, {high:g}].")
+        # A coupled parameter's range depends on others, so the likelihood has to judge it.
+        plain = [p for p in self.parameters if p.name in values and own[p.name] == full[p.name]]
+        check_range({p.name: values[p.name] for p in plain}, plain)
         return values
 
     def to_params(self, u: np.ndarray) -> dict[str, np.ndarray]:

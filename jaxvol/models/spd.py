@@ -16,7 +16,7 @@ from jaxvol.inference.bands import PathSampler
 from jaxvol.inference.fit import Residuals
 from jaxvol.inference.model import Model
 from jaxvol.inference.packing import Lanes, Observations
-from jaxvol.inference.parameters import Parameter, Params, check_values
+from jaxvol.inference.parameters import Parameter, Params, check_range
 from jaxvol.kernels import exit_time, spd
 from jaxvol.kernels.diurnal import spline_basis
 from jaxvol.kernels.kalman import Gaussian
@@ -203,24 +203,39 @@ class SPD(Model):
         return np.exp(self._log_curve(params, clock, xp=np))
 
     def simulate(
-        self, params: Params, days: int = 20, *, threshold: float = 0.001, seed: int = 0
+        self,
+        params: Params,
+        n: int | None = None,
+        *,
+        days: int | None = None,
+        threshold: float = 0.001,
+        seed: int = 0,
     ) -> Durations:
-        """Simulate price durations over NYSE sessions, with `threshold` in log price.
+        """Simulate price durations. The covariate `true_variance` holds each spell's V.
 
-        The true variance a second in each spell is the covariate `true_variance`. With
-        `diurnal="auto"`, the curve is flat unless `params` has one.
+        With `diurnal="auto"`, the curve is flat unless `params` has one.
+
+        Args:
+            n: Simulate this many durations in each series, without a clock.
+            days: The number of NYSE sessions, 20 by default; with `n`, of series, 1 by default.
+            threshold: The move in log price that an event stands for.
         """
-        if not threshold > 0:
-            raise DataError(f"threshold must be positive, not {threshold!r}.")
+        if not threshold > 0 or min(1 if size is None else size for size in (n, days)) < 1:
+            raise DataError("threshold must be positive, and n and days at least 1.")
         model = self
         if self.diurnal == "auto":
             model = replace(self, diurnal="spline" if "diurnal1" in dict(params) else None)
-        values = check_values(params, model._listing(1.0, 0.0, 0.0, 1.0), complete=True)
-        sessions = simulated_sessions(days)
-        credit = np.full(days, threshold**2)
-        return spd_paths.simulate(model, values, sessions.seconds, credit, sessions, seed)
+        values = check_range(params, model._listing(1.0, 0.0, 0.0, 1.0))
+        if n is None:
+            sessions = simulated_sessions(days or 20)
+            credit = np.full(days or 20, threshold**2)
+            return spd_paths.simulate(model, values, credit, sessions, seed)
+        if model.diurnal:
+            raise DataError("A diurnal curve needs a clock: give days and leave n out.")
+        credit = np.full(days or 1, threshold**2)
+        return spd_paths.simulate(model, values, credit, np.full(len(credit), n), seed)
 
     def _replicate(self, params: Params, data: Durations, seed: int) -> Durations:
         credit = np.ones(len(data.tail)) if data.tail_credit is None else data.tail_credit
-        seconds = data.tail_start + data.tail if data.sessions is None else data.sessions.seconds
-        return spd_paths.simulate(self, params, seconds, credit, data.sessions, seed)
+        extent = np.diff(data.offsets) if data.sessions is None else data.sessions
+        return spd_paths.simulate(self, params, credit, extent, seed)

@@ -186,15 +186,14 @@ class _Shape:
 
 
 def simulate(
-    model: Any,
-    params: Params,
-    seconds: np.ndarray,
-    credit: np.ndarray,
-    sessions: Sessions | None,
-    seed: int,
+    model: Any, params: Params, credit: np.ndarray, extent: Sessions | np.ndarray, seed: int
 ) -> Durations:
-    """Simulate a series of each given length, all of them in step."""
-    rng, count = np.random.default_rng(seed), len(seconds)
+    """Simulate a series for each span of some sessions, or of each given number of spells."""
+    rng, count = np.random.default_rng(seed), len(credit)
+    if isinstance(extent, Sessions):
+        sessions, seconds, most = extent, extent.seconds, np.full(count, np.inf)
+    else:
+        sessions, seconds, most = None, np.full(count, np.inf), extent
     factors = model._factors(params)
     speeds, correlation = np.array(factors.speeds), np.array(factors.correlation)
     span, now, state = np.arange(count), np.zeros(count), np.zeros((count, len(speeds)))
@@ -217,7 +216,7 @@ def simulate(
             shape = params["shape"] * np.maximum(expected, 1)
             error = np.maximum(rng.gamma(shape, 1 / shape), 1e-3)
             trades = np.maximum(np.rint(expected / error), 1).astype(int)
-        going = now + duration < seconds[span]
+        going = (now + duration < seconds[span]) & (len(spells) < most[span])
         spells.append((span, now, duration, trades, variance, going))
         if len(spells) * count > _MAX_SPELLS or len(spells) > _MAX_SPELLS // 100:
             raise DataError("These parameters make too many events: raise the threshold.")
@@ -232,7 +231,7 @@ def simulate(
         offsets=np.r_[0, np.cumsum(np.bincount(span[done], minlength=count))],
         start=start[done],
         tail_start=start[~done],
-        tail=seconds - start[~done],
+        tail=np.zeros(count) if sessions is None else seconds - start[~done],
         credit=credit[span[done]],
         tail_credit=credit,
         threshold=np.sqrt(credit),

@@ -13,8 +13,9 @@ from jaxvol.models.tick_sv import blocks
 from jaxvol.models.tick_sv.jumps import BLOCK, Jumps, split_jumps
 from jaxvol.models.tick_sv.signature import Signature, signature
 
-# The weight of the latest session in the history that predicts the next one's level.
-_RECENT = 0.5
+# The history that predicts a session's level is the mean of a short and a long moving average.
+# These are the weights that each gives the latest session.
+_RECENT = np.array([0.6, 0.08])
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -63,11 +64,16 @@ def minutes(ticks: Ticks, step: int, causal: bool) -> Minutes:
     seen = flat.shape > 0
     counts = np.bincount(grid.span, seen)
     totals = np.bincount(grid.span, seen * np.log(flat.local))
-    history, total, weight = [np.nan], 0.0, 0.0
-    for count, own in zip(counts, totals, strict=True):
+    return Minutes(grid, flat, level_history(totals, counts), jumps)
+
+
+def level_history(totals: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return `Minutes.history`, given each span's sum of log variances and their number."""
+    history, total, weight = [np.nan], np.zeros(2), np.zeros(2)
+    for own, count in zip(totals, counts, strict=True):
         total, weight = (1 - _RECENT) * total + own, (1 - _RECENT) * weight + count
-        history.append(total / weight if weight > 0 else np.nan)
-    return Minutes(grid, flat, np.array(history), jumps)
+        history.append(np.mean(total / weight) if weight.all() else np.nan)
+    return np.array(history)
 
 
 @_remembered

@@ -17,7 +17,7 @@ from jaxvol.inference.bands import PathSampler
 from jaxvol.inference.fit import Residuals
 from jaxvol.inference.model import Model
 from jaxvol.inference.packing import Lanes, Observations
-from jaxvol.inference.parameters import Parameter, Params, check_values
+from jaxvol.inference.parameters import Parameter, Params, check_range
 from jaxvol.kernels import kalman, shifting_variance
 from jaxvol.kernels.diurnal import spline_basis
 from jaxvol.kernels.kalman import Gaussian
@@ -208,24 +208,24 @@ class TickSV(Model):
     def simulate(
         self,
         params: Params,
-        days: int = 20,
+        n: int = 10_000,
         *,
-        ticks_a_day: int = 10_000,
+        days: int = 20,
         noise_variance: float = 1e-8,
         seed: int = 0,
     ) -> Ticks:
-        """Simulate ticks at random times in NYSE sessions, with independent noise and no jumps.
+        """Simulate `n` ticks at random times in each NYSE session, with white noise and no jumps.
 
         The true variance a second is their column `true_variance`. The diurnal curve has the
         terms that `params` gives, unless the model sets their number.
         """
-        if ticks_a_day < 2 or not noise_variance >= 0:
-            raise DataError("ticks_a_day must be at least 2, and noise_variance at least 0.")
+        if n < 2 or not noise_variance >= 0:
+            raise DataError("n must be at least 2, and noise_variance at least 0.")
         terms = sum(str(name).startswith("diurnal") for name in dict(params))
         model = self if self.diurnal is not None else replace(self, diurnal=terms)
-        values = check_values(params, model._listing(0.0), complete=True)
+        values = check_range(params, model._listing(0.0))
         sessions, rng = simulated_sessions(days), np.random.default_rng(seed)
-        blank = simulation.random_ticks(sessions, ticks_a_day, rng)
+        blank = simulation.random_ticks(sessions, n, rng)
         return simulation.simulate(model, values, blank, noise_variance, rng)
 
     def _replicate(self, params: Params, data: Ticks, seed: int) -> Ticks:

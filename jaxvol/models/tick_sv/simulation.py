@@ -8,6 +8,7 @@ from jaxvol.data.sessions import Sessions
 from jaxvol.data.ticks import Ticks
 from jaxvol.inference.parameters import Params
 from jaxvol.models.tick_sv.jumps import BLOCK
+from jaxvol.models.tick_sv.minutes import level_history
 from jaxvol.models.tick_sv.paths import fresh_state, walk_forward
 from jaxvol.simulate.market import brownian
 
@@ -25,16 +26,17 @@ def simulate(
 ) -> Ticks:
     """Return new prices at the times of `like`. Each span opens at its price there."""
     sessions, law = like.sessions, model._law(params, np)
-    grid, history = sessions.grid(f"{BLOCK}s"), np.nan
+    grid = sessions.grid(f"{BLOCK}s")
     covariates = model._covariates(sessions, grid, np.zeros(len(grid.span)))
-    prices, variances = [], []
+    prices, variances, levels = [], [], np.empty(0)
     for span, seconds in enumerate(np.split(like.seconds, like.offsets[1:-1])):
         basis = covariates["basis"][grid.span == span]
+        history = level_history(levels, np.ones(len(levels)))[-1]
         past = {"history": np.nan_to_num(history), "has_history": np.isfinite(history)}
         known, level_sd = model._known(params, {"basis": basis, **past})
         walk = walk_forward(fresh_state(law, level_sd), law, (1,), rng)
         log_variance = known + np.concatenate([next(walk) for _ in basis])
-        history = np.nanmean([history, log_variance.mean()])
+        levels = np.r_[levels, log_variance.mean()]
         variance = np.repeat(np.exp(log_variance), BLOCK)
         noise = np.sqrt(noise_variance) * rng.standard_normal(len(seconds))
         log_price = brownian(variance, seconds, rng) + noise

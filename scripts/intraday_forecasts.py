@@ -1,0 +1,74 @@
+"""Forecast IBM's next five minutes in the second half of 2024, with parameters from the first.
+
+The targets are realized variances of each interval. The benchmark is an EWMA of the target over
+its diurnal curve, with the curve, the decay and a scale all tuned for QLIKE on the first half.
+TickSV forecasts by itself. The duration models have no such forecast, so each carries forward its
+filtered variance of the last interval along the same diurnal curve. Each model is shown as it is,
+and times the one scale that was best in the first half.
+"""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import real_data
+
+import jaxvol as jv
+
+SPLIT = "2024-06-30"
+OTHERS = {"SPD": jv.SPD(), "LogACD iv": jv.LogACD(garch=True, fourier=2), "CPD": jv.CPD()}
+
+
+def qlike(target, forecast):
+    """Return QLIKE up to a term in the target alone, so that a zero target is allowed."""
+    return np.log(forecast) + target / forecast
+
+
+def losses(target, forecasts, filtered):
+    train = target.index < pd.Timestamp(SPLIT, tz=target.index.tz)
+    clock = target.index.time
+    curve = pd.Series(target[train].groupby(clock[train]).mean()[clock].to_numpy(), target.index)
+
+    def scaled(forecast):
+        return forecast * (target / forecast)[train].mean()
+
+    candidates = [
+        scaled((target / curve).ewm(alpha=weight).mean().shift().fillna(1.0) * curve)
+        for weight in np.geomspace(0.005, 0.7, 40)
+    ]
+    ewma = min(candidates, key=lambda forecast: qlike(target[train], forecast[train]).mean())
+    carried = {name: (spot / curve).shift().bfill() * curve for name, spot in filtered.items()}
+    baseline = qlike(target[~train], ewma[~train])
+    rows = {}
+    for name, forecast in (forecasts | carried).items():
+        rows[name] = {}
+        for label, version in (("as it is", forecast), ("scaled", scaled(forecast))):
+            excess = qlike(target[~train], version[~train]) - baseline
+            daily = excess.groupby(excess.index.date).mean()
+            rows[name] |= {label: excess.mean(), f"t {label}": daily.mean() / daily.sem()}
+    return pd.DataFrame(rows).T
+
+
+def main():
+    ticks = real_data.ticks("IBM 2024")
+    first = ticks.select(end=SPLIT)
+    forecasts = {"TickSV": jv.estimate(first).apply(ticks).rolling_forecast("5min")["variance"]}
+    # A threshold and a credit from the first half alone keep the duration models causal.
+    threshold = float(np.median(jv.price_durations(first).threshold))
+    before, whole = (
+        jv.price_durations(part, threshold=threshold, correction=False) for part in (first, ticks)
+    )
+    filtered = {}
+    for name, model in OTHERS.items():
+        fit = model.at(model.fit(before).params, whole)
+        volatility = fit.spot_volatility(smoothed=False, draws=100)["volatility"]
+        filtered[name] = volatility**2 * 300 / ticks.sessions.year_seconds
+    for every in ("30s", "1min", "5min"):
+        target = jv.realized_measures(ticks, every, interval="5min", measures="rv")["rv"]
+        print(f"QLIKE less the EWMA's, against RV of {every} returns")
+        print(losses(target, forecasts, filtered).round(4).to_string())
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", jv.JaxvolWarning)
+    main()

@@ -1,0 +1,31 @@
+"""The real data sets that the studies use. They lie in ../shared/data, beside the checkout."""
+
+from pathlib import Path
+
+import pandas as pd
+
+import jaxvol as jv
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+FILES = {
+    "IBM 1990": ("ibm-1990s/ibm_1990_trades_quotes.csv.gz", "XNYS"),
+    "IBM 1999": ("ibm-1990s/ibm_199912_trades.csv.gz", "XNYS"),
+    "IBM 2013": ("lean/ibm", None),
+    "BAC 2013": ("lean/bac", None),
+    "EUR/USD 2014": ("lean/eurusd", None),
+    "TAQ trades": ("taq/sampleTDataRaw.csv.gz", None),
+    "TAQ quotes": ("taq/sampleQDataRaw.csv.gz", None),
+    "AMZN 2012": ("lobster", None),
+}
+NAMES = (*FILES, "IBM 2024")
+
+
+def ticks(name):
+    if name in FILES:
+        path, session = FILES[name]
+        return jv.read_ticks(DATA / path, session=session)
+    # This file has one-second changes in cents and no level, so each day starts at $190.
+    frame = pd.read_parquet(DATA / "ibm_2024_sec.parquet")
+    time = pd.to_datetime(frame["day"]) + pd.to_timedelta(frame["time"], unit="s")
+    price = 190 + frame.groupby("day")["diff"].cumsum() / 100
+    return jv.Ticks.from_frame(pd.DataFrame({"time": time, "price": price}), session="XNYS")
