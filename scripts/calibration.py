@@ -80,7 +80,17 @@ FAMILIES = {
         TICK_SV,
         {"n": 10_000, "days": 1},
     ),
-    "GARCH": (jv.forecast.GARCH(), {}, {}, {"days": 500}),
+    "GARCH": (
+        jv.forecast.GARCH(),
+        {
+            "mu": dist.Normal(0, 0.1),
+            "omega": dist.LogNormal(-1.5, 0.3),
+            "alpha1": dist.Uniform(0.05, 0.2),
+            "beta": dist.Uniform(0.4, 0.75),
+        },
+        {},
+        {"days": 500},
+    ),
 }
 
 

@@ -1,7 +1,8 @@
 """Forecast IBM's next five minutes in the second half of 2024, with parameters from the first.
 
-The targets are realized variances of each interval. The benchmark is an EWMA of the target over
-its diurnal curve, with the curve, the decay and a scale all tuned for QLIKE on the first half.
+The targets are realized variances of each interval, of which the finer hold more noise. The
+benchmark is an EWMA of realized variance over its diurnal curve. Its sampling step, curve, decay
+and scale are all tuned for QLIKE against each target on the first half.
 TickSV forecasts by itself. The duration models have no such forecast, so each carries forward its
 filtered variance of the last interval along the same diurnal curve. Each model is shown as it is,
 and times the one scale that was best in the first half.
@@ -24,18 +25,23 @@ def qlike(target, forecast):
     return np.log(forecast) + target / forecast
 
 
-def losses(target, forecasts, filtered):
+def losses(target, inputs, forecasts, filtered):
     train = target.index < pd.Timestamp(SPLIT, tz=target.index.tz)
     clock = target.index.time
-    curve = pd.Series(target[train].groupby(clock[train]).mean()[clock].to_numpy(), target.index)
+
+    def mean_by_time(series):
+        return pd.Series(series[train].groupby(clock[train]).mean()[clock].to_numpy(), series.index)
 
     def scaled(forecast):
         return forecast * (target / forecast)[train].mean()
 
-    candidates = [
-        scaled((target / curve).ewm(alpha=weight).mean().shift().fillna(1.0) * curve)
-        for weight in np.geomspace(0.005, 0.7, 40)
-    ]
+    candidates = []
+    for series in inputs:
+        curve = mean_by_time(series)
+        for weight in np.geomspace(0.005, 0.7, 40):
+            level = (series / curve).ewm(alpha=weight).mean().shift().fillna(1.0)
+            candidates.append(scaled(level * curve))
+    curve = mean_by_time(inputs[0])
     ewma = min(candidates, key=lambda forecast: qlike(target[train], forecast[train]).mean())
     carried = {name: (spot / curve).shift().bfill() * curve for name, spot in filtered.items()}
     baseline = qlike(target[~train], ewma[~train])
@@ -63,10 +69,13 @@ def main():
         fit = model.at(model.fit(before).params, whole)
         volatility = fit.spot_volatility(smoothed=False, draws=100)["volatility"]
         filtered[name] = volatility**2 * 300 / ticks.sessions.year_seconds
-    for every in ("30s", "1min", "5min"):
-        target = jv.realized_measures(ticks, every, interval="5min", measures="rv")["rv"]
+    targets = {
+        every: jv.realized_measures(ticks, every, interval="5min", measures="rv")["rv"]
+        for every in ("30s", "1min", "5min")
+    }
+    for every, target in targets.items():
         print(f"QLIKE less the EWMA's, against RV of {every} returns")
-        print(losses(target, forecasts, filtered).round(4).to_string())
+        print(losses(target, list(targets.values()), forecasts, filtered).round(4).to_string())
 
 
 if __name__ == "__main__":

@@ -7,7 +7,9 @@ import pytest
 from jaxvol.compat import enable_x64
 
 ROOT = Path(__file__).parents[1]
-jax.config.update("jax_compilation_cache_dir", str(ROOT / ".jax_cache"))
+# Through the environment, the cache also serves the processes that tests start.
+CACHE = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cache"))
+jax.config.update("jax_compilation_cache_dir", CACHE)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 

@@ -1,0 +1,37 @@
+import csv
+import io
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxvol as jv
+from jaxvol.report.page import Page
+from jaxvol.report.tables import csv_bytes
+
+matplotlib.use("Agg")
+
+
+def test_text_stays_text_in_html():
+    text = '<script>alert("x")</script>'
+    page = Page(text)
+    for add in (page.heading, page.text, page.warning):
+        add(text)
+    page.table(pd.DataFrame({text: [text]}, [text]))
+    assert b"<script" not in page.render()
+
+
+@pytest.mark.parametrize("text", ["=1+1", "+1", "-a", "@x", "\t=1", " =1"])
+def test_text_stays_text_in_csv(text):
+    frame = pd.DataFrame({text: [text], "number": [-1.5]}, pd.Index([text], name="asset"))
+    rows = list(csv.reader(io.StringIO(csv_bytes(frame).decode())))
+    assert rows == [["asset", f"'{text}", "number"], [f"'{text}", f"'{text}", "-1.5"]]
+
+
+def test_no_line_crosses_a_night():
+    params = {"kappa": 6e-4, "mu": -19.6, "sigma": 0.03}
+    model = jv.SPD(diurnal=None, day_level=False)
+    figure = model.at(params, model.simulate(params, days=3)).plot()
+    x, y = figure.axes[0].lines[0].get_data()
+    assert np.isnan(y).sum() == 2 and np.nanmax(np.diff(x)) == 300
