@@ -147,10 +147,12 @@ class Fit(Result):
 
     def _normal_draws(self, covariance: np.ndarray, count: int, seed: int) -> list[dict[str, Any]]:
         """Draw parameters from the normal approximation, made in unconstrained coordinates."""
-        held = {name: self.estimates[name] for name in self.fixed + self.unidentified}
         with self._placement.active():
             task = Task.of(self.model, self.data)
-        task.fixed = held
+        # Near zero a magnitude's likelihood is quartic, so a normal law would be far too wide.
+        is_small = self.params < 2 * self.std_errors
+        small = [p.name for p in task.parameters if p.support == "magnitude" and is_small[p.name]]
+        task.fixed = {name: self.estimates[name] for name in (*self.fixed, *self.unidentified, *small)}
         mode, free = task.from_params(self.estimates), task.free
         nudges = 1e-6 * np.eye(len(mode))[free]
         above, below = task.to_params(mode + nudges), task.to_params(mode - nudges)

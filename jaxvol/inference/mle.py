@@ -76,6 +76,7 @@ def _search(tasks: list[Task], shape: Shape, group: Group) -> list[Mode]:
     problem = group.put([t.problem(Layout(t.observations.lengths, shape), dtype) for t in tasks])
     free = np.array([task.free for task in tasks])
     positions = [task.start.astype(dtype) for task in tasks]
+    pinned = np.zeros_like(free)
     is_magnitude = np.array(spec.supports) == "magnitude"
     start = group.put(positions)
     if (key := (spec, shape, group)) not in _COMPILED:
@@ -89,7 +90,9 @@ def _search(tasks: list[Task], shape: Shape, group: Group) -> list[Mode]:
         curves = group.call(curvature, spec, problem, start)[:count]
         stacked = Curvature(*(np.array(part, float) for part in zip(*curves, strict=True)))
         usable = np.isfinite(stacked.log_likelihood + stacked.hessian.sum(axis=(1, 2)))
-        basis = _whitening(stacked, free & usable[:, None], blend=done == 0)
+        if done:
+            pinned |= _at_kink(stacked, np.array(positions)) & ~is_magnitude & free
+        basis = _whitening(stacked, free & ~pinned & usable[:, None], blend=done == 0)
         gain = (np.einsum("aij,ai->aj", basis, stacked.gradient) ** 2).sum(axis=1) / 2
         reached = usable & (gain < (1e-5 if dtype == np.float64 else 200 * tolerance(dtype)))
         # At zero a magnitude's gradient vanishes, even where the likelihood rises on both sides.
@@ -108,6 +111,12 @@ def _search(tasks: list[Task], shape: Shape, group: Group) -> list[Mode]:
         )
         for i in range(count)
     ]
+
+
+def _at_kink(curves: Curvature, positions: np.ndarray) -> np.ndarray:
+    """Find where a search has come to rest at zero on a slope, as it does on `-abs(x)`."""
+    steep = curves.gradient**2 > 1e-3 * np.abs(curves.hessian.diagonal(axis1=-2, axis2=-1))
+    return steep & (np.abs(positions) < 1e-7) & (positions != 0)
 
 
 def _whitening(curves: Curvature, free: np.ndarray, *, blend: bool) -> np.ndarray:
@@ -140,6 +149,7 @@ def judge(task: Task, mode: Mode, dtype: np.dtype) -> Verdict:
     bounded = np.array([p.support not in ("real", "magnitude") for p in task.parameters])
     vague = flat | (inverse.diagonal() > np.where(bounded, 20.0, 1e3) ** 2)
     edge = vague & bounded & (np.abs(mode.position) > 4)
+    edge |= free & _at_kink(curve, mode.position)
     if edge.any():
         inverse, flat = _invert(information, free & ~edge, dtype)
         vague = flat | (inverse.diagonal() > np.where(bounded, 20.0, 1e3) ** 2)
@@ -157,7 +167,7 @@ def judge(task: Task, mode: Mode, dtype: np.dtype) -> Verdict:
     elif edge.any():
         status = "boundary"
         message = (
-            f"The maximum lies at the edge of the range of {', '.join(names[edge])}, where "
+            f"The maximum lies at an edge or a kink in {', '.join(names[edge])}, where "
             "standard errors do not apply. A simpler model fits as well."
         )
     elif vague.any() and (mode.reached or flat.sum() > 1):

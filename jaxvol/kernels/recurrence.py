@@ -42,7 +42,10 @@ def linear_recurrence(a: Array, b: Array, *, reverse: bool = False) -> Array:
 def linear_system(
     a: Sequence[Sequence[Array]], b: Sequence[Array], *, reverse: bool = False
 ) -> State:
-    """Solve `x[i][t] = sum_j a[i][j][t] x[j][t-1] + b[i][t]` from zero, for a small system."""
+    """Solve `x[i][t] = sum_j a[i][j][t] x[j][t-1] + b[i][t]` from zero, for a small system.
+
+    JAX can differentiate this in reverse only if every `b[i]` depends on the parameters.
+    """
     shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((a, b))))
     dtype = jnp.result_type(*jax.tree.leaves((a, b)))
     matrix, offset = jax.tree.map(

@@ -1,12 +1,13 @@
 """The filter for a log variance that drifts, shifts and bursts, seen through Gamma observations.
 
-    log variance[t] = known[t] + factor[t] + level + burst[t]
+    log variance[t] = known[t] + level + factor[t] + burst[t]
     factor[t] = decay * factor[t-1] + drift[t] + shift[t]
 
-A shift comes with a small probability. Each step updates both cases by quadrature around the
-posterior mode, then merges them into one normal law. The state is (level, factor). Where paths
-are wanted it also holds the previous factor and the burst, so that each step leaves the joint
-law from which they can be drawn backwards.
+A shift comes with a small probability, and the evidence for it builds up over many steps. So the
+filter holds two normal laws: "calm", and "shifted lately". The second gains each step's new shifts
+and leaks slowly into the first. Arrays have these two cases in their first axis after time.
+
+The state is (level, factor), with the burst as a third entry where paths are wanted.
 """
 
 from typing import Any, NamedTuple
@@ -15,13 +16,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import ndtr
 
 from jaxvol.kernels import kalman
 from jaxvol.kernels.kalman import Evidence, Gaussian
-from jaxvol.kernels.recurrence import led, linear_recurrence
 
-# The weights of the level, the factor, the previous factor and the burst in the log variance.
-WEIGHTS = (1.0, 1.0, 0.0, 1.0)
+# The share of "shifted lately" that turns calm each step. It tunes the filter, not the model.
+_LEAK = 0.05
 _NODES, _MASSES = np.polynomial.hermite_e.hermegauss(5)
 _LOG_WEIGHTS = np.log(_MASSES / _MASSES.sum()) + _NODES**2 / 2
 
@@ -51,6 +52,18 @@ class Row(NamedTuple):
     floor: Array
 
 
+class Belief(NamedTuple):
+    """The probability and the normal law of each case."""
+
+    weight: Any
+    state: Gaussian
+
+    def merged(self, axis: int) -> Gaussian:
+        """Return the normal law with the same moments, given the axis of the cases."""
+        cases = [jax.tree.map(lambda x, i=i: x.take(i, axis), self) for i in (0, 1)]
+        return kalman.collapse(*zip(*cases, strict=True))
+
+
 def fresh_factor(law: Law) -> tuple[Any, Any]:
     """Return the factor's stationary mean and variance, at which each series starts."""
     shifts = law.shift_probability * (law.shift_sd**2 + law.shift_mean**2)
@@ -58,23 +71,30 @@ def fresh_factor(law: Law) -> tuple[Any, Any]:
     return mean, law.sd**2 + shifts / (1 - law.decay**2)
 
 
-def _predict(state: Gaussian, row: Row, law: Law, shifts: int) -> Gaussian:
-    """Move the state on, given whether the factor shifts."""
-    (level, factor, *rest), cov = state.mean, state.cov
-    keep, decay = jnp.where(row.first, 0.0, 1.0), jnp.where(row.first, 0.0, law.decay)
-    start_mean, start_variance = fresh_factor(law)
-    push = jnp.where(row.first, start_mean, shifts * law.shift_mean)
-    noise = law.sd**2 * (1 - law.decay**2) + shifts * law.shift_sd**2
-    mean = [keep * level, decay * factor + push]
-    lower = [
-        [jnp.where(row.first, row.level_sd**2, cov[0][0])],
-        [decay * cov[1][0], jnp.where(row.first, start_variance, decay**2 * cov[1][1] + noise)],
-    ]
-    if rest:
-        mean += [keep * factor, 0 * keep]
-        lower += [[keep * cov[1][0], decay * cov[1][1], keep * cov[1][1]]]
-        lower += [[0 * keep] * 3 + [law.burst_sd**2 + 0 * keep]]
-    return Gaussian(mean, kalman.symmetric(len(mean), lambda i, j: lower[i][j]))
+def _passage(law: Law, from_shifted: bool, to_shifted: Array) -> tuple[Array, Array, Array]:
+    """Return the probability of a passage between cases, and the factor's push and noise in it."""
+    chance = law.shift_probability
+    onward = chance + (1 - chance) * (1 - _LEAK) if from_shifted else chance
+    shifts = jnp.where(to_shifted, chance / onward, 0.0)
+    noise = law.sd**2 * (1 - law.decay**2)
+    noise += shifts * (law.shift_sd**2 + (1 - shifts) * law.shift_mean**2)
+    return jnp.where(to_shifted, onward, 1 - onward), shifts * law.shift_mean, noise
+
+
+def _predict(belief: Belief, row: Row, law: Law) -> Belief:
+    weights, parts = [], []
+    for source in (0, 1):
+        weight, ((level, factor), cov) = jax.tree.map(lambda x, i=source: x[i], belief)
+        chance, push, noise = _passage(law, source == 1, np.array([[False], [True]]))
+        link = law.decay * cov[1][0]
+        moved = ((cov[0][0], link), (link, law.decay**2 * cov[1][1] + noise))
+        parts.append(Gaussian((level, law.decay * factor + push), moved))
+        weights.append(chance * jnp.where(row.first, 1 - source, weight))
+    total = weights[0] + weights[1]
+    mixed = kalman.collapse([weight / total for weight in weights], parts)
+    mean, variance = fresh_factor(law)
+    fresh = Gaussian((0.0, mean), ((row.level_sd**2, 0.0), (0.0, variance)))
+    return Belief(total, jax.tree.map(lambda a, b: jnp.where(row.first, a, b), fresh, mixed))
 
 
 def gamma_evidence(
@@ -104,53 +124,67 @@ def gamma_evidence(
     first, second = first / mass, second / mass
     log_density = top + jnp.log(mass * spread * lax.rsqrt(variance))
     after = (second - first**2) / precision
-    return Evidence(
-        log_density, (offset + spread * first) / variance, (after - variance) / variance**2
-    )
+    slope = (offset + spread * first) / variance
+    return Evidence(log_density, slope, (after - variance) / variance**2)
 
 
-def run(rows: Row, law: Law, *, for_paths: bool) -> tuple[Gaussian, tuple[Array, Gaussian]]:
-    """Return the filtered states, with each row's log density and predicted state."""
-    return kalman.run_filter(_step, 4 if for_paths else 2, rows, law)
+def run(rows: Row, law: Law, *, for_paths: bool) -> Any:
+    """Return each row's log density or, if `for_paths`, its filtered and predicted beliefs."""
 
+    def step(flat: Array, row: Row) -> tuple[Array, Any]:
+        weight, level, factor, a, b, c = flat
+        before = _predict(Belief(weight, Gaussian((level, factor), ((a, b), (b, c)))), row, law)
+        mean, variance = kalman.project(before.state, (1.0, 1.0))
+        variance += law.burst_sd**2
+        evidence = gamma_evidence(row.known + mean, variance, row.value, row.shape, row.floor)
+        total, shares = kalman.mixture_weights(list(jnp.log(before.weight) + evidence.log_density))
+        state = before.state
+        if for_paths:
+            zero, (first, second) = 0 * mean, state.cov
+            cov = ((*first, zero), (*second, zero), (zero, zero, zero + law.burst_sd**2))
+            state = Gaussian((*state.mean, zero), cov)
+        after = Belief(jnp.stack(shares), kalman.update(state, (1.0,) * len(state.mean), evidence))
+        cov = after.state.cov
+        flat = jnp.stack([after.weight, *after.state.mean[:2], cov[0][0], cov[1][0], cov[1][1]])
+        return flat, (after, before._replace(state=state)) if for_paths else total
 
-def _step(state: Gaussian, row: Row, law: Law) -> tuple[Gaussian, Any]:
-    size, chance = len(state.mean), law.shift_probability
-    ones = WEIGHTS[:size]
-    cases = [_predict(state, row, law, shifts) for shifts in (0, 1)]
-    sums = zip(*(kalman.project(case, ones) for case in cases), strict=True)
-    mean, variance = map(jnp.stack, sums)
-    variance += law.burst_sd**2 if size == 2 else 0.0
-    both = gamma_evidence(row.known + mean, variance, row.value, row.shape, row.floor)
-    evidence = [Evidence(*(part[case] for part in both)) for case in (0, 1)]
-    log_priors = (jnp.log1p(-chance), jnp.log(chance))
-    total, shares = kalman.mixture_weights(
-        [w + both.log_density[i] for i, w in enumerate(log_priors)]
-    )
-    after = [kalman.update(case, ones, e) for case, e in zip(cases, evidence, strict=True)]
-    return kalman.collapse(shares, after), (total, kalman.collapse((1 - chance, chance), cases))
+    start = jnp.zeros((6, 2, rows.value.shape[1]), rows.value.dtype)
+    # Redoing a step in the backward pass is quicker than storing all that it computes.
+    return lax.scan(jax.checkpoint(step, prevent_cse=False), start, rows)[1]
 
 
 @jax.jit
-def draw_backward(states: Gaussian, last: Array, normals: Array) -> tuple[Array, Array]:
-    """Draw joint paths of the level and of `level + factor + burst`, as `(rows, paths)`.
+def draw_backward(beliefs: Belief, law: Law, last: Array, normals: Array) -> tuple[Array, Array]:
+    """Draw joint paths of the level and of `level + factor + burst`, `(steps, lanes, paths)`.
 
     Args:
-        states: Filtered laws of all four entries, `(rows, 1)`.
-        last: Where a series ends.
-        normals: `(rows, 3, paths)`.
+        beliefs: Those of `run` for paths, each array `(steps, 2, lanes, 1)`.
+        last: Where a series ends, `(steps, lanes, 1)`.
+        normals: `(steps, 4, lanes, paths)`. The fourth chooses the case.
     """
-    mean, root = states.mean, kalman.cholesky(states.cov)
-    first, second, third = normals.swapaxes(0, 1)
-    level = linear_recurrence(~last * 1.0, last * (mean[0] + root[0][0] * first), reverse=True)
-    # The previous factor given the level and the factor is linear in the factor.
-    at_zero = kalman.whiten(root[:2], [level - mean[0], -mean[1]])
-    slope = root[2][1] * kalman.whiten(root[:2], [0.0, 1.0])[1]
-    offset = mean[2] + kalman.dot(root[2][:2], at_zero)
-    ending = mean[1] + kalman.dot(root[1][:2], [first, second])
-    offset = jnp.where(last, ending, led(offset) + led(root[2][2]) * second)
-    factor = linear_recurrence(~last * led(slope), offset, reverse=True)
-    # The previous factor tells little more about the burst, so its share is drawn anew.
-    known = kalman.whiten(root[:2], [level - mean[0], factor - mean[1]])
-    burst = mean[3] + kalman.dot(root[3][:2], known) + jnp.hypot(root[3][2], root[3][3]) * third
-    return level, level + factor + burst
+    tiny = jnp.finfo(normals.dtype).eps
+    root = kalman.cholesky(beliefs.state.cov)
+    root = [[entry + tiny * (i == j) for j, entry in enumerate(row[: i + 1])] for i, row in enumerate(root)]
+
+    def step(following: tuple[Array, ...], row: Any) -> tuple[Any, Any]:
+        level, ahead, was_shifted = following
+        weight, mean, root, last, normal, uniform = row
+        scores = jnp.where(last, normal[0], (level - mean[0]) / root[0][0])
+        centre, spread = mean[1] + root[1][0] * scores, root[1][1]
+        passages = zip(*(_passage(law, source, was_shifted) for source in (False, True)), strict=True)
+        chance, push, noise = map(jnp.stack, passages)
+        total = (law.decay * spread) ** 2 + noise + tiny**2
+        miss = ahead - law.decay * centre - push
+        fit = jnp.log(chance * lax.rsqrt(total) / root[0][0]) - (scores**2 + miss**2 / total) / 2
+        odds = jnp.log(weight + 1e-30) + jnp.where(last, 0.0, fit)
+        is_shifted = uniform < jax.nn.sigmoid(odds[1] - odds[0])
+        given = law.decay * spread * miss / total + jnp.sqrt(noise / total) * normal[1]
+        own = jnp.where(last, normal[1], given)
+        burst = mean[2] + kalman.dot(root[2], (scores, own, normal[2]))
+        cases = (mean[0] + root[0][0] * scores, centre + spread * own, burst)
+        level, factor, burst = (jnp.where(is_shifted, each[1], each[0]) for each in cases)
+        return (level, factor, is_shifted), (level, level + factor + burst)
+
+    zero = jnp.zeros_like(normals[0, 0])
+    rows = (beliefs.weight, beliefs.state.mean, root, last, normals[:, :3], ndtr(normals[:, 3]))
+    return lax.scan(step, (zero, zero, zero > 0), rows, reverse=True)[1]

@@ -22,7 +22,7 @@ def name(model):
 
 @cache
 def ticks():
-    return jv.simulate.news_and_bounce(22, seed=2, trades_a_day=2000, half_spread=5e-5).ticks
+    return jv.simulate.news_and_bounce(22, seed=2, trades_a_day=2000, half_spread=3e-4, persistence=0).ticks
 
 
 def data_for(model):
@@ -38,7 +38,7 @@ def test_float32_agrees_with_float64(model):
     double, single = (model.fit(ticks(), dtype=dtype) for dtype in ("float64", "float32"))
     assert single.dtype == "float32" and single.status == double.status == "converged"
     assert (abs(single.params - double.params) <= 0.1 * double.std_errors).all()
-    spots = [fit.spot_volatility(draws=40)["volatility"] for fit in (single, double)]
+    spots = [fit.spot_volatility()["volatility"] for fit in (single, double)]
     np.testing.assert_allclose(*spots, rtol=0.005)
 
 

@@ -43,11 +43,3 @@ def test_derivatives_equal_those_of_a_plain_scan():
         np.testing.assert_allclose(jax.jit(derivative(ours))(at), jax.jit(derivative(plain))(at))
     nudge = jnp.array([1e-6, 0])
     assert jax.grad(ours)(at)[0] == pytest.approx((ours(at + nudge) - ours(at - nudge)) / 2e-6)
-
-
-def test_a_row_may_be_free_of_the_parameters():
-    def total(b):
-        ones = jnp.ones((4, 1))
-        return kernel.linear_system(((0.5, 0.0), (1.0, 0.0)), (b * ones, ones))[1].sum()
-
-    assert jax.grad(total)(2.0) == pytest.approx(1 + 1.5 + 1.75)

@@ -19,7 +19,7 @@ from jaxvol.models.tick_sv.jumps import BLOCK, Walk, run_starts
 # Memories in minutes, from long to short. Each estimate is shrunk towards the one before.
 # The short ones leave a minute out of its own estimate: weights that follow its error bias it.
 _MEMORIES = (2000.0, 60.0, 6.0)
-# How far, relative to the longer estimate, the noise is expected to stray over a shorter memory.
+# How far, relative to the longer estimate, the noise is first guessed to stray over a shorter one.
 _NOISE_SPREADS = (0.7, 0.3)
 _PASSES = 3
 # The variance a second that stands for no price change so far.
@@ -116,7 +116,7 @@ def summarise(averages: Averages, step: int, *, causal: bool) -> Blocks:
     # However many ticks repeat a price, a minute knows no more than its price changes tell.
     moved = np.bincount(averages.block, np.abs(averages.returns.value) > 1e-12, ratio.size)
     most = _ratio(moved.reshape(ratio.shape), count * 1.0, _MEMORIES[1], causal) * count
-    shape = np.minimum(shape, most / 2)
+    shape = np.minimum(shape, np.maximum(most / 2, 0.05))
     density = -0.5 * (
         count * np.log(2 * np.pi * local) + stats.log_variance + stats.squares / local
     )
@@ -154,7 +154,9 @@ def _local_estimates(
     noise = usual = long_run(score, info)
     borrowed = np.ones_like(score)
     for memory, spread in zip(_MEMORIES[1:], _NOISE_SPREADS, strict=True):
-        prior = 1 / (spread**2 * (noise**2 + usual**2) + (1e-6 * scale) ** 2)
+        size = np.sqrt((noise**2 + usual**2) / 2 + (1e-6 * scale) ** 2)
+        errors = (score - info * noise) * size
+        prior = 0.5 / (size**2 * _straying(errors, info * size**2, memory, spread, causal))
         precision = _smooth(info, memory, causal) - info + prior
         noise = (_smooth(score, memory, causal) - score + prior * noise) / precision
         borrowed *= prior / precision
@@ -163,6 +165,16 @@ def _local_estimates(
     net = (stats.signal - stats.info_vn * noise) * unit**2
     local = np.maximum(_nested(net, stats.info_vv * unit**2, causal), 0.25 * scale)
     return noise, borrowed, local
+
+
+def _straying(
+    errors: np.ndarray, info: np.ndarray, memory: float, guess: float, causal: bool
+) -> np.ndarray:
+    """Return the relative variance of the noise over a memory, from its errors' covariances."""
+    seen, expected = (
+        _smooth(x * (_smooth(x, memory, causal) - x), _MEMORIES[0], causal) for x in (errors, info)
+    )
+    return np.clip((2 * seen + guess**-2) / (expected + guess**-4), 0.002, 2.0)
 
 
 def _noise_pattern(

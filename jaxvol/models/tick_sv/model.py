@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,8 +21,7 @@ from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import Parameter, Params, check_range
 from jaxvol.kernels import kalman, shifting_variance
 from jaxvol.kernels.diurnal import spline_basis
-from jaxvol.kernels.kalman import Gaussian
-from jaxvol.kernels.shifting_variance import Law, Row
+from jaxvol.kernels.shifting_variance import Belief, Law, Row
 from jaxvol.models.tick_sv import paths, simulation
 from jaxvol.models.tick_sv.jumps import BLOCK
 from jaxvol.models.tick_sv.minutes import minutes, signature_of
@@ -170,23 +170,27 @@ class TickSV(Model):
             params["burst_sd"],
         )
 
-    def _filter(self, params: Params, lanes: Lanes, for_paths: bool = True) -> tuple[Gaussian, Any]:
-        """Return the filtered states, with the log densities and the predicted states."""
+    def _rows(self, params: Params, lanes: Lanes) -> Row:
         series = lanes.series
         known, level_sd = self._known(params, series)
         observed = (series[name] for name in ("value", "shape", "floor"))
-        rows = Row(lanes.first, level_sd, known - series["log_local"], *observed)
-        return shifting_variance.run(rows, self._law(params), for_paths=for_paths)
+        return Row(lanes.first, level_sd, known - series["log_local"], *observed)
 
     def _log_densities(self, params: Params, lanes: Lanes) -> Array:
-        return self._filter(params, lanes, for_paths=False)[1][0] + lanes.series["constant"]
+        rows, law = self._rows(params, lanes), self._law(params)
+        return shifting_variance.run(rows, law, for_paths=False) + lanes.series["constant"]
+
+    def _filter(self, params: Params, lanes: Lanes) -> tuple[Belief, Belief]:
+        """Return the filtered and the predicted beliefs, with the cases in the last axis."""
+        beliefs = shifting_variance.run(self._rows(params, lanes), self._law(params), for_paths=True)
+        return jax.tree.map(lambda entry: entry.swapaxes(1, 2), beliefs)
 
     def _residuals(self, params: Params, data: Ticks) -> Residuals:
         from scipy.special import gammainc
 
         series = self._observe(data).series
-        predicted = self._evaluate(TickSV._filter, params, data)[1][1]
-        mean, variance = kalman.project(predicted, shifting_variance.WEIGHTS)
+        predicted = self._evaluate(TickSV._filter, params, data)[1].merged(axis=1)
+        mean, variance = kalman.project(predicted, (1, 1, 1))
         mean = mean + self._known(params, series)[0] - series["log_local"]
         seen = series["shape"] > 0
         value, shape, floor = (series[name][seen] for name in ("value", "shape", "floor"))

@@ -5,18 +5,19 @@ from functools import lru_cache
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxvol.data.sessions import Grid, Sessions
 from jaxvol.data.ticks import Ticks
 from jaxvol.inference.bands import PathSampler, host_generator
 from jaxvol.inference.evaluation import evaluator
-from jaxvol.inference.packing import pad_rows
+from jaxvol.inference.packing import Layout
 from jaxvol.inference.parameters import Params
 from jaxvol.inference.task import Task
 from jaxvol.kernels import kalman, shifting_variance
 from jaxvol.kernels.kalman import Gaussian
-from jaxvol.kernels.shifting_variance import Law
+from jaxvol.kernels.shifting_variance import Belief, Law
 from jaxvol.models.tick_sv.blocks import Blocks
 from jaxvol.models.tick_sv.jumps import BLOCK, run_starts
 from jaxvol.models.tick_sv.minutes import minutes
@@ -36,10 +37,9 @@ class _Filtered:
         task = Task(model, ticks, observations, model._listing(0.0))
         self._evaluate = evaluator(type(model)._filter, task)
 
-    def __call__(self, params: Params) -> tuple[Gaussian, Gaussian, Any]:
+    def __call__(self, params: Params) -> tuple[Belief, Belief, Any]:
         """Return each minute's filtered and predicted state, and what is known in advance."""
-        filtered, (_, predicted) = self._evaluate(params)
-        return filtered, predicted, self.model._known(params, self.series)
+        return *self._evaluate(params), self.model._known(params, self.series)
 
 
 def _pieces(grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -67,15 +67,17 @@ def sampler(model: Any, ticks: Ticks, grid: Grid, *, smoothed: bool) -> PathSamp
     series = (span if smoothed else interval)[starts]
     ends = np.minimum(BLOCK * (minute + 1), ticks.sessions.seconds[span])
     has_ended = (smoothed | (ends <= grid.end[interval]))[starts]
-    last = pad_rows(np.r_[series[1:] != series[:-1], True][:, None])
+    layout = Layout.fitting(np.diff(np.r_[run_starts(series), len(series)]))
+    last = (layout.pack(np.r_[series[1:] != series[:-1], True]) | ~layout.mask)[0, :, :, None]
     block, intervals = block[starts], run_starts(interval)
 
     @lru_cache(maxsize=1)
-    def laws(*items: tuple[str, float]) -> tuple[Gaussian, list[np.ndarray]]:
+    def laws(*items: tuple[str, float]) -> tuple[Belief, list[np.ndarray]]:
         filtered, predicted, known = states(dict(items))
 
-        def pick(after: np.ndarray, before: np.ndarray) -> np.ndarray:
-            return pad_rows(np.where(has_ended, after[block], before[block])[:, None])
+        def pick(after: np.ndarray, before: np.ndarray) -> Any:
+            chosen = layout.pack(np.where(has_ended[:, None], after[block], before[block]))
+            return jnp.asarray(chosen[0].swapaxes(1, 2)[..., None])
 
         return jax.tree.map(pick, filtered, predicted), [each[block, None] for each in known]
 
@@ -84,9 +86,9 @@ def sampler(model: Any, ticks: Ticks, grid: Grid, *, smoothed: bool) -> PathSamp
     def sample(params: Params, key: Any, paths: int) -> np.ndarray:
         rows, known = laws(*params.items())
         rng = host_generator(key)
-        normals = pad_rows(rng.standard_normal((len(block), 3, paths)))
-        drawn = shifting_variance.draw_backward(rows, last, normals)
-        level, total = (np.asarray(each)[: len(block)] for each in drawn)
+        normals = layout.pack(rng.standard_normal((len(block), 4, paths)))[0].swapaxes(1, 2)
+        drawn = shifting_variance.draw_backward(rows, model._law(params), last, normals)
+        level, total = (layout.unpack(np.asarray(each)[None]) for each in drawn)
         variance = np.exp(total + known[0], dtype=float)
         if relevel is not None:
             variance *= relevel(variance, level, known[1], rng)
@@ -169,7 +171,7 @@ def rolling_sampler(model: Any, ticks: Ticks, grid: Grid) -> PathSampler:
         _, predicted, (known, _) = at(*params.items())
         weights = np.zeros((ahead.max() + 1, len(origin)))
         weights[ahead, interval] = width * np.exp(known[block])
-        state = jax.tree.map(lambda entry: entry[origin, None], predicted)
+        state = jax.tree.map(lambda entry: entry[origin, None], predicted).merged(axis=2)
         walk = walk_forward(
             state, model._law(params, np), (len(origin), paths), host_generator(key)
         )
@@ -198,7 +200,7 @@ def future_sampler(model: Any, ticks: Ticks, sessions: Sessions, grid: Grid) -> 
             state = fresh_state(law, level_sd[rows[0]])
             if span[rows[0]] == 0:
                 origin = states.opens[-1] + minute[rows[0]]
-                state = jax.tree.map(lambda entry, i=origin: entry[i], at(*params.items())[1])
+                state = jax.tree.map(lambda entry, i=origin: entry[i], at(*params.items())[1]).merged(axis=0)
             steps = minute[rows] - minute[rows[0]]
             walk = walk_forward(state, law, (paths,), rng)
             parts.append(np.array([next(walk) for _ in range(steps[-1] + 1)])[steps])
