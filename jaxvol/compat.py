@@ -1,6 +1,7 @@
 """Everything that differs between the supported versions of JAX, blackjax and ArviZ."""
 
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
+from functools import cache
 from typing import Any
 
 import jax
@@ -14,6 +15,19 @@ def enable_x64(enabled: bool = True) -> AbstractContextManager[Any]:
 
         switch = experimental.enable_x64  # type: ignore[attr-defined]
     return switch(enabled)
+
+
+@cache
+def cpu_compiler_options() -> dict[str, Any]:
+    """Return those of XLA's options that this version has and that make scans quicker on a CPU."""
+    wanted = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
+    accepted = {}
+    with jax.default_device(jax.devices("cpu")[0]):
+        for name, value in wanted.items():
+            with suppress(jax.errors.JaxRuntimeError):
+                jax.jit(abs).lower(0.0).compile({name: value})
+                accepted[name] = value
+    return accepted
 
 
 def inference_data(groups: dict[str, dict[str, Any]]) -> Any:

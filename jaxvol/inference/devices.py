@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxvol.compat import enable_x64
+from jaxvol.compat import cpu_compiler_options, enable_x64
 from jaxvol.errors import DataError
 
 # Below this many lanes a scan is bound by launch latency on an accelerator.
@@ -115,7 +115,7 @@ class Group(NamedTuple):
         share = 2 ** (-(-items // (count * placement.workers)) - 1).bit_length()
         return cls(placement, count * min(share, 2 ** (max(widest, 1).bit_length() - 1)))
 
-    def put(self, items: Sequence[Any]) -> Any:
+    def put(self, items: Sequence[Any] | np.ndarray) -> Any:
         """Move pytrees to the devices as one argument, repeating the last to fill the width."""
         if self.width == 1:
             return jax.device_put(items[0], self.placement.devices[0])
@@ -124,7 +124,8 @@ class Group(NamedTuple):
         return jax.device_put(stacked, _sharding(self.placement.devices))
 
     def _program(self, function: Callable[..., Any], static: Any) -> Any:
-        return _program(function, static, self.placement.devices if self.width > 1 else ())
+        devices = self.placement.devices if self.width > 1 else ()
+        return _program(function, static, devices, self.placement.on_cpu)
 
     def compile(self, function: Callable[..., Any], static: Any, *arguments: Any) -> None:
         """Compile what `call` would run."""
@@ -146,7 +147,7 @@ def _sharding(devices: tuple[Any, ...]) -> NamedSharding:
 
 
 @cache
-def _program(function: Callable[..., Any], static: Any, devices: tuple[Any, ...]) -> Any:
+def _program(function: Callable[..., Any], static: Any, devices: tuple[Any, ...], on_cpu: bool) -> Any:
     program: Any = partial(function, static)
     if devices:
         program = jax.vmap(program)
@@ -159,4 +160,4 @@ def _program(function: Callable[..., Any], static: Any, devices: tuple[Any, ...]
             out_specs=sharding.spec,
             check_vma=False,
         )
-    return jax.jit(program)
+    return jax.jit(program, compiler_options=cpu_compiler_options() if on_cpu else None)

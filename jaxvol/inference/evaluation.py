@@ -33,15 +33,15 @@ def log_likelihood(model: Any, params: Params, data: Any, device: Any, dtype: An
     if traced and device is not None:
         raise DataError("Under jit, grad or vmap, JAX chooses the device: leave `device` out.")
     placement = Placement.choose(device, dtype)
-    precision = placement.dtype
+    precision, on_cpu = placement.dtype, placement.on_cpu
     if traced:
-        precision = jnp.result_type(float)
+        precision, on_cpu = jnp.result_type(float), jax.default_backend() == "cpu"
         if dtype is not None and placement.dtype != precision:
             raise DataError(
                 f"Under jit, grad or vmap the precision is JAX's own, now {precision}. Change it "
                 "with jax.config.update('jax_enable_x64', ...)."
             )
-    spec, problem = _packed(model, data, precision)
+    spec, problem = _packed(model, data, precision, on_cpu)
     check_names(params, spec.names, complete=True)
     if traced:
         values = jnp.stack([jnp.asarray(params[name], precision) for name in spec.names])
@@ -51,20 +51,20 @@ def log_likelihood(model: Any, params: Params, data: Any, device: Any, dtype: An
         return np.asarray(_total(spec, problem, numbers))[()]
 
 
-def _packed(model: Any, data: Any, dtype: np.dtype) -> tuple[Spec, Problem]:
+def _packed(model: Any, data: Any, dtype: np.dtype, on_cpu: bool) -> tuple[Spec, Problem]:
     def pack() -> tuple[Spec, Problem]:
         task = Task.of(model, data)
-        return task.spec, task.problem(task.layout(), dtype)
+        return task.spec, task.problem(task.layout(on_cpu=on_cpu), dtype)
 
     with contextlib.suppress(KeyError, TypeError):
         key, packed = _PACKED[data]
-        if key == (model, dtype):
+        if key == (model, dtype, on_cpu):
             return packed
     # JAX traces by thread, so preparing data in another keeps it out of the caller's trace.
     with ThreadPoolExecutor(1) as thread:
         packed = thread.submit(pack).result()
     with contextlib.suppress(TypeError):
-        _PACKED[data] = (model, dtype), packed
+        _PACKED[data] = (model, dtype, on_cpu), packed
     return packed
 
 
@@ -92,7 +92,7 @@ def fit_at(task: Task, params: Params, placement: Placement) -> Any:
     """Return the `Fit` of a task at known parameters."""
     values = task.check(params, complete=True)
     with placement.active():
-        problem = task.problem(task.layout(), placement.dtype)
+        problem = task.problem(task.layout(on_cpu=placement.on_cpu), placement.dtype)
         numbers = np.array(list(values.values()), placement.dtype)
         total = float(_total(task.spec, problem, numbers))
     if not math.isfinite(total):

@@ -13,15 +13,15 @@ from jax import Array, lax
 
 from jaxvol.inference.objective import Problem, Spec, log_density
 
-MAX_EVALUATIONS = 200
+_MAX_EVALUATIONS = 200
 _MAX_TRIALS = 20
 # A longer step can land where a transform is flat, and the gradient no longer points back.
 _LONGEST_STEP = 2.0
 
 
-def tolerance(dtype: Any) -> float:
+def _tolerance(dtype: Any) -> float:
     """The gain in log-likelihood that is too small to pursue."""
-    return 1e-9 if dtype == jnp.float64 else 1e-5
+    return 1e-7 if dtype == jnp.float64 else 1e-5
 
 
 class _Search(NamedTuple):
@@ -68,6 +68,8 @@ def maximise(spec: Spec, problem: Problem, start: Array, basis: Array) -> Array:
         emptied = now.memory._replace(params=position, updates=gradient)
         memory = _select(new_slope > slope, now.memory, emptied)
         ascent, memory = lbfgs.update(gradient, memory, position)
+        # With nothing in its memory optax shortens the direction, but here it is Newton's.
+        ascent = jnp.where(now.evaluations == 0, gradient, ascent)
         moved = _Search(
             position,
             loss,
@@ -79,7 +81,7 @@ def maximise(spec: Spec, problem: Problem, start: Array, basis: Array) -> Array:
             long=jnp.full_like(loss, jnp.inf),
             trials=jnp.zeros_like(now.trials),
             evaluations=now.evaluations + 1,
-            done=~(gradient @ ascent > 2 * tolerance(start.dtype)),
+            done=~(gradient @ ascent > 2 * _tolerance(start.dtype)),
         )
         short, long = jnp.where(falls, now.step, now.short), jnp.where(falls, now.long, now.step)
         grown = jnp.minimum(4 * short, longest(now.direction))
@@ -97,7 +99,7 @@ def maximise(spec: Spec, problem: Problem, start: Array, basis: Array) -> Array:
     nothing, unbounded = zero[0], zero[0] + jnp.inf
     steps = (nothing, nothing, unbounded, count, count, jnp.zeros((), bool))
     first = _Search(zero, unbounded, zero, zero, lbfgs.init(zero), *steps)
-    last = lax.while_loop(lambda s: ~s.done & (s.evaluations < MAX_EVALUATIONS), advance, first)
+    last = lax.while_loop(lambda s: ~s.done & (s.evaluations < _MAX_EVALUATIONS), advance, first)
     return start + basis @ last.position
 
 

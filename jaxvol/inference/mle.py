@@ -1,20 +1,20 @@
 """Maximum likelihood for many assets at once: search, then a verdict and standard errors."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxvol.inference.devices import Group, Placement
-from jaxvol.inference.lbfgs import maximise, tolerance
-from jaxvol.inference.objective import Curvature, Spec, curvature
-from jaxvol.inference.packing import Layout, Shape
+from jaxvol.inference.lbfgs import maximise
+from jaxvol.inference.objective import Curvature, Problem, Spec, curvature
+from jaxvol.inference.packing import CPU_CELLS, Layout, Shape
 from jaxvol.inference.task import CHUNK_BYTES, Task, buckets
 
 _ROUNDS = 5
 _EVENTS_PER_PARAMETER = 5
-# On a CPU a wider batch only spills out of the cache, and waits longer for its slowest member.
-_CPU_CELLS = 2**15
+# With this many chunks, a search on the first alone gives a cheap start and preconditioner.
+_PILOT_CHUNKS = 4
 _COMPILED: set[tuple[Spec, Shape, Group]] = set()
 
 
@@ -40,7 +40,8 @@ def widest_group(task: Task, shape: Shape, placement: Placement, memory: int) ->
     """Return how many assets of one shape fit in one device's share of the memory budget."""
     working = min(shape.cells * task.cell_bytes, CHUNK_BYTES) + task.held_bytes
     widest = memory // (2 * working * placement.workers)
-    return min(widest, _CPU_CELLS // shape.cells) if placement.on_cpu else widest
+    # On a CPU a wider batch only spills out of the cache, and waits for its slowest member.
+    return min(widest, CPU_CELLS // shape.cells) if placement.on_cpu else widest
 
 
 def find_modes(
@@ -51,7 +52,7 @@ def find_modes(
 ) -> list[Mode]:
     """Maximise each task's objective, in vmapped groups of equal padded shape."""
     jobs = []
-    for members, shape in buckets(tasks):
+    for members, shape in buckets(tasks, on_cpu=placement.on_cpu):
         widest = widest_group(tasks[members[0]], shape, placement, memory)
         group = Group.of(placement, len(members), widest)
         for at in range(0, len(members), group.width):
@@ -71,46 +72,73 @@ def find_modes(
 
 
 def _search(tasks: list[Task], shape: Shape, group: Group) -> list[Mode]:
-    """Alternate L-BFGS with a fresh Hessian until the exact Newton step gains nothing."""
-    spec, dtype, count = tasks[0].spec, group.placement.dtype, len(tasks)
-    problem = group.put([t.problem(Layout(t.observations.lengths, shape), dtype) for t in tasks])
-    free = np.array([task.free for task in tasks])
-    positions = [task.start.astype(dtype) for task in tasks]
-    pinned = np.zeros_like(free)
-    is_magnitude = np.array(spec.supports) == "magnitude"
-    start = group.put(positions)
+    spec, dtype = tasks[0].spec, group.placement.dtype
+    problems = [task.problem(Layout(task.observations.lengths, shape), dtype) for task in tasks]
+    problem, free = group.put(problems), np.array([task.free for task in tasks])
+    positions = np.array([task.start for task in tasks], dtype)
     if (key := (spec, shape, group)) not in _COMPILED:
         # Compiling is most of a first fit, so do both programs at once.
-        blank = group.put([np.zeros((free.shape[1],) * 2, dtype)])
+        start, blank = group.put(positions), group.put([np.eye(free.shape[1], dtype=dtype)])
         calls = [(maximise, spec, problem, start, blank), (curvature, spec, problem, start)]
         group.placement.each(lambda call: group.compile(*call), calls, 2)
         _COMPILED.add(key)
-    for done in range(_ROUNDS + 1):
-        start = group.put(positions)
-        curves = group.call(curvature, spec, problem, start)[:count]
-        stacked = Curvature(*(np.array(part, float) for part in zip(*curves, strict=True)))
-        usable = np.isfinite(stacked.log_likelihood + stacked.hessian.sum(axis=(1, 2)))
-        if done:
-            pinned |= _at_kink(stacked, np.array(positions)) & ~is_magnitude & free
-        basis = _whitening(stacked, free & ~pinned & usable[:, None], blend=done == 0)
-        gain = (np.einsum("aij,ai->aj", basis, stacked.gradient) ** 2).sum(axis=1) / 2
-        reached = usable & (gain < (1e-5 if dtype == np.float64 else 200 * tolerance(dtype)))
+    if shape.chunks >= _PILOT_CHUNKS:
+        masks = [each.mask & (np.arange(shape.chunks) == 0)[:, None, None] for each in problems]
+        pilot = problem._replace(mask=group.put(masks))
+        found, curves, _ = _climb(spec, group, pilot, positions, free, rounds=1)
+        growth = np.array([task.size / mask.sum() for task, mask in zip(tasks, masks, strict=True)])
+        basis = _whitening(curves, free & _is_finite(curves)[:, None], blend=True)
+        basis /= np.sqrt(growth)[:, None, None]
+        # What the pilot drove to a boundary could not come back, so that starts over.
+        found = np.where(np.abs(found - positions) < 5, found, positions)
+        positions = _maximise(spec, group, problem, found, basis)
+    searched = shape.chunks >= _PILOT_CHUNKS
+    positions, curves, reached = _climb(spec, group, problem, positions, free, _ROUNDS, searched)
+    return [
+        Mode(positions[i].astype(float), Curvature(*(part[i] for part in curves)), bool(reached[i]))
+        for i in range(len(tasks))
+    ]
+
+
+def _maximise(spec: Spec, group: Group, problem: Problem, start: Any, basis: Any) -> np.ndarray:
+    arguments = (group.put(each.astype(group.placement.dtype)) for each in (start, basis))
+    return np.array(group.call(maximise, spec, problem, *arguments)[: len(start)])
+
+
+def _is_finite(curves: Curvature) -> np.ndarray:
+    return np.isfinite(curves.log_likelihood + curves.hessian.sum(axis=(-2, -1)))
+
+
+def _climb(
+    spec: Spec,
+    group: Group,
+    problem: Problem,
+    positions: np.ndarray,
+    free: np.ndarray,
+    rounds: int,
+    searched: bool = False,
+) -> tuple[np.ndarray, Curvature, np.ndarray]:
+    """Alternate L-BFGS with a fresh Hessian until the exact Newton step gains nothing."""
+    negligible = 1e-5 if group.placement.dtype == np.float64 else 2e-3
+    is_magnitude, pinned = np.array(spec.supports) == "magnitude", np.zeros_like(free)
+    for left in range(rounds, -1, -1):
+        each = group.call(curvature, spec, problem, group.put(positions))[: len(free)]
+        curves = Curvature(*(np.array(part, float) for part in zip(*each, strict=True)))
+        usable = _is_finite(curves)
+        pinned |= searched & _at_kink(curves, positions) & ~is_magnitude
+        basis = _whitening(curves, free & ~pinned & usable[:, None], blend=not searched)
+        gain = (np.einsum("aij,ai->aj", basis, curves.gradient) ** 2).sum(axis=1) / 2
+        reached = usable & (gain < negligible)
         # At zero a magnitude's gradient vanishes, even where the likelihood rises on both sides.
         at_zero = is_magnitude & free & (np.abs(positions) < 0.02)
-        trapped = at_zero & (stacked.hessian.diagonal(axis1=1, axis2=2) > 0)
-        settled = (reached & ~trapped.any(axis=1) & (done > 0)) | ~usable
-        if done == _ROUNDS or settled.all():
+        trapped = at_zero & (curves.hessian.diagonal(axis1=1, axis2=2) > 0)
+        settled = (reached & ~trapped.any(axis=1) & searched) | ~usable
+        if not left or settled.all():
             break
         basis[settled] = 0.0
-        start = group.put(list(np.where(trapped, 0.1, positions).astype(dtype)))
-        positions = group.call(maximise, spec, problem, start, group.put(list(basis.astype(dtype))))
-        positions = positions[:count]
-    return [
-        Mode(
-            positions[i].astype(float), Curvature(*(part[i] for part in stacked)), bool(reached[i])
-        )
-        for i in range(count)
-    ]
+        positions = _maximise(spec, group, problem, np.where(trapped, 0.1, positions), basis)
+        searched = True
+    return positions, curves, reached
 
 
 def _at_kink(curves: Curvature, positions: np.ndarray) -> np.ndarray:
@@ -139,7 +167,7 @@ def _whitening(curves: Curvature, free: np.ndarray, *, blend: bool) -> np.ndarra
 def judge(task: Task, mode: Mode, dtype: np.dtype) -> Verdict:
     """Tell a regular maximum from the ways in which a search can end without one."""
     names, curve = np.array(task.names), mode.curvature
-    if not np.isfinite(curve.log_likelihood + curve.hessian.sum()):
+    if not _is_finite(curve):
         nothing = np.full_like(curve.hessian, np.nan)
         cause = "The likelihood is not finite. Check `fixed` and `start`, and the data's extremes."
         return Verdict("failed", cause, nothing, nothing, ())

@@ -84,6 +84,8 @@ def _pointwise(spec: Spec, lanes: Lanes, mask: Array, values: Array) -> Array:
 
 
 def _sum_chunks(work: Callable[[Lanes, Array], Any], problem: Problem) -> Any:
+    """Add up `work` over the chunks, skipping any that is wholly masked."""
+
     def one(chunk: Any) -> Any:
         series, first, mask = chunk
         return work(Lanes(series, first, problem.lanes.constants), mask)
@@ -91,7 +93,10 @@ def _sum_chunks(work: Callable[[Lanes, Array], Any], problem: Problem) -> Any:
     chunks = (problem.lanes.series, problem.lanes.first, problem.mask)
     if len(problem.mask) == 1:
         return one(jax.tree.map(lambda array: array[0], chunks))
-    return jax.tree.map(lambda parts: parts.sum(axis=0), lax.map(one, chunks))
+    sizes = jax.eval_shape(one, jax.tree.map(lambda array: array[0], chunks))
+    zeros = jax.tree.map(lambda size: jnp.zeros(size.shape, size.dtype), sizes)
+    parts = lax.map(lambda chunk: lax.cond(chunk[2].any(), one, lambda _: zeros, chunk), chunks)
+    return jax.tree.map(lambda part: part.sum(axis=0), parts)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

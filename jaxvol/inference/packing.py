@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+CPU_CELLS = 2**15
+
 
 class Observations(NamedTuple):
     """What a likelihood reads, on the host.
@@ -57,7 +59,7 @@ def padded_size(size: int) -> int:
     """Round up to one of a few sizes, so that similar data share one compiled program."""
     if size <= 2:
         return max(size, 1)
-    unit = 2 ** max((size - 1).bit_length() - (2 if size <= 256 else 3), 1)
+    unit = 2 ** max((size - 1).bit_length() - (2 if size <= 256 else 3 if size <= 2**14 else 4), 1)
     return -(-size // unit) * unit
 
 
@@ -65,10 +67,9 @@ def pad_rows(arrays: Any) -> Any:
     """Lengthen the first axis of each array in a pytree to a padded size, with its last row."""
 
     def pad(array: np.ndarray) -> np.ndarray:
-        extra = (
-            2 ** (len(array) - 1).bit_length() if len(array) < 2**16 else padded_size(len(array))
-        )
-        return np.concatenate([array, np.repeat(array[-1:], extra - len(array), axis=0)])
+        size = len(array)
+        padded = 2 ** (size - 1).bit_length() if size < 2**16 else padded_size(size)
+        return np.concatenate([array, np.repeat(array[-1:], padded - size, axis=0)])
 
     return jax.tree.map(pad, arrays)
 
@@ -93,12 +94,17 @@ def place(lengths: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
     return lane, step
 
 
-def shape_for(steps: int, lanes: int, chunk_cells: int) -> Shape:
-    """Split lanes into equal chunks of at most about `chunk_cells` cells."""
+def shape_for(steps: int, lanes: int, chunk_cells: int, *, on_cpu: bool = False) -> Shape:
+    """Split lanes into equal chunks of at most about `chunk_cells` cells.
+
+    On a CPU, chunks are also kept small enough for its cache, but wide enough to vectorise.
+    """
     widest = max(chunk_cells // steps, 1)
+    if on_cpu:
+        widest = min(widest, max(CPU_CELLS // steps, 32))
     if lanes <= widest:
         return Shape(1, steps, padded_size(lanes))
-    width = 2 ** (widest.bit_length() - 1)
+    width = 2 ** (widest.bit_length() - 1) // (2 if on_cpu and widest >= 64 else 1)
     return Shape(padded_size(-(-lanes // width)), steps, width)
 
 
@@ -128,10 +134,11 @@ class Layout:
         self.mask, self.first = mask.reshape(shape), first.reshape(shape)
 
     @classmethod
-    def fitting(cls, lengths: np.ndarray, chunk_cells: int = 2**62) -> "Layout":
+    def fitting(cls, lengths: np.ndarray, chunk_cells: int = 2**62, *, on_cpu: bool = False) -> "Layout":
         """Return the layout in the smallest padded shape."""
         steps = padded_steps(lengths)
-        return cls(lengths, shape_for(steps, int(place(lengths, steps)[0].max()) + 1, chunk_cells))
+        lanes = int(place(lengths, steps)[0].max()) + 1
+        return cls(lengths, shape_for(steps, lanes, chunk_cells, on_cpu=on_cpu))
 
     def pack(self, column: np.ndarray) -> np.ndarray:
         """Turn one row for each observation into `(chunks, steps, lanes, ...)`."""

@@ -50,7 +50,7 @@ def draw(
 ) -> list[Posterior]:
     """Sample each task's posterior, starting from its mode."""
     records: dict[int, Record] = {}
-    for members, shape in buckets(tasks):
+    for members, shape in buckets(tasks, on_cpu=placement.on_cpu):
         widest = widest_group(tasks[members[0]], shape, placement, memory)
         # vmapped chains all wait for the longest trajectory, which only an accelerator repays.
         widest = 1 if placement.on_cpu else widest

@@ -100,8 +100,9 @@ class Task:
         """Memory that the observations take, with their packed copies."""
         return 4 * sum(column.nbytes for column in self.observations.series.values())
 
-    def layout(self) -> Layout:
-        return Layout.fitting(self.observations.lengths, CHUNK_BYTES // self.cell_bytes)
+    def layout(self, *, on_cpu: bool = False) -> Layout:
+        cells = CHUNK_BYTES // self.cell_bytes
+        return Layout.fitting(self.observations.lengths, cells, on_cpu=on_cpu)
 
     def problem(self, layout: Layout, dtype: Any) -> Problem:
         shift = np.array([self.fixed.get(p.name, p.shift) for p in self.parameters], dtype)
@@ -181,7 +182,7 @@ def _within_prior(parameter: Parameter, prior: Any, start: float) -> Parameter:
     return parameter._replace(support=support, start=x, shift=shift, scale=scale)
 
 
-def buckets(tasks: Sequence[Task]) -> Iterator[tuple[list[int], Shape]]:
+def buckets(tasks: Sequence[Task], *, on_cpu: bool) -> Iterator[tuple[list[int], Shape]]:
     """Group tasks that can share a program, and give each group's padded shape.
 
     Compiling costs more than padding does, so sizes within a factor of about three share.
@@ -197,4 +198,4 @@ def buckets(tasks: Sequence[Task]) -> Iterator[tuple[list[int], Shape]]:
             lengths = [tasks[i].observations.lengths for i in members]
             steps = padded_steps(np.concatenate(lengths))
             lanes = max(int(place(each, steps)[0].max()) + 1 for each in lengths)
-            yield members, shape_for(steps, lanes, CHUNK_BYTES // largest.cell_bytes)
+            yield members, shape_for(steps, lanes, CHUNK_BYTES // largest.cell_bytes, on_cpu=on_cpu)

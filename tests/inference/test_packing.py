@@ -23,4 +23,4 @@ def test_padded_sizes_are_few_and_not_wasteful():
     sizes = np.arange(1, 100_000)
     padded = np.array([padded_size(int(size)) for size in sizes])
     assert (padded >= sizes).all() and (padded <= 1.5 * sizes).all()
-    assert len(set(padded)) < 55
+    assert len(set(padded)) < 65

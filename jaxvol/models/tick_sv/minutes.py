@@ -16,6 +16,7 @@ from jaxvol.models.tick_sv.signature import Signature, signature
 # The history that predicts a session's level is the mean of a short and a long moving average.
 # These are the weights that each gives the latest session.
 _RECENT = np.array([0.6, 0.08])
+_SAMPLE_SECONDS = 750_000
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -78,5 +79,12 @@ def level_history(totals: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 @_remembered
 def signature_of(ticks: Ticks) -> Signature:
-    """Return the variance by sampling step."""
+    """Return the variance by sampling step, from sessions spread evenly over a long sample."""
+    spans = len(ticks.sessions.open)
+    wanted = max(int(_SAMPLE_SECONDS // ticks.sessions.seconds.max()), 1)
+    if spans > wanted:
+        chosen = np.linspace(0, spans - 1, wanted).round().astype(int)
+        rows = np.concatenate([np.arange(*ticks.offsets[span : span + 2]) for span in chosen])
+        offsets = np.r_[0, np.cumsum(np.diff(ticks.offsets)[chosen])]
+        ticks = Ticks(ticks.time[rows], ticks.price[rows], ticks.sessions.take(chosen), offsets)
     return signature(split_jumps(ticks, causal=False)[0])

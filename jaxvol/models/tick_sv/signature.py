@@ -12,8 +12,6 @@ from jaxvol.models.tick_sv.blocks import average, summarise
 from jaxvol.models.tick_sv.jumps import BLOCK, Walk
 
 STEPS = (1, 2, 3, 5, 10, 15, 30, 60, 120, 300)
-# Sessions are taken evenly from a long sample, up to about this many seconds of them.
-_SAMPLE_SECONDS = 750_000
 _WINDOW = 10
 # Bias fades with the step, so it shows best against steps up to this many times longer.
 _NEAR = 12
@@ -64,7 +62,6 @@ def _agree(windows: np.ndarray, critical: np.ndarray, slack: float) -> bool:
 
 def signature(walk: Walk) -> Signature:
     """Estimate the variance at every step that is not far below the time between ticks."""
-    walk = _sample(walk)
     gaps = walk.gap[walk.gap > 0]
     shortest = min(max(np.quantile(gaps, 0.05), gaps.mean() / 4), BLOCK)
     steps = tuple(step for step in STEPS if step >= 0.999 * shortest)
@@ -84,17 +81,3 @@ def signature(walk: Walk) -> Signature:
         last = walk.level[np.r_[np.diff(walk.second // step) > 0, True]]
         realized.append((np.diff(last) ** 2).sum() / watched.sum())
     return Signature(steps, *map(np.array, (windows, roughs, errors, realized)))
-
-
-def _sample(walk: Walk) -> Walk:
-    spans = int(walk.second[-1]) // walk.stride + 1
-    wanted = _SAMPLE_SECONDS // walk.stride
-    if spans <= wanted:
-        return walk
-    chosen = np.linspace(0, spans - 1, wanted).round().astype(int)
-    edges = np.searchsorted(walk.second, np.arange(spans + 1) * walk.stride)
-    rows = np.concatenate([np.arange(edges[span], edges[span + 1]) for span in chosen])
-    counts = np.diff(edges)[chosen]
-    second = walk.second[rows] + np.repeat((np.arange(wanted) - chosen) * walk.stride, counts)
-    change = np.where(walk.gap[rows] > 0, walk.level[rows] - walk.level[rows - 1], 0.0)
-    return Walk(second, walk.gap[rows], np.cumsum(change), walk.stride)
