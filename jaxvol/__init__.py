@@ -4,7 +4,47 @@ Names are imported on first use, so importing this package loads neither JAX nor
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxvol import forecast as forecast, realized as realized, simulate as simulate
+    from jaxvol.api import estimate as estimate, load as load
+    from jaxvol.data.changes import PriceChanges as PriceChanges, price_changes as price_changes
+    from jaxvol.data.daily import read_daily as read_daily
+    from jaxvol.data.durations import Durations as Durations
+    from jaxvol.data.events import (
+        price_durations as price_durations,
+        trade_durations as trade_durations,
+        volume_durations as volume_durations,
+    )
+    from jaxvol.data.reading import read_panel as read_panel, read_ticks as read_ticks
+    from jaxvol.data.ticks import Ticks as Ticks
+    from jaxvol.errors import (
+        ConvergenceWarning as ConvergenceWarning,
+        DataError as DataError,
+        DataWarning as DataWarning,
+        JaxvolWarning as JaxvolWarning,
+        SamplingWarning as SamplingWarning,
+    )
+    from jaxvol.forecast.har import HAR as HAR
+    from jaxvol.forecast.harcjn import HARCJN as HARCJN
+    from jaxvol.inference.batch import Batch as Batch
+    from jaxvol.inference.fit import Fit as Fit
+    from jaxvol.inference.posterior import Posterior as Posterior
+    from jaxvol.kernels.exit_time import ExitTime as ExitTime
+    from jaxvol.kernels.skellam import (
+        Skellam as Skellam,
+        ZeroInflatedSkellam as ZeroInflatedSkellam,
+    )
+    from jaxvol.models.acd import ACD as ACD
+    from jaxvol.models.ach import ACH as ACH
+    from jaxvol.models.cpd import CPD as CPD
+    from jaxvol.models.log_acd import LogACD as LogACD
+    from jaxvol.models.skellam_gas import SkellamGAS as SkellamGAS
+    from jaxvol.models.spd import SPD as SPD
+    from jaxvol.models.tacd import TACD as TACD
+    from jaxvol.models.tick_sv import TickSV as TickSV
+    from jaxvol.realized import realized_measures as realized_measures
 
 __version__ = "0.1.0"
 
@@ -12,6 +52,7 @@ _HOMES = {
     "errors": "ConvergenceWarning DataError DataWarning JaxvolWarning SamplingWarning",
     "data.ticks": "Ticks",
     "data.reading": "read_panel read_ticks",
+    "data.daily": "read_daily",
     "data.durations": "Durations",
     "data.events": "price_durations trade_durations volume_durations",
     "data.changes": "PriceChanges price_changes",

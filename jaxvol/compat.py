@@ -20,7 +20,10 @@ def enable_x64(enabled: bool = True) -> AbstractContextManager[Any]:
 @cache
 def cpu_compiler_options() -> dict[str, Any]:
     """Return those of XLA's options that this version has and that make scans quicker on a CPU."""
-    wanted = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
+    wanted: dict[str, Any] = {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_use_fusion_emitters": False,
+    }
     accepted = {}
     with jax.default_device(jax.devices("cpu")[0]):
         for name, value in wanted.items():

@@ -92,6 +92,11 @@ if __name__ == "__main__":
     samples = parser.parse_args().samples
     warnings.simplefilter("ignore", jv.JaxvolWarning)
     print("Table 1: no noise, no jumps", parameters(samples).to_string(), sep="\n", flush=True)
-    print("Table 3: daily variance", daily_errors(samples).to_string(), sep="\n", flush=True)
+    print(
+        "Table 3: daily variance",
+        daily_errors(samples).to_string(float_format="{:.3g}".format),
+        sep="\n",
+        flush=True,
+    )
     print("Coverage of 90% bands", own_coverage(250).to_string(), sep="\n", flush=True)
     print("Total variance of the default model", real_totals().to_string(), sep="\n")

@@ -30,7 +30,7 @@ def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
 
 
 def folder_name(name: str) -> str:
-    """Return an asset's name if it is safe as a folder's on any system, or else a unique stand-in."""
+    """Return an asset's name if any system takes it as a folder's, or else a unique stand-in."""
     safe = re.sub(r"[^\w.=^+-]", "_", name).strip(".-")[:60]
     if safe == name and name and not _RESERVED.fullmatch(name):
         return name
@@ -46,9 +46,9 @@ def collected_warnings() -> Iterator[list[str]]:
         warnings.simplefilter("always", JaxvolWarning)
         show = warnings.showwarning
 
-        def keep(message: Warning | str, category: type[Warning], *rest: Any) -> None:
+        def keep(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:
             if not issubclass(category, JaxvolWarning):
-                show(message, category, *rest)
+                show(message, category, *rest, **more)
             elif str(message) not in messages:
                 messages.append(str(message))
 

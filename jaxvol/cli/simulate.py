@@ -6,8 +6,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from jaxvol.cli import fit
-from jaxvol.cli import options as shared
+from jaxvol.cli import fit, options as shared
 from jaxvol.cli.output import check_folder, say, write_files
 from jaxvol.errors import DataError
 

@@ -35,7 +35,7 @@ class GARCHFit(DailyFit):
 
 @dataclass(frozen=True, kw_only=True)
 class GARCH(GarchRegression):
-    """return = mu + e, with var(e[t]) = omega + alpha_1 e[t-1]^2 + beta var(e[t-1]).
+    """return = mu + e, with var(e[t]) = omega + alpha1 e[t-1]^2 + beta var(e[t-1]).
 
     The data are close-to-close log returns in any unit: a Series, or a frame with `return`, with
     `overnight` and `open_to_close`, or with `close`. A backtest holds it to rv + overnight^2 if

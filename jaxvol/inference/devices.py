@@ -137,8 +137,8 @@ class Group(NamedTuple):
         leaves, tree = jax.tree.flatten(result)
         leaves = [np.asarray(leaf) for leaf in leaves]
         if self.width == 1:
-            return [tree.unflatten(leaves)]
-        return [tree.unflatten([leaf[i] for leaf in leaves]) for i in range(self.width)]
+            return [jax.tree.unflatten(tree, leaves)]
+        return [jax.tree.unflatten(tree, [leaf[i] for leaf in leaves]) for i in range(self.width)]
 
 
 @cache
@@ -147,7 +147,9 @@ def _sharding(devices: tuple[Any, ...]) -> NamedSharding:
 
 
 @cache
-def _program(function: Callable[..., Any], static: Any, devices: tuple[Any, ...], on_cpu: bool) -> Any:
+def _program(
+    function: Callable[..., Any], static: Any, devices: tuple[Any, ...], on_cpu: bool
+) -> Any:
     program: Any = partial(function, static)
     if devices:
         program = jax.vmap(program)

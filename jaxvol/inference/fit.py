@@ -152,7 +152,9 @@ class Fit(Result):
         # Near zero a magnitude's likelihood is quartic, so a normal law would be far too wide.
         is_small = self.params < 2 * self.std_errors
         small = [p.name for p in task.parameters if p.support == "magnitude" and is_small[p.name]]
-        task.fixed = {name: self.estimates[name] for name in (*self.fixed, *self.unidentified, *small)}
+        task.fixed = {
+            name: self.estimates[name] for name in (*self.fixed, *self.unidentified, *small)
+        }
         mode, free = task.from_params(self.estimates), task.free
         nudges = 1e-6 * np.eye(len(mode))[free]
         above, below = task.to_params(mode + nudges), task.to_params(mode - nudges)

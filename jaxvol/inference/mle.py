@@ -79,7 +79,10 @@ def _search(tasks: list[Task], shape: Shape, group: Group) -> list[Mode]:
     if (key := (spec, shape, group)) not in _COMPILED:
         # Compiling is most of a first fit, so do both programs at once.
         start, blank = group.put(positions), group.put([np.eye(free.shape[1], dtype=dtype)])
-        calls = [(maximise, spec, problem, start, blank), (curvature, spec, problem, start)]
+        calls: list[Any] = [
+            (maximise, spec, problem, start, blank),
+            (curvature, spec, problem, start),
+        ]
         group.placement.each(lambda call: group.compile(*call), calls, 2)
         _COMPILED.add(key)
     if shape.chunks >= _PILOT_CHUNKS:

@@ -102,15 +102,15 @@ def _sum_chunks(work: Callable[[Lanes, Array], Any], problem: Problem) -> Any:
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def log_likelihood(spec: Spec, problem: Problem, values: Array) -> Array:
     """Return the total at `values`. Its gradient is summed by chunk, so no path is kept."""
-    return _sum_chunks(lambda *chunk: _pointwise(spec, *chunk, values).sum(), problem)
+    return _sum_chunks(lambda lanes, mask: _pointwise(spec, lanes, mask, values).sum(), problem)
 
 
 @log_likelihood.defjvp
 def _log_likelihood_jvp(spec: Spec, primals: Any, tangents: Any) -> tuple[Array, Array]:
     problem, values = primals
 
-    def both(*chunk: Any) -> tuple[Array, Array]:
-        return jax.value_and_grad(lambda at: _pointwise(spec, *chunk, at).sum())(values)
+    def both(lanes: Lanes, mask: Array) -> tuple[Array, Array]:
+        return jax.value_and_grad(lambda at: _pointwise(spec, lanes, mask, at).sum())(values)
 
     value, gradient = _sum_chunks(both, problem)
     return value, (gradient * tangents[1]).sum()

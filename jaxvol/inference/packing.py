@@ -134,7 +134,9 @@ class Layout:
         self.mask, self.first = mask.reshape(shape), first.reshape(shape)
 
     @classmethod
-    def fitting(cls, lengths: np.ndarray, chunk_cells: int = 2**62, *, on_cpu: bool = False) -> "Layout":
+    def fitting(
+        cls, lengths: np.ndarray, chunk_cells: int = 2**62, *, on_cpu: bool = False
+    ) -> "Layout":
         """Return the layout in the smallest padded shape."""
         steps = padded_steps(lengths)
         lanes = int(place(lengths, steps)[0].max()) + 1

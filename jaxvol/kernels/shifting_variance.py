@@ -71,7 +71,7 @@ def fresh_factor(law: Law) -> tuple[Any, Any]:
     return mean, law.sd**2 + shifts / (1 - law.decay**2)
 
 
-def _passage(law: Law, from_shifted: bool, to_shifted: Array) -> tuple[Array, Array, Array]:
+def _passage(law: Law, from_shifted: bool, to_shifted: Any) -> tuple[Array, Array, Array]:
     """Return the probability of a passage between cases, and the factor's push and noise in it."""
     chance = law.shift_probability
     onward = chance + (1 - chance) * (1 - _LEAK) if from_shifted else chance
@@ -144,8 +144,8 @@ def run(rows: Row, law: Law, *, for_paths: bool) -> Any:
             cov = ((*first, zero), (*second, zero), (zero, zero, zero + law.burst_sd**2))
             state = Gaussian((*state.mean, zero), cov)
         after = Belief(jnp.stack(shares), kalman.update(state, (1.0,) * len(state.mean), evidence))
-        cov = after.state.cov
-        flat = jnp.stack([after.weight, *after.state.mean[:2], cov[0][0], cov[1][0], cov[1][1]])
+        (a, *_), (b, c, *_), *_ = after.state.cov
+        flat = jnp.stack([after.weight, *after.state.mean[:2], a, b, c])
         return flat, (after, before._replace(state=state)) if for_paths else total
 
     start = jnp.zeros((6, 2, rows.value.shape[1]), rows.value.dtype)
@@ -164,14 +164,19 @@ def draw_backward(beliefs: Belief, law: Law, last: Array, normals: Array) -> tup
     """
     tiny = jnp.finfo(normals.dtype).eps
     root = kalman.cholesky(beliefs.state.cov)
-    root = [[entry + tiny * (i == j) for j, entry in enumerate(row[: i + 1])] for i, row in enumerate(root)]
+    root = [
+        [entry + tiny * (i == j) for j, entry in enumerate(row[: i + 1])]
+        for i, row in enumerate(root)
+    ]
 
     def step(following: tuple[Array, ...], row: Any) -> tuple[Any, Any]:
         level, ahead, was_shifted = following
         weight, mean, root, last, normal, uniform = row
         scores = jnp.where(last, normal[0], (level - mean[0]) / root[0][0])
         centre, spread = mean[1] + root[1][0] * scores, root[1][1]
-        passages = zip(*(_passage(law, source, was_shifted) for source in (False, True)), strict=True)
+        passages = zip(
+            *(_passage(law, source, was_shifted) for source in (False, True)), strict=True
+        )
         chance, push, noise = map(jnp.stack, passages)
         total = (law.decay * spread) ** 2 + noise + tiny**2
         miss = ahead - law.decay * centre - push

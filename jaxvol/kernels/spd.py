@@ -87,11 +87,10 @@ def _step(mixture: bool, state: Gaussian, spell: Spell, factors: Factors) -> tup
 def still_waiting(state: Gaussian, weights: Vector, waited: Array) -> Gaussian:
     """Condition a state on `Z > waited * exp(weighted factors)`, by Gauss-Hermite quadrature."""
     mean, variance = kalman.project(state, weights)
-    nodes, masses = np.polynomial.hermite_e.hermegauss(24)
-    nodes, masses = (jnp.asarray(each, mean.dtype) for each in (nodes, np.log(masses)))
+    nodes, masses = (jnp.asarray(x, mean.dtype) for x in np.polynomial.hermite_e.hermegauss(24))
     spread = jnp.sqrt(variance + jnp.finfo(mean.dtype).eps)
     z = waited[..., None] * jnp.exp(mean[..., None] + spread[..., None] * nodes)
-    log_shares = masses + exit_time.log_survival(z)
+    log_shares = jnp.log(masses) + exit_time.log_survival(z)
     shares = jnp.exp(log_shares - log_shares.max(axis=-1, keepdims=True))
     first, second = ((shares * nodes**k).sum(axis=-1) / shares.sum(axis=-1) for k in (1, 2))
     evidence = Evidence(None, first / spread, (second - first**2 - 1) / spread**2)

@@ -50,8 +50,8 @@ class GarchRegression(DailyModel):
     """y = b'x + e, with var(e[t]) = omega + sum alpha_i e[t-i]^2 + beta var(e[t-1]) + g'z.
 
     Before the first day, the variance and the squared errors are the mean of the first 75
-    squared least-squares residuals with weights 0.94^i, as in the arch package. alpha_2 may be
-    negative down to -beta alpha_1, which keeps the variance positive.
+    squared least-squares residuals with weights 0.94^i, as in the arch package. alpha2 may be
+    negative down to -beta alpha1, which keeps the variance positive.
 
     Attributes:
         arch: The number of alphas: 1, 2, or 0 for a constant variance.
@@ -77,7 +77,7 @@ class GarchRegression(DailyModel):
 
     @property
     def _names(self) -> tuple[str, ...]:
-        dynamics = (*("alpha_1", "alpha_2")[: self.arch], *("beta",) * (self.arch > 0))
+        dynamics = (*("alpha1", "alpha2")[: self.arch], *("beta",) * (self.arch > 0))
         tail = ("nu",) * (self.errors == "t")
         return (*self._mean_names, "omega", *dynamics, *self._variance_names, *tail)
 
@@ -127,8 +127,8 @@ class GarchRegression(DailyModel):
         variance, active = float(residuals.var()), series["active"]
         found = {
             "omega": Parameter("omega", "positive", 0.15, ("LogNormal", -2, 1.5), variance),
-            "alpha_1": Parameter("alpha_1", "unit", 0.06, ("Beta", 1, 6)),
-            "alpha_2": Parameter("alpha_2", "unit", 0.05, ("Beta", 1, 6)),
+            "alpha1": Parameter("alpha1", "unit", 0.06, ("Beta", 1, 6)),
+            "alpha2": Parameter("alpha2", "unit", 0.05, ("Beta", 1, 6)),
             "beta": Parameter("beta", "unit", 0.78, ("Beta", 3, 1)),
             "nu": Parameter("nu", "positive", 6.0, ("Gamma", 2, 0.1), shift=2.0),
         }
@@ -149,11 +149,11 @@ class GarchRegression(DailyModel):
     def _couple(self, params: dict[str, Any], constants: Mapping[str, Any]) -> dict[str, Any]:
         if self.arch < 2:
             return params
-        return params | {"alpha_2": params["alpha_2"] - params["beta"] * params["alpha_1"]}
+        return params | {"alpha2": params["alpha2"] - params["beta"] * params["alpha1"]}
 
     def _update(self, params: Params, variance: Any, square: Any, earlier: Any) -> State:
         """Return the state after a day with this variance and squared error."""
-        shocks = params.get("alpha_1", 0.0) * square + params.get("alpha_2", 0.0) * earlier
+        shocks = params.get("alpha1", 0.0) * square + params.get("alpha2", 0.0) * earlier
         return State(params["omega"] + shocks + params.get("beta", 0.0) * variance, square)
 
     def _path(self, params: Params, lanes: Lanes) -> Path:
@@ -207,7 +207,7 @@ class GarchRegression(DailyModel):
 
     def _resting_state(self, params: Params) -> State:
         """Return the long-run variance without regressors, to start a simulation from."""
-        persistence = sum(params.get(name, 0.0) for name in ("alpha_1", "alpha_2", "beta"))
+        persistence = sum(params.get(name, 0.0) for name in ("alpha1", "alpha2", "beta"))
         variance = np.float64(max(params["omega"], 0.0) / max(1 - persistence, 1e-3))
         return State(variance, variance)
 

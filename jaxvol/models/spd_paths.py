@@ -144,7 +144,9 @@ def _row_laws(
 
 @jax.jit
 def _draw(backward: Any, weights: Any, normals: Array) -> Array:
-    return kalman.dot(weights, kalman.draw_backward(*backward, tuple(normals.swapaxes(0, 1))))
+    states, decay, noise = backward
+    drawn = kalman.draw_backward(states, decay, noise, tuple(normals.swapaxes(0, 1)))
+    return kalman.dot(weights, drawn)
 
 
 _autoregression = jax.jit(linear_recurrence)
@@ -197,7 +199,8 @@ def simulate(
     factors = model._factors(params)
     speeds, correlation = np.array(factors.speeds), np.array(factors.correlation)
     span, now, state = np.arange(count), np.zeros(count), np.zeros((count, len(speeds)))
-    decay, spells, supply = np.zeros_like(state), [], np.empty(0)
+    decay, supply = np.zeros_like(state), np.empty(0)
+    spells: list[tuple[np.ndarray, ...]] = []
     while len(span):
         noise = correlation * (1 - decay[:, :, None] * decay[:, None, :])
         values, vectors = np.linalg.eigh(noise)

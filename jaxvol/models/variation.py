@@ -96,7 +96,7 @@ class JumpSize(GarchRegression):
 class Overnight(GarchRegression):
     """The overnight return as GARCH(1, 1)-t, fed by the session before it: eqs. 21-22.
 
-        overnight[t+1] = mu + e,  var(e[t+1]) = omega + alpha_1 e[t]^2 + beta var(e[t]) + c c[t]
+        overnight[t+1] = mu + e,  var(e[t+1]) = omega + alpha1 e[t]^2 + beta var(e[t]) + c c[t]
 
     Any unit will do if `c` and `j` are in its square. omega and the session's coefficients may be
     negative, so long as every day's variance is positive.

@@ -24,7 +24,7 @@ def overview(result: Any, every: Step, level: float) -> Any:
     check_rows = 1 if isinstance(result, Fit) else _trace_rows(result) * 0.6
     heights = [1.3, *[0.8] * len(extras), 1.0] * has_volatility + [check_rows]
     figure = pyplot.figure(figsize=(10, 2.4 * sum(heights)), layout="constrained")
-    rows = list(np.atleast_1d(figure.subfigures(len(heights), height_ratios=heights)))
+    rows = list(figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0])
     if sessions is not None and has_volatility:
         spot = result.spot_volatility(every, level)
         spot_panel(rows[0].subplots(), spot, sessions, level)

@@ -22,7 +22,9 @@ def name(model):
 
 @cache
 def ticks():
-    return jv.simulate.news_and_bounce(22, seed=2, trades_a_day=2000, half_spread=3e-4, persistence=0).ticks
+    return jv.simulate.news_and_bounce(
+        22, seed=2, trades_a_day=2000, half_spread=3e-4, persistence=0
+    ).ticks
 
 
 def data_for(model):

@@ -12,7 +12,7 @@ import jaxvol as jv
 from jaxvol.forecast import GARCH, HARC, JumpSize, Overnight, backtest
 from scripts.harcjn_recovery import AUGMENTED, published
 
-DAILY = {"mu": 0.03, "omega": 0.05, "alpha_1": 0.08, "beta": 0.87, "nu": 7.0}
+DAILY = {"mu": 0.03, "omega": 0.05, "alpha1": 0.08, "beta": 0.87, "nu": 7.0}
 
 
 def table(part):
@@ -89,7 +89,7 @@ def slow_overnight(p, data):
     variance, total = square, 0.0
     for t in range(1, len(night)):
         side = "up" if move[t - 1] > 0 else "down"
-        variance = p["omega"] + p["alpha_1"] * square + p["beta"] * variance
+        variance = p["omega"] + p["alpha1"] * square + p["beta"] * variance
         variance += p[f"c_{side}"] * c[t - 1] + p[f"j_{side}"] * j[t - 1]
         square = (night[t] - p["mu"]) ** 2
         total += stats.t.logpdf(square**0.5, p["nu"], scale=np.sqrt(variance * (1 - 2 / p["nu"])))

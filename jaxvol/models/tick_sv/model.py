@@ -82,7 +82,7 @@ class TickSV(Model):
     def _prepare(self, data: Any) -> Ticks:
         if not isinstance(data, Ticks):
             raise DataError(
-                f"TickSV takes Ticks, not {type(data).__name__}: use read_ticks or Ticks.from_frame."
+                f"TickSV takes Ticks, not {type(data).__name__}: use read_ticks or from_frame."
             )
         moved = data.price[1:] != data.price[:-1]
         changes = np.count_nonzero(moved) - np.count_nonzero(moved[data.offsets[1:-1] - 1])
@@ -182,7 +182,9 @@ class TickSV(Model):
 
     def _filter(self, params: Params, lanes: Lanes) -> tuple[Belief, Belief]:
         """Return the filtered and the predicted beliefs, with the cases in the last axis."""
-        beliefs = shifting_variance.run(self._rows(params, lanes), self._law(params), for_paths=True)
+        beliefs = shifting_variance.run(
+            self._rows(params, lanes), self._law(params), for_paths=True
+        )
         return jax.tree.map(lambda entry: entry.swapaxes(1, 2), beliefs)
 
     def _residuals(self, params: Params, data: Ticks) -> Residuals:

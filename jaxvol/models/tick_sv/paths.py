@@ -81,7 +81,9 @@ def sampler(model: Any, ticks: Ticks, grid: Grid, *, smoothed: bool) -> PathSamp
 
         return jax.tree.map(pick, filtered, predicted), [each[block, None] for each in known]
 
-    relevel = _Relevel(minutes(ticks, model.step, False).blocks, block, series) if smoothed else None
+    relevel = (
+        _Relevel(minutes(ticks, model.step, False).blocks, block, series) if smoothed else None
+    )
 
     def sample(params: Params, key: Any, paths: int) -> np.ndarray:
         rows, known = laws(*params.items())
@@ -118,11 +120,17 @@ class _Relevel:
         return np.add.reduceat(values, self.opens)
 
     def __call__(
-        self, variance: np.ndarray, level: np.ndarray, level_sd: np.ndarray, rng: np.random.Generator
+        self,
+        variance: np.ndarray,
+        level: np.ndarray,
+        level_sd: np.ndarray,
+        rng: np.random.Generator,
     ) -> np.ndarray:
         """Return the factor to apply to each minute of each path."""
         drawn = np.maximum(self._sum(self.weight * variance), 1e-30)
-        precision = drawn**2 / np.maximum(self._sum(self.error * (variance + self.floor) ** 2), 1e-50)
+        precision = drawn**2 / np.maximum(
+            self._sum(self.error * (variance + self.floor) ** 2), 1e-50
+        )
         prior = level_sd[self.opens] ** -2
         share, spread = precision / (precision + prior), (precision + prior) ** -0.5
         measured = np.maximum(1 + share * (self.observed / drawn - 1), 0.1)
@@ -200,7 +208,9 @@ def future_sampler(model: Any, ticks: Ticks, sessions: Sessions, grid: Grid) -> 
             state = fresh_state(law, level_sd[rows[0]])
             if span[rows[0]] == 0:
                 origin = states.opens[-1] + minute[rows[0]]
-                state = jax.tree.map(lambda entry, i=origin: entry[i], at(*params.items())[1]).merged(axis=0)
+                state = jax.tree.map(
+                    lambda entry, i=origin: entry[i], at(*params.items())[1]
+                ).merged(axis=0)
             steps = minute[rows] - minute[rows[0]]
             walk = walk_forward(state, law, (paths,), rng)
             parts.append(np.array([next(walk) for _ in range(steps[-1] + 1)])[steps])

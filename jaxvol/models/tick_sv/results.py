@@ -22,7 +22,7 @@ class TickSVResult(Result):
     """The methods that a fit and a posterior of TickSV share."""
 
     def jumps(self) -> pd.DataFrame:
-        """Return the price jumps that were kept out of the variance: `size` in log price, by time."""
+        """Return the price jumps kept out of the variance: `size` in log price, by time."""
         found = minutes(self.data, self.model.step, False).jumps
         return pd.DataFrame({"size": found.size}, self.data.sessions.localize(found.time))
 
