@@ -154,8 +154,8 @@ def run(rows: Row, law: Law, *, for_paths: bool) -> Any:
 
 
 @jax.jit
-def draw_backward(beliefs: Belief, law: Law, last: Array, normals: Array) -> tuple[Array, Array]:
-    """Draw joint paths of the level and of `level + factor + burst`, `(steps, lanes, paths)`.
+def draw_backward(beliefs: Belief, law: Law, last: Array, normals: Array) -> Array:
+    """Draw joint paths of `level + factor + burst`, `(steps, lanes, paths)`.
 
     Args:
         beliefs: Those of `run` for paths, each array `(steps, 2, lanes, 1)`.
@@ -188,7 +188,7 @@ def draw_backward(beliefs: Belief, law: Law, last: Array, normals: Array) -> tup
         burst = mean[2] + kalman.dot(root[2], (scores, own, normal[2]))
         cases = (mean[0] + root[0][0] * scores, centre + spread * own, burst)
         level, factor, burst = (jnp.where(is_shifted, each[1], each[0]) for each in cases)
-        return (level, factor, is_shifted), (level, level + factor + burst)
+        return (level, factor, is_shifted), level + factor + burst
 
     zero = jnp.zeros_like(normals[0, 0])
     rows = (beliefs.weight, beliefs.state.mean, root, last, normals[:, :3], ndtr(normals[:, 3]))

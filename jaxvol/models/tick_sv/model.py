@@ -142,7 +142,8 @@ class TickSV(Model):
             Parameter("factor_sd", "positive", 0.4, ("HalfNormal", 1)),
             Parameter("shift_rate", "positive", 1.0, ("Gamma", 0.5, 0.1), scale=1 / _DAY),
             Parameter("shift_mean", "real", 0.5, ("Normal", 0.5, 0.5)),
-            Parameter("shift_sd", "positive", 0.7, ("LogNormal", math.log(0.7), 0.4)),
+            # A wider law would put the expected variance in a tail that no sample has seen.
+            Parameter("shift_sd", "unit", 0.5, ("Beta", 4, 4), scale=1.4),
             Parameter("burst_sd", "magnitude", 0.15, ("HalfNormal", 0.5)),
         ]
         for k in range(1, (self.diurnal or 0) + 1):
@@ -202,6 +203,9 @@ class TickSV(Model):
         centre = masses @ expected
         spread = np.sqrt(masses @ expected**2 * (1 + 1 / shape) - centre**2)
         uniform = masses @ gammainc(shape, shape * np.maximum(value, 0.02) / expected)
+        # Taking out the noise blurs small values, even below zero, so they count only as small.
+        spread_out = np.random.default_rng(0).uniform(0, 0.25, len(uniform))
+        uniform = np.where(uniform < 0.25, spread_out, uniform)
         return Residuals((value - centre) / spread, uniform)
 
     def _path_sampler(self, data: Ticks, grid: Grid, *, smoothed: bool) -> PathSampler:

@@ -89,11 +89,12 @@ def sampler(model: Any, ticks: Ticks, grid: Grid, *, smoothed: bool) -> PathSamp
         rows, known = laws(*params.items())
         rng = host_generator(key)
         normals = layout.pack(rng.standard_normal((len(block), 4, paths)))[0].swapaxes(1, 2)
-        drawn = shifting_variance.draw_backward(rows, model._law(params), last, normals)
-        level, total = (layout.unpack(np.asarray(each)[None]) for each in drawn)
+        law = model._law(params, np)
+        drawn = shifting_variance.draw_backward(rows, law, last, normals)
+        total = layout.unpack(np.asarray(drawn)[None])
         variance = np.exp(total + known[0], dtype=float)
         if relevel is not None:
-            variance *= relevel(variance, level, known[1], rng)
+            variance *= relevel(variance, total, law, known[1], rng)
         return np.add.reduceat(variance[row] * width[:, None], intervals).T
 
     return sample
@@ -104,8 +105,8 @@ class _Relevel:
 
     The filter's approximations leave a few percent of bias in a day's total, as much as its
     standard error. A weighted sum of the minutes' observations has none, and its variance is
-    known, including the part that comes from having estimated the noise. The level's own law
-    matters only where the day says little.
+    known, including the part that comes from having estimated the noise. The law of the
+    span's mean state matters only where the day says little.
     """
 
     def __init__(self, table: Blocks, block: np.ndarray, span: np.ndarray) -> None:
@@ -120,21 +121,21 @@ class _Relevel:
         return np.add.reduceat(values, self.opens)
 
     def __call__(
-        self,
-        variance: np.ndarray,
-        level: np.ndarray,
-        level_sd: np.ndarray,
-        rng: np.random.Generator,
+        self, variance: Any, hidden: Any, law: Law, level_sd: Any, rng: np.random.Generator
     ) -> np.ndarray:
-        """Return the factor to apply to each minute of each path."""
+        """Return the factor for each minute of each path. `hidden` is its state's sum."""
         drawn = np.maximum(self._sum(self.weight * variance), 1e-30)
         precision = drawn**2 / np.maximum(
             self._sum(self.error * (variance + self.floor) ** 2), 1e-50
         )
-        prior = level_sd[self.opens] ** -2
+        mean, spread = shifting_variance.fresh_factor(law)
+        lengths = self.lengths[:, None]
+        lasting = 1 / (1 + lengths * (1 - law.decay) / 2)
+        prior = 1 / (level_sd[self.opens] ** 2 + spread * lasting)
+        level = self._sum(hidden) / lengths - mean
         share, spread = precision / (precision + prior), (precision + prior) ** -0.5
         measured = np.maximum(1 + share * (self.observed / drawn - 1), 0.1)
-        shift = spread * rng.standard_normal(drawn.shape) - (1 - share) * level[self.opens]
+        shift = spread * rng.standard_normal(drawn.shape) - (1 - share) * level
         return np.repeat(measured * np.exp(shift - share * spread**2 / 2), self.lengths, axis=0)
 
 
