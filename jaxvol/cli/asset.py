@@ -118,5 +118,5 @@ def _analyse(name: str, ticks: Ticks, recipe: Recipe, earlier: list[str]) -> Out
         f"{type(result.model).__name__}: {result.status}. Mean volatility {volatility:.1%} a year.",
     )
     return Outcome(
-        None, row, files, tuple(line for line in lines if line not in warnings), warnings
+        None, row, files, tuple(line for line in lines if line not in "\n".join(warnings)), warnings
     )

@@ -93,12 +93,17 @@ class Fit(Result):
             values = _normal_scores(values)
         return pd.Series(np.asarray(values, float), name="residual")
 
-    def diagnostics(self, lags: int = 20) -> pd.DataFrame:
-        """Test the residuals: Ljung-Box on normal scores and their squares, and uniformity."""
+    def diagnostics(self, lags: int | None = None) -> pd.DataFrame:
+        """Test the residuals: Ljung-Box on normal scores and their squares, and uniformity.
+
+        Args:
+            lags: Of the Ljung-Box tests: by default 20, or half of fewer than 40 residuals.
+        """
         from scipy.stats import kstest
         from statsmodels.stats.diagnostic import acorr_ljungbox
 
         uniform = self.residuals("uniform").to_numpy()
+        lags = min(20, len(uniform) // 2) if lags is None else lags
         if not 1 <= lags < len(uniform):
             raise DataError(f"lags must lie between 1 and {len(uniform) - 1}, not {lags}.")
         scores = _normal_scores(uniform)

@@ -14,6 +14,7 @@ from jaxvol.report.axes import BLUE, ORANGE, finish, new_figure
 from jaxvol.report.page import Page
 
 _DETAIL_DAYS = 3
+_MIN_RESIDUALS = 10
 _BAND_HOLDS = {
     "state": "uncertainty about the hidden state, at the estimated parameters",
     "parameters": "uncertainty about the parameters only, so it is narrower than the true error",
@@ -101,9 +102,7 @@ def _add_noise_and_jumps(page: Page, result: Any, jumps: pd.DataFrame, daily: pd
     page.figure(figure, "Volatility by sampling step")
     squares = float((jumps["size"] ** 2).sum())
     share = squares / (squares + daily["variance"].sum())
-    page.text(
-        f"{len(jumps):,} jumps are kept out of the variance. They are {share:.1%} of the total."
-    )
+    page.text(f"Jumps kept out of the variance: {len(jumps):,}, with {share:.1%} of the total.")
     if len(jumps):
         largest = jumps.iloc[np.argsort(-jumps["size"].abs().to_numpy())[:10]]
         times = largest.index.strftime("%Y-%m-%d %H:%M:%S")
@@ -124,10 +123,13 @@ def _add_checks(page: Page, result: Any) -> None:
         page.figure(figure, "The chains of each parameter")
         result = result.model.at(result.params, result.data, dtype=result.dtype)
     page.heading("Residual checks")
+    if len(result.residuals()) < _MIN_RESIDUALS:
+        page.text("There are too few residuals to check.")
+        return
     figure, axes = new_figure(2.8, columns=3)
     figures.residual_panels(axes, result)
     page.figure(figure, "Histogram, QQ plot and autocorrelation of the residuals")
-    page.table(result.diagnostics(min(20, result.nobs // 2)))
+    page.table(result.diagnostics())
     page.text(
         f"Log-likelihood {result.log_likelihood:,.1f} on {result.nobs:,} observations. In a large "
         "sample these tests reject for departures that are too small to matter: judge by the plots."

@@ -34,7 +34,7 @@ class Blocks(NamedTuple):
         local: A rough variance a second, from the minutes around.
         log_density: The normal log density of the minute's returns at `local`.
         noise: The variance of one tick's noise.
-        weight: The minute's weight in a day's total: its shape over that of the minutes around.
+        weight: The minute's weight in a day's total. It is 1 on average, and 0 without a shape.
     """
 
     value: np.ndarray
@@ -120,7 +120,9 @@ def summarise(averages: Averages, step: int, *, causal: bool) -> Blocks:
     density = -0.5 * (
         count * np.log(2 * np.pi * local) + stats.log_variance + stats.squares / local
     )
-    weight = shape / np.maximum(_ratio(shape, np.ones_like(shape), _MEMORIES[-1], causal), 1e-300)
+    # Busy minutes tend to be volatile too, so the weights must level off, or bias a total.
+    weight = _relative(shape, causal)
+    weight = _relative(weight / (weight + 0.4), causal)
     return Blocks(value, shape, floor, local, density, noise, weight)
 
 
@@ -196,6 +198,11 @@ def _nested(total: np.ndarray, weight: np.ndarray, causal: bool) -> np.ndarray:
         pooled = _smooth(total, memory, causal) - total + 10 * mean
         mean = pooled / (_smooth(weight, memory, causal) - weight + 10)
     return mean
+
+
+def _relative(values: np.ndarray, causal: bool) -> np.ndarray:
+    """Return values over their local mean."""
+    return values / np.maximum(_ratio(values, np.ones_like(values), _MEMORIES[-1], causal), 1e-300)
 
 
 def _ratio(total: np.ndarray, weight: np.ndarray, memory: float, causal: bool) -> np.ndarray:

@@ -26,38 +26,43 @@ class Signature(NamedTuple):
     Attributes:
         windows: For each step, the variance a second net of noise in each ten-minute window.
         rough: The same from the minutes around, which is steadier and always positive.
-        daily_error: For each step, the relative standard error of one day's variance.
+        error: For each step, the relative standard error of the total variance, by formula.
         realized: For each step, the plain realized variance a second.
     """
 
     steps: tuple[int, ...]
     windows: np.ndarray
     rough: np.ndarray
-    daily_error: np.ndarray
+    error: np.ndarray
     realized: np.ndarray
+    spans: int
 
     def choose(self) -> int:
         """Return the first step whose variance agrees with that of the longer ones."""
         for number, step in enumerate(self.steps[:-1]):
             windows, rough = self.windows[number:], self.rough[number]
-            slack = (0.5 if number else 0.25) * self.daily_error[number]
+            slack = (0.5 if number else 0.25) * self.error[number] * self.spans**0.5
+            # A few windows cannot show their own spread.
+            least = 0.8 * np.sqrt(
+                np.maximum(self.error[number + 1 :] ** 2 - self.error[number] ** 2, 0)
+            )
             is_near = np.array(self.steps[number + 1 :]) <= _NEAR * step
             critical = np.where(is_near, _SUSPICIOUS if number else _CRITICAL, _BEYOND_DOUBT)
             # Wild windows blunt a test of the totals, and stale ones a test on a common scale.
             scaled = windows / (rough + rough.mean() / 4)
-            if _agree(windows, critical, slack) and _agree(scaled, critical, slack):
+            if all(_agree(each, critical, least, slack) for each in (windows, scaled)):
                 # Where shorter steps failed, this one holds a bias just too small to detect.
                 return self.steps[number + 1] if number and step < BLOCK else step
         return self.steps[-1]
 
 
-def _agree(windows: np.ndarray, critical: np.ndarray, slack: float) -> bool:
+def _agree(windows: np.ndarray, critical: np.ndarray, least: np.ndarray, slack: float) -> bool:
     """Test whether every row's total equals that of the first, which is the most precise."""
     fine, coarse = windows[0], windows[1:]
     total = max(fine.sum(), 1e-300)
     ratio = coarse.sum(axis=1, keepdims=True) / total
     spread = np.sqrt(((coarse - ratio * fine) ** 2).sum(axis=1)) / total
-    return bool((np.abs(ratio[:, 0] - 1) <= critical * spread + slack).all())
+    return bool((np.abs(ratio[:, 0] - 1) <= critical * np.maximum(spread, least) + slack).all())
 
 
 def signature(walk: Walk) -> Signature:
@@ -65,7 +70,8 @@ def signature(walk: Walk) -> Signature:
     gaps = walk.gap[walk.gap > 0]
     shortest = min(max(np.quantile(gaps, 0.05), gaps.mean() / 4), BLOCK)
     steps = tuple(step for step in STEPS if step >= 0.999 * shortest)
-    minutes = (int(walk.second[-1]) // walk.stride + 1) * walk.stride // BLOCK
+    spans = int(walk.second[-1]) // walk.stride + 1
+    minutes = spans * walk.stride // BLOCK
     watched = np.bincount(walk.second // BLOCK, walk.gap, minutes).reshape(-1, _WINDOW).sum(axis=1)
     windows, roughs, errors, realized = [], [], [], []
     for step in steps:
@@ -77,7 +83,7 @@ def signature(walk: Walk) -> Signature:
         mean = np.where(weights > 0, total / np.maximum(weights, 1e-300), rough)
         windows.append(mean * watched / watched.mean())
         roughs.append(rough)
-        errors.append(np.sqrt(len(blocks.value) / max(weight.sum(), 1e-9)))
+        errors.append(max(weight.sum(), 1e-9) ** -0.5)
         last = walk.level[np.r_[np.diff(walk.second // step) > 0, True]]
         realized.append((np.diff(last) ** 2).sum() / watched.sum())
-    return Signature(steps, *map(np.array, (windows, roughs, errors, realized)))
+    return Signature(steps, *map(np.array, (windows, roughs, errors, realized)), spans)
