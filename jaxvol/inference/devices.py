@@ -1,7 +1,7 @@
 """Where and in what precision work runs, and how a batch is spread over devices."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, partial
@@ -127,9 +127,11 @@ class Group(NamedTuple):
         devices = self.placement.devices if self.width > 1 else ()
         return _program(function, static, devices, self.placement.on_cpu)
 
-    def compile(self, function: Callable[..., Any], static: Any, *arguments: Any) -> None:
-        """Compile what `call` would run."""
-        self._program(function, static).lower(*arguments).compile()
+    def compile(self, static: Any, calls: Mapping[Callable[..., Any], Sequence[Any]]) -> None:
+        """Compile what `call` would run for several functions, all at once."""
+        # Tracing in threads would make the programs' text, and so their cache keys, vary.
+        lowered = [self._program(f, static).lower(*arguments) for f, arguments in calls.items()]
+        self.placement.each(lambda program: program.compile(), lowered, len(lowered))
 
     def call(self, function: Callable[..., Any], static: Any, *arguments: Any) -> list[Any]:
         """Return `function(static, *item)` for each of the `width` items, on the host."""

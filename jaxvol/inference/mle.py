@@ -79,11 +79,7 @@ def _search(tasks: list[Task], shape: Shape, group: Group) -> list[Mode]:
     if (key := (spec, shape, group)) not in _COMPILED:
         # Compiling is most of a first fit, so do both programs at once.
         start, blank = group.put(positions), group.put([np.eye(free.shape[1], dtype=dtype)])
-        calls: list[Any] = [
-            (maximise, spec, problem, start, blank),
-            (curvature, spec, problem, start),
-        ]
-        group.placement.each(lambda call: group.compile(*call), calls, 2)
+        group.compile(spec, {maximise: (problem, start, blank), curvature: (problem, start)})
         _COMPILED.add(key)
     if shape.chunks >= _PILOT_CHUNKS:
         masks = [each.mask & (np.arange(shape.chunks) == 0)[:, None, None] for each in problems]

@@ -7,6 +7,7 @@ from functools import cache, partial
 import jax
 import numpy as np
 import pytest
+from jax import export
 
 import jaxvol as jv
 from jaxvol.inference import lbfgs, nuts, objective
@@ -63,7 +64,7 @@ def test_fit_and_nuts_lower_for_accelerators_in_float32(model):
         def flat(*leaves, run=partial(function, task.spec), tree=tree):  # noqa: B008
             return jax.tree.leaves(run(*tree.unflatten(leaves)))
 
-        text = jax.export.export(jax.jit(flat), platforms=["cuda", "tpu"])(*leaves).mlir_module()
+        text = export.export(jax.jit(flat), platforms=["cuda", "tpu"])(*leaves).mlir_module()
         assert "stablehlo.while" in text
         assert not re.search(r"[<x]f64>|custom_call @\S*callback|stablehlo\.(send|outfeed)", text)
 

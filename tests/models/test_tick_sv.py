@@ -57,9 +57,11 @@ def test_large_jumps_are_found_with_time_and_size(market, fit):
 
 def test_parameters_are_recovered():
     fit = jv.TickSV().fit(jv.TickSV().simulate(PARAMS, days=DAYS))
-    names = ["kappa", "factor_sd", "burst_sd", "diurnal1", "diurnal2", "diurnal3"]
+    names = ["kappa", "factor_sd", "diurnal1", "diurnal2", "diurnal3"]
     assert fit.converged
     assert (abs(fit.params - pd.Series(PARAMS)) < 3.5 * fit.std_errors)[names].all()
+    # Part of the bursts is booked as uncertainty about the noise, as the manual says.
+    assert 0.5 < fit.params["burst_sd"] / PARAMS["burst_sd"] < 1
     assert fit.residuals().std() == pytest.approx(1, abs=0.1)
 
 

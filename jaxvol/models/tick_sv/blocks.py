@@ -142,7 +142,9 @@ def _local_estimates(
     # A minute far wilder than its neighbours says little about their noise.
     some = np.maximum(count, 1)
     wild = stats.squares / some / (2 + 4 * np.sqrt(2 / some))
-    weight = np.where(least > _NOTHING, np.maximum(scale, wild), np.inf) ** -2
+    # Nor does a frozen price, which would otherwise seem to measure it exactly.
+    is_frozen = _smooth(stats.squares, _MEMORIES[-1], causal) < 0.01 * scale * np.maximum(count, 1)
+    weight = np.where(is_frozen | (least <= _NOTHING), np.inf, np.maximum(scale, wild)) ** -2
     score = weight * (stats.noise - leak * stats.signal)
     info = weight * np.maximum(stats.info_nn - leak * stats.info_vn, 0.0)
 
