@@ -56,7 +56,7 @@ def assemble(parts: list[Part], options: Options, log: Log, quotes: Ticks | None
             f"No session was given, so each calendar day in {tz} is one session over the hours "
             f"that its data cover, usually {hours.name.removesuffix(calendars.INFERRED)}."
         )
-        if np.any(hours.index.weekday == 5):
+        if np.any(hours.index.day_of_week == 5):
             log.note("A year counts 252 sessions. For a market that never closes, use '24/7'.")
     advice = checks.describe_outside(data.rows["time"], hours, naive_zone)
     before = len(data)

@@ -130,6 +130,9 @@ class Posterior(Result):
             for row, params in zip(table, self._thinned(count), strict=True):
                 row[:] = evaluate(params)
                 bar.update()
+        # ArviZ 1 refuses a density that no parameter moves, such as an ACD's first observation's.
+        constant = np.ptp(table, axis=0) < 1e-9
+        table[:, constant] += np.random.default_rng(0).uniform(-1e-8, 1e-8, (count, 1))
         return table.reshape(*self._shape, self.nobs)
 
     def _judged(self) -> "Posterior":
