@@ -94,17 +94,17 @@ def place(lengths: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
     return lane, step
 
 
-def shape_for(steps: int, lanes: int, chunk_cells: int, *, on_cpu: bool = False) -> Shape:
+def shape_for(steps: int, lanes: int, chunk_cells: int, *, for_cache: bool = False) -> Shape:
     """Split lanes into equal chunks of at most about `chunk_cells` cells.
 
-    On a CPU, chunks are also kept small enough for its cache, but wide enough to vectorise.
+    With `for_cache` they are also small enough for a CPU's cache, but wide enough to vectorise.
     """
     widest = max(chunk_cells // steps, 1)
-    if on_cpu:
+    if for_cache:
         widest = min(widest, max(CPU_CELLS // steps, 32))
     if lanes <= widest:
         return Shape(1, steps, padded_size(lanes))
-    width = 2 ** (widest.bit_length() - 1) // (2 if on_cpu and widest >= 64 else 1)
+    width = 2 ** (widest.bit_length() - 1) // (2 if for_cache and widest >= 64 else 1)
     return Shape(padded_size(-(-lanes // width)), steps, width)
 
 
@@ -135,12 +135,12 @@ class Layout:
 
     @classmethod
     def fitting(
-        cls, lengths: np.ndarray, chunk_cells: int = 2**62, *, on_cpu: bool = False
+        cls, lengths: np.ndarray, chunk_cells: int = 2**62, *, for_cache: bool = False
     ) -> "Layout":
         """Return the layout in the smallest padded shape."""
         steps = padded_steps(lengths)
         lanes = int(place(lengths, steps)[0].max()) + 1
-        return cls(lengths, shape_for(steps, lanes, chunk_cells, on_cpu=on_cpu))
+        return cls(lengths, shape_for(steps, lanes, chunk_cells, for_cache=for_cache))
 
     def pack(self, column: np.ndarray) -> np.ndarray:
         """Turn one row for each observation into `(chunks, steps, lanes, ...)`."""

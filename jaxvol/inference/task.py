@@ -22,6 +22,7 @@ from jaxvol.inference.parameters import (
 )
 
 CHUNK_BYTES = 2**28
+_LIGHT_CELL_BYTES = 400
 
 
 @dataclass(eq=False)
@@ -96,13 +97,18 @@ class Task:
         return self.model._cell_bytes + 16 * len(self.parameters)
 
     @property
+    def is_heavy(self) -> bool:
+        """Whether a step does enough work for chunks that fit a CPU's cache to pay."""
+        return self.model._cell_bytes > _LIGHT_CELL_BYTES
+
+    @property
     def held_bytes(self) -> int:
         """Memory that the observations take, with their packed copies."""
         return 4 * sum(column.nbytes for column in self.observations.series.values())
 
     def layout(self, *, on_cpu: bool = False) -> Layout:
-        cells = CHUNK_BYTES // self.cell_bytes
-        return Layout.fitting(self.observations.lengths, cells, on_cpu=on_cpu)
+        cells, small = CHUNK_BYTES // self.cell_bytes, on_cpu and self.is_heavy
+        return Layout.fitting(self.observations.lengths, cells, for_cache=small)
 
     def problem(self, layout: Layout, dtype: Any) -> Problem:
         shift = np.array([self.fixed.get(p.name, p.shift) for p in self.parameters], dtype)
@@ -198,4 +204,5 @@ def buckets(tasks: Sequence[Task], *, on_cpu: bool) -> Iterator[tuple[list[int],
             lengths = [tasks[i].observations.lengths for i in members]
             steps = padded_steps(np.concatenate(lengths))
             lanes = max(int(place(each, steps)[0].max()) + 1 for each in lengths)
-            yield members, shape_for(steps, lanes, CHUNK_BYTES // largest.cell_bytes, on_cpu=on_cpu)
+            cells, small = CHUNK_BYTES // largest.cell_bytes, on_cpu and largest.is_heavy
+            yield members, shape_for(steps, lanes, cells, for_cache=small)
