@@ -63,7 +63,14 @@ def _renewals(point: Array, grid: Nodes, rows: int) -> Array:
     slopes = (scaled - digamma(shape), (shape - jnp.exp(scaled)) / rate, 1 / odds)
     factors = [1.0, *slopes]
     if rows > 4:
-        bends = (-polygamma(1, shape), 1 / rate, 0.0, -shape / rate**2, 0.0, -(slopes[2] ** 2))
+        bends: tuple[Any, ...] = (
+            -polygamma(1, shape),
+            1 / rate,
+            0.0,
+            -shape / rate**2,
+            0.0,
+            -(slopes[2] ** 2),
+        )
         factors += [slopes[i] * slopes[j] + b for (i, j), b in zip(_PAIRS, bends, strict=True)]
     return jnp.stack([mass * factor for factor in factors])
 

@@ -86,4 +86,5 @@ def signature(walk: Walk) -> Signature:
         errors.append(max(weight.sum(), 1e-9) ** -0.5)
         last = walk.level[np.r_[np.diff(walk.second // step) > 0, True]]
         realized.append((np.diff(last) ** 2).sum() / watched.sum())
-    return Signature(steps, *map(np.array, (windows, roughs, errors, realized)), spans)
+    tables = np.array(windows), np.array(roughs), np.array(errors), np.array(realized)
+    return Signature(steps, *tables, spans)
