@@ -6,6 +6,9 @@ from typing import Any
 
 import jax
 
+# `kernels.one_kernel` leans on XLA's internals, so later versions do without it until tested.
+MARKS_KERNELS = jax.__version_info__[:2] <= (0, 12)
+
 
 def enable_x64(enabled: bool = True) -> AbstractContextManager[Any]:
     """Switch 64-bit arrays on or off inside a `with` block, for this thread only."""
@@ -23,6 +26,7 @@ def cpu_compiler_options() -> dict[str, Any]:
     wanted: dict[str, Any] = {
         "xla_cpu_prefer_vector_width": 512,
         "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_experimental_ynn_fusion_type": "",
     }
     accepted = {}
     with jax.default_device(jax.devices("cpu")[0]):
@@ -31,6 +35,12 @@ def cpu_compiler_options() -> dict[str, Any]:
                 jax.jit(abs).lower(0.0).compile({name: value})
                 accepted[name] = value
     return accepted
+
+
+def runs_on_cpu() -> bool:
+    """Return whether JAX's default device is a CPU."""
+    device = jax.default_device.value or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu"
 
 
 def inference_data(groups: dict[str, dict[str, Any]]) -> Any:

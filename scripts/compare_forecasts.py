@@ -5,15 +5,14 @@ python scripts/compare_forecasts.py [bars] [daily]
 
 import argparse
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from real_data import DATA
 
 import jaxvol as jv
 from jaxvol import forecast
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 HORIZONS = (1, 5, 22)
 
 

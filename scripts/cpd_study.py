@@ -5,15 +5,14 @@ python scripts/cpd_study.py [recovery] [coverage] [regimes] [residuals] [--seeds
 
 import argparse
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from real_data import SHARED
 from scipy.stats import kstest
 
 import jaxvol as jv
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
 DESIGNS = {
     "paper": {"shape": 0.23, "rate": 0.005, "p": 0.22},
     "long segments": {"shape": 2.0, "rate": 1.0, "p": 0.002},

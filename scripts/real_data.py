@@ -6,7 +6,8 @@ import pandas as pd
 
 import jaxvol as jv
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+DATA = SHARED / "data"
 FILES = {
     "IBM 1990": ("ibm-1990s/ibm_1990_trades_quotes.csv.gz", "XNYS"),
     "IBM 1999": ("ibm-1990s/ibm_199912_trades.csv.gz", "XNYS"),

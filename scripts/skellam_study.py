@@ -7,14 +7,13 @@ import argparse
 import json
 import resource
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from real_data import SHARED
 
 import jaxvol as jv
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
 NAMES = ["theta", "omega", "alpha", "phi", "pi", "mean log-lik."]
 # Medians of daily fits in Table 2 of Holý (2025), by seconds and zero inflation.
 PUBLISHED = {

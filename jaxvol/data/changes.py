@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.archive import saveable
-from jaxvol.data.durations import _numbers, _runs
-from jaxvol.data.events import _check_ticks, _positive
+from jaxvol.arguments import check_positive
+from jaxvol.data.durations import day_offsets, finite_column
+from jaxvol.data.events import check_ticks
 from jaxvol.data.sessions import SECOND, Sessions, Step, step_nanoseconds
 from jaxvol.data.tick_size import USUAL_SHARE, infer_tick_size, on_grid
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError, DataWarning, warn
+from jaxvol.runs import run_starts
 
 
 @saveable
@@ -71,7 +73,7 @@ class PriceChanges:
             day: A label for each change. Models restart where it changes. Without it the changes
                 are one series.
         """
-        values = _numbers(y, "The price changes")
+        values = finite_column(y, "The price changes")
         if not len(values):
             raise DataError("There are no price changes: the array is empty.")
         whole = np.rint(values)
@@ -80,13 +82,13 @@ class PriceChanges:
                 f"Price changes must be whole numbers of ticks up to 1e9, but position {bad[0]} "
                 f"holds {values[bad[0]]:g}: divide the prices by the tick size and round them."
             )
-        offsets = _runs(day, len(values))
+        offsets = day_offsets(day, len(values))
         days = np.zeros(1, int) if day is None else np.asarray(pd.Index(day)[offsets[:-1]])
         return cls(whole.astype(np.int64), offsets, days)
 
     def by_day(self) -> dict[Any, "PriceChanges"]:
         """Split into days, so that `fit_many` gives each its own parameters."""
-        firsts = np.flatnonzero(np.r_[True, self.days[1:] != self.days[:-1]])
+        firsts = run_starts(self.days)
         parts = (self.take(*ends) for ends in pairwise([*firsts, len(self.days)]))
         return dict(zip(pd.Index(self.days[firsts]), parts, strict=True))
 
@@ -124,9 +126,9 @@ def price_changes(
             before it. The grid covers each session from its first tick to its last.
         tick_size: The size of a tick in currency. By default it is inferred from the prices.
     """
-    _check_ticks(ticks)
+    check_ticks(ticks)
     given = tick_size is not None
-    size = _positive(tick_size, "tick_size") if given else infer_tick_size(ticks.price)
+    size = check_positive("tick_size", tick_size) if given else infer_tick_size(ticks.price)
     off_grid = 1 - on_grid(ticks.price, size).mean()
     note = (
         f"The tick size is {size:g} ({'given' if given else 'inferred'}); {off_grid:.1%} of the "

@@ -79,7 +79,7 @@ class Durations:
                 durations are one series.
             covariates: Named columns, or a data frame, of values known when each spell starts.
         """
-        values = _numbers(x, "The durations")
+        values = finite_column(x, "The durations")
         if not len(values):
             raise DataError("There are no durations: the array is empty.")
         if len(bad := np.flatnonzero(values <= 0)):
@@ -87,7 +87,7 @@ class Durations:
                 f"Durations must be positive, but {len(bad):,} are not, the first at position "
                 f"{bad[0]} ({values[bad[0]]:g}): sort the events and merge those with equal stamps."
             )
-        offsets = _runs(day, len(values))
+        offsets = day_offsets(day, len(values))
         ends = np.r_[0.0, np.cumsum(values)]
         start = ends[:-1] - np.repeat(ends[offsets[:-1]], np.diff(offsets))
         durations = cls(values, offsets, start, np.diff(ends[offsets]), np.zeros(len(offsets) - 1))
@@ -138,7 +138,7 @@ class Durations:
             raise DataError("Give covariates as a mapping from names to columns, or a data frame.")
         spells, tails = dict(self.covariates), dict(self.tail_covariates)
         for key, column in covariates.items():
-            name, values = str(key), _numbers(column, f"The values of covariate {key!r}")
+            name, values = str(key), finite_column(column, f"The values of covariate {key!r}")
             index = getattr(column, "index", None)
             if isinstance(index, pd.DatetimeIndex) and self.sessions is not None:
                 span = np.r_[self.span, np.arange(len(self.tail))]
@@ -169,7 +169,7 @@ class Durations:
         return pd.DataFrame(columns)
 
 
-def _numbers(column: Any, what: str) -> np.ndarray:
+def finite_column(column: Any, what: str) -> np.ndarray:
     """Return a copy of one column as finite floats."""
     try:
         values = np.asarray(column)
@@ -192,7 +192,7 @@ def _numbers(column: Any, what: str) -> np.ndarray:
     return values
 
 
-def _runs(day: Any, length: int) -> np.ndarray:
+def day_offsets(day: Any, length: int) -> np.ndarray:
     """Return the offsets of the runs of equal labels."""
     if day is None:
         return np.array([0, length])

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxvol.arguments import check_count, check_positive
 from jaxvol.data import thresholds as daily
 from jaxvol.data.durations import Durations
 from jaxvol.data.sessions import SECOND
@@ -50,7 +50,7 @@ def price_durations(
         correction: Correct the variance credited to an event for overshoot and noise. If False
             it is the squared threshold, as in the papers.
     """
-    _check_ticks(ticks)
+    check_ticks(ticks)
     rules = {"per_day": per_day, "threshold": threshold, "price_threshold": price_threshold}
     if len(given := [name for name, value in rules.items() if value is not None]) > 1:
         raise DataError(f"Give only one of {' and '.join(given)}.")
@@ -66,19 +66,19 @@ def price_durations(
             "check the price column and the session hours."
         )
     if in_currency:
-        sizes = np.full(len(days), _positive(price_threshold, "price_threshold"))
+        sizes = np.full(len(days), check_positive("price_threshold", price_threshold))
         notes = [f"An event is a move of {price_threshold:g} in price."]
     elif threshold is not None:
         sizes, notes = _given_thresholds(ticks, threshold)
     elif per_day is None:
         sizes, notes = _safe_thresholds(ticks, days)
     elif predicted:
-        sizes, notes = _predicted_thresholds(days, _count(per_day, "per_day"), window)
+        sizes, notes = _predicted_thresholds(days, check_count("per_day", per_day), window)
         first = int(np.argmax(np.isfinite(sizes)))
         ticks = ticks.select(start=str(ticks.sessions.dates[first]))
         days, sizes = days[first:], sizes[first:]
     else:
-        sizes, notes = _own_thresholds(ticks, days, _count(per_day, "per_day"))
+        sizes, notes = _own_thresholds(ticks, days, check_count("per_day", per_day))
     sizes = sizes[ticks.sessions.day]
     events = _events(days, sizes)
     durations = _between(ticks, events, notes, f"the price never moves by {sizes.min():g}")
@@ -87,22 +87,22 @@ def price_durations(
 
 def trade_durations(ticks: Ticks, *, trades: int = 1) -> Durations:
     """Return the times that `trades` ticks take. Ticks with equal stamps count as one."""
-    _check_ticks(ticks)
-    events = [np.arange(0, size, _count(trades, "trades")) for size in np.diff(ticks.offsets)]
+    check_ticks(ticks)
+    events = [np.arange(0, size, check_count("trades", trades)) for size in np.diff(ticks.offsets)]
     notes = [f"A spell lasts {trades:,} tick(s)."]
     return _between(ticks, events, notes, f"no session has more than {trades:,} ticks")
 
 
 def volume_durations(ticks: Ticks, *, volume: float) -> Durations:
     """Return the times in which at least `volume` is traded. Any excess is not carried over."""
-    _check_ticks(ticks)
+    check_ticks(ticks)
     size = ticks.extra.get("size")
     if size is None or not (np.isfinite(size) & (size >= 0)).all():
         raise DataError(
             "Volume durations need a size of zero or more for every tick: name its column with "
             "columns={'size': ...} when reading."
         )
-    sizes = np.full(len(ticks.sessions.open), _positive(volume, "volume"))
+    sizes = np.full(len(ticks.sessions.open), check_positive("volume", volume))
     traded = np.concatenate([np.cumsum(s, dtype=float) for s in np.split(size, ticks.offsets[1:])])
     events = _events(daily.daily_paths(ticks, traded), sizes)
     notes = [f"A spell lasts until a volume of {volume:g} has traded."]
@@ -126,14 +126,14 @@ def as_durations(data: Any) -> Durations:
 def _given_thresholds(ticks: Ticks, threshold: Any) -> tuple[np.ndarray, list[str]]:
     dates = ticks.sessions.index
     if np.ndim(threshold) == 0:
-        size = _positive(threshold, "threshold")
+        size = check_positive("threshold", threshold)
         return np.full(len(dates), size), [f"An event is a move of {size:g} in log price."]
     if isinstance(getattr(threshold, "index", None), pd.DatetimeIndex):
         threshold = threshold.reindex(dates)
     if np.shape(threshold) != dates.shape:
         raise DataError(f"threshold needs one number, or one for each of {len(dates)} sessions.")
     pairs = zip(np.asarray(threshold), ticks.sessions.dates, strict=True)
-    sizes = np.array([_positive(size, f"The threshold for {date}") for size, date in pairs])
+    sizes = np.array([check_positive(f"The threshold for {date}", size) for size, date in pairs])
     return sizes, ["Each day's threshold was given."]
 
 
@@ -200,7 +200,7 @@ def _predicted_thresholds(
     days: Days, per_day: int, window: int | None
 ) -> tuple[np.ndarray, list[str]]:
     realized = np.array([daily.realized_threshold(day, per_day) for day in days])
-    window = None if window is None else _count(window, "window")
+    window = None if window is None else check_count("window", window)
     sizes, is_har = daily.predict_thresholds(realized, window)
     if not (known := np.isfinite(sizes).sum()):
         raise DataError("A predicted threshold needs an earlier day: add days, or drop predicted.")
@@ -283,20 +283,9 @@ def _credited(
     )
 
 
-def _check_ticks(ticks: Any) -> None:
+def check_ticks(ticks: Any) -> None:
+    """Refuse anything but `Ticks`."""
     if not isinstance(ticks, Ticks):
         raise DataError(
             f"Expected Ticks, not {type(ticks).__name__}: use read_ticks or Ticks.from_frame."
         )
-
-
-def _positive(value: Any, name: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
-        raise DataError(f"{name} must be a positive number, not {value}.")
-    return float(value)
-
-
-def _count(value: Any, name: str) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise DataError(f"{name} must be a whole number of at least 1, not {value!r}.")
-    return int(value)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
+from jaxvol.arguments import check_choice, check_count
 from jaxvol.errors import DataError
 from jaxvol.realized.daily import DailySeries, DailyTable, moving_mean
-from jaxvol.realized.options import check_choice, check_count
 
 SCHEMES = ("rolling", "expanding", "frozen")
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxvol.arguments import check_choice, check_count
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.forecast.regression import Regression, long_run_sum, regress
-from jaxvol.realized.options import check_choice, check_count
 
 
 def _quasi_likelihood(actual: np.ndarray, forecast: np.ndarray) -> np.ndarray:

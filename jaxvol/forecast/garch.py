@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxvol.arguments import check_count
 from jaxvol.errors import DataError
 from jaxvol.forecast.backtests import Windows
 from jaxvol.forecast.refitting import forecast_each_window
 from jaxvol.models.daily import DailyFit
 from jaxvol.models.garch_t import GarchRegression
 from jaxvol.realized.daily import DailySeries, DailyTable
-from jaxvol.realized.options import check_count
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxvol import archive
+from jaxvol.arguments import check_choice, check_count
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.files import PathLike
 from jaxvol.forecast.backtests import Windows
 from jaxvol.forecast.regression import Regression, regress, window_regressions, window_sums
 from jaxvol.realized.daily import DailySeries, DailyTable, moving_mean
-from jaxvol.realized.options import check_choice, check_count
 
 KINDS = ("har", "har-j", "har-cj", "har-sj", "harq", "shar")
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxvol.arguments import check_choice, check_count, check_probability
 from jaxvol.errors import DataError
 from jaxvol.forecast.backtests import Windows
 from jaxvol.forecast.harcjn_paths import simulate_paths
@@ -22,7 +23,6 @@ from jaxvol.models.daily import DailyFit, DailyModel, simulated_frame, simulatio
 from jaxvol.models.garch_t import MONTH, warn_if_no_variance
 from jaxvol.models.variation import HARC, JumpSize, Overnight
 from jaxvol.realized.daily import DailySeries, DailyTable, as_dates
-from jaxvol.realized.options import check_choice, check_count, check_probability
 
 PATHS = 10_000
 _LONGEST_HORIZON = 252

@@ -123,10 +123,13 @@ def fit_tasks(
     """Return each task's maximum-likelihood fit."""
     placement = _place(tasks, device, dtype)
     modes = find_modes(tasks, placement, memory, on_done)
-    return [_fit(task, mode, placement.dtype) for task, mode in zip(tasks, modes, strict=True)]
+    return [
+        fit_at_mode(task, mode, placement.dtype) for task, mode in zip(tasks, modes, strict=True)
+    ]
 
 
-def _fit(task: Task, mode: Mode, dtype: np.dtype) -> Fit:
+def fit_at_mode(task: Task, mode: Mode, dtype: np.dtype) -> Fit:
+    """Return the `Fit`, with its verdict, of a search that ended at `mode`."""
     estimates = dict(zip(task.names, mode.curvature.params.tolist(), strict=True))
     fit = task.model._fit_class(
         model=task.model,

@@ -1,8 +1,6 @@
 """Where and in what precision work runs, and how a batch is spread over devices."""
 
-import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
@@ -11,8 +9,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxvol import threads
 from jaxvol.compat import cpu_compiler_options, enable_x64
 from jaxvol.errors import DataError
+from jaxvol.inference.objective import Spec
 
 # Below this many lanes a scan is bound by launch latency on an accelerator.
 ACCELERATOR_WIDTH = 1024
@@ -50,10 +50,7 @@ class Placement(NamedTuple):
     @property
     def workers(self) -> int:
         """How many programs to run at once: one a core on a single CPU device, else one."""
-        if not self.on_cpu or len(self.devices) > 1:
-            return 1
-        affinity = getattr(os, "sched_getaffinity", None)
-        return min(len(affinity(0)) if affinity else os.cpu_count() or 1, 16)
+        return threads.cores() if self.on_cpu and len(self.devices) == 1 else 1
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -72,14 +69,7 @@ class Placement(NamedTuple):
             with self.active():
                 return work(item)
 
-        items = list(items)
-        if min(workers, len(items)) <= 1:
-            return [placed(item) for item in items]
-        pool = ThreadPoolExecutor(workers)
-        try:
-            return list(pool.map(placed, items))
-        finally:
-            pool.shutdown(cancel_futures=True)
+        return threads.each(placed, items, workers)
 
 
 def _devices(device: Any) -> tuple[Any, ...]:
@@ -123,19 +113,19 @@ class Group(NamedTuple):
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *full)
         return jax.device_put(stacked, _sharding(self.placement.devices))
 
-    def _program(self, function: Callable[..., Any], static: Any) -> Any:
+    def _program(self, function: Callable[..., Any], spec: Spec) -> Any:
         devices = self.placement.devices if self.width > 1 else ()
-        return _program(function, static, devices, self.placement.on_cpu)
+        return _program(function, spec, devices, self.placement.on_cpu)
 
-    def compile(self, static: Any, calls: Mapping[Callable[..., Any], Sequence[Any]]) -> None:
+    def compile(self, spec: Spec, calls: Mapping[Callable[..., Any], Sequence[Any]]) -> None:
         """Compile what `call` would run for several functions, all at once."""
         # Tracing in threads would make the programs' text, and so their cache keys, vary.
-        lowered = [self._program(f, static).lower(*arguments) for f, arguments in calls.items()]
+        lowered = [self._program(f, spec).lower(*arguments) for f, arguments in calls.items()]
         self.placement.each(lambda program: program.compile(), lowered, len(lowered))
 
-    def call(self, function: Callable[..., Any], static: Any, *arguments: Any) -> list[Any]:
-        """Return `function(static, *item)` for each of the `width` items, on the host."""
-        result = self._program(function, static)(*arguments)
+    def call(self, function: Callable[..., Any], spec: Spec, *arguments: Any) -> list[Any]:
+        """Return `function(spec, *item)` for each of the `width` items, on the host."""
+        result = self._program(function, spec)(*arguments)
         leaves, tree = jax.tree.flatten(result)
         leaves = [np.asarray(leaf) for leaf in leaves]
         if self.width == 1:
@@ -150,9 +140,9 @@ def _sharding(devices: tuple[Any, ...]) -> NamedSharding:
 
 @cache
 def _program(
-    function: Callable[..., Any], static: Any, devices: tuple[Any, ...], on_cpu: bool
+    function: Callable[..., Any], spec: Spec, devices: tuple[Any, ...], on_cpu: bool
 ) -> Any:
-    program: Any = partial(function, static)
+    program: Any = partial(function, spec._replace(is_tuned=on_cpu))
     if devices:
         program = jax.vmap(program)
     if len(devices) > 1:

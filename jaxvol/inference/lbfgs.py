@@ -4,10 +4,12 @@ Directions come from optax. The line search is a weak Wolfe bisection that is un
 same loop, so the likelihood is compiled once and every pass of a vmapped batch does useful work.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
@@ -17,11 +19,6 @@ _MAX_EVALUATIONS = 200
 _MAX_TRIALS = 20
 # A longer step can land where a transform is flat, and the gradient no longer points back.
 _LONGEST_STEP = 2.0
-
-
-def _tolerance(dtype: Any) -> float:
-    """The gain in log-likelihood that is too small to pursue."""
-    return 1e-7 if dtype == jnp.float64 else 1e-5
 
 
 class _Search(NamedTuple):
@@ -37,70 +34,108 @@ class _Search(NamedTuple):
     evaluations: Array
     done: Array
 
+    @property
+    def trial(self) -> Any:
+        return self.position + self.step * self.direction
 
-def maximise(spec: Spec, problem: Problem, start: Array, basis: Array) -> Array:
+
+def maximise(spec: Spec, problem: Problem, start: Array, basis: Array, tolerance: Array) -> Array:
     """Return the maximum of `log_density` over `start + basis @ z`.
 
-    `basis @ basis.T` should be near the inverse of the negative Hessian.
+    `basis @ basis.T` should be near the inverse of the negative Hessian. The search ends once it
+    expects to gain less than `tolerance`.
     """
     evaluate = jax.value_and_grad(lambda z: -log_density(spec, problem, start + basis @ z))
-    lbfgs = optax.scale_by_lbfgs(memory_size=min(2 * len(start), 16))
-    precision = 20 * jnp.finfo(start.dtype).eps
     cells = problem.mask.sum(dtype=start.dtype)
+
+    def advance(now: _Search) -> _Search:
+        return _advance(now, *evaluate(now.trial), basis, tolerance, cells)
+
+    return start + basis @ lax.while_loop(_goes_on, advance, _begin(start)).position
+
+
+def maximise_on_host(
+    evaluate: Callable[[np.ndarray], Any],
+    start: np.ndarray,
+    basis: np.ndarray,
+    tolerance: float,
+    cells: int,
+) -> np.ndarray:
+    """Do as `maximise` does, given the value and gradient of a sum of `cells` log densities."""
+    now = jax.device_get(_begin(start))
+    while _goes_on(now):
+        value, gradient = evaluate(start + basis @ now.trial)
+        scalars = np.array([tolerance, cells], start.dtype)
+        now = jax.device_get(_advance(now, -value, -gradient @ basis, basis, *scalars))
+    return start + basis @ now.position
+
+
+def _lbfgs(position: Array) -> Any:
+    return optax.scale_by_lbfgs(memory_size=min(2 * len(position), 16))
+
+
+@jax.jit
+def _begin(start: Array) -> _Search:
+    zero, count = jnp.zeros_like(start), jnp.zeros((), jnp.int32)
+    nothing, unbounded = zero[0], zero[0] + jnp.inf
+    steps = (nothing, nothing, unbounded, count, count, jnp.zeros((), bool))
+    return _Search(zero, unbounded, zero, zero, _lbfgs(zero).init(zero), *steps)
+
+
+def _goes_on(now: _Search) -> Array:
+    return ~now.done & (now.evaluations < _MAX_EVALUATIONS)
+
+
+@jax.jit
+def _advance(
+    now: _Search, loss: Array, gradient: Array, basis: Array, tolerance: Array, cells: Array
+) -> _Search:
+    """Take in the loss and its gradient at the trial point."""
+    position = now.trial
 
     def longest(direction: Array) -> Array:
         return _LONGEST_STEP / jnp.abs(basis @ direction).max()
 
-    def advance(now: _Search) -> _Search:
-        position = now.position + now.step * now.direction
-        loss, gradient = evaluate(position)
-        slope, new_slope = now.gradient @ now.direction, gradient @ now.direction
-        # Within rounding error of the loss, only the slope can tell a good step from a bad one.
-        noise = precision * (jnp.abs(loss) + cells)
-        falls = (loss < now.loss + 1e-4 * now.step * slope - noise) | (
-            (loss <= now.loss + noise) & (new_slope <= -0.9 * slope)
-        )
-        falls &= jnp.isfinite(loss) & jnp.isfinite(gradient).all()
-        stop_growing = (now.step >= longest(now.direction)) | (now.trials >= _MAX_TRIALS // 2)
-        accept = falls & ((new_slope >= 0.9 * slope) | stop_growing)
+    slope, new_slope = now.gradient @ now.direction, gradient @ now.direction
+    # Within rounding error of the loss, only the slope can tell a good step from a bad one.
+    noise = 20 * jnp.finfo(loss.dtype).eps * (jnp.abs(loss) + cells)
+    falls = (loss < now.loss + 1e-4 * now.step * slope - noise) | (
+        (loss <= now.loss + noise) & (new_slope <= -0.9 * slope)
+    )
+    falls &= jnp.isfinite(loss) & jnp.isfinite(gradient).all()
+    stop_growing = (now.step >= longest(now.direction)) | (now.trials >= _MAX_TRIALS // 2)
+    accept = falls & ((new_slope >= 0.9 * slope) | stop_growing)
 
-        # A pair of negative curvature would spoil the memory: store an empty pair instead.
-        emptied = now.memory._replace(params=position, updates=gradient)
-        memory = _select(new_slope > slope, now.memory, emptied)
-        ascent, memory = lbfgs.update(gradient, memory, position)
-        # With nothing in its memory optax shortens the direction, but here it is Newton's.
-        ascent = jnp.where(now.evaluations == 0, gradient, ascent)
-        moved = _Search(
-            position,
-            loss,
-            gradient,
-            -ascent,
-            memory,
-            step=jnp.minimum(1.0, longest(ascent)),
-            short=jnp.zeros_like(loss),
-            long=jnp.full_like(loss, jnp.inf),
-            trials=jnp.zeros_like(now.trials),
-            evaluations=now.evaluations + 1,
-            done=~(gradient @ ascent > 2 * _tolerance(start.dtype)),
-        )
-        short, long = jnp.where(falls, now.step, now.short), jnp.where(falls, now.long, now.step)
-        grown = jnp.minimum(4 * short, longest(now.direction))
-        retried = now._replace(
-            step=jnp.where(jnp.isinf(long), grown, short + 0.35 * (long - short)),
-            short=short,
-            long=long,
-            trials=now.trials + 1,
-            evaluations=now.evaluations + 1,
-            done=(now.trials >= _MAX_TRIALS) | (now.evaluations == 0),
-        )
-        return _select(accept, moved, retried)
-
-    zero, count = jnp.zeros_like(start), jnp.zeros((), jnp.int32)
-    nothing, unbounded = zero[0], zero[0] + jnp.inf
-    steps = (nothing, nothing, unbounded, count, count, jnp.zeros((), bool))
-    first = _Search(zero, unbounded, zero, zero, lbfgs.init(zero), *steps)
-    last = lax.while_loop(lambda s: ~s.done & (s.evaluations < _MAX_EVALUATIONS), advance, first)
-    return start + basis @ last.position
+    # A pair of negative curvature would spoil the memory: store an empty pair instead.
+    emptied = now.memory._replace(params=position, updates=gradient)
+    memory = _select(new_slope > slope, now.memory, emptied)
+    ascent, memory = _lbfgs(position).update(gradient, memory, position)
+    # With nothing in its memory optax shortens the direction, but here it is Newton's.
+    ascent = jnp.where(now.evaluations == 0, gradient, ascent)
+    moved = _Search(
+        position,
+        loss,
+        gradient,
+        -ascent,
+        memory,
+        step=jnp.minimum(1.0, longest(ascent)),
+        short=jnp.zeros_like(loss),
+        long=jnp.full_like(loss, jnp.inf),
+        trials=jnp.zeros_like(now.trials),
+        evaluations=now.evaluations + 1,
+        done=~(gradient @ ascent > 2 * tolerance),
+    )
+    short, long = jnp.where(falls, now.step, now.short), jnp.where(falls, now.long, now.step)
+    grown = jnp.minimum(4 * short, longest(now.direction))
+    retried = now._replace(
+        step=jnp.where(jnp.isinf(long), grown, short + 0.35 * (long - short)),
+        short=short,
+        long=long,
+        trials=now.trials + 1,
+        evaluations=now.evaluations + 1,
+        done=(now.trials >= _MAX_TRIALS) | (now.evaluations == 0),
+    )
+    return _select(accept, moved, retried)
 
 
 def _select(condition: Array, chosen: Any, otherwise: Any) -> Any:

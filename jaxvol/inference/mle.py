@@ -1,21 +1,25 @@
 """Maximum likelihood for many assets at once: search, then a verdict and standard errors."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxvol.inference.devices import Group, Placement
-from jaxvol.inference.lbfgs import maximise
-from jaxvol.inference.objective import Curvature, Problem, Spec, curvature
+from jaxvol.inference.objective import Curvature
 from jaxvol.inference.packing import CPU_CELLS, Layout, Shape
+from jaxvol.inference.searches import Search, search_for
 from jaxvol.inference.task import CHUNK_BYTES, Task, buckets
 
 _ROUNDS = 5
 _EVENTS_PER_PARAMETER = 5
 # With this many chunks, a search on the first alone gives a cheap start and preconditioner.
 _PILOT_CHUNKS = 4
-_COMPILED: set[tuple[Spec, Shape, Group]] = set()
+_PILOT_TOLERANCE = 0.05
+# Gains in log-likelihood: one too small to pursue, and one that a maximum may leave.
+_TOLERANCE = {"float64": 1e-7, "float32": 1e-5}
+_NEGLIGIBLE = {"float64": 1e-5, "float32": 2e-3}
 
 
 class Mode(NamedTuple):
@@ -58,50 +62,40 @@ def find_modes(
         for at in range(0, len(members), group.width):
             jobs.append((members[at : at + group.width], shape, group))
 
-    def run(job: tuple[list[int], Shape, Group]) -> dict[int, Mode]:
+    def run(job: tuple[list[int], Shape, Group], workers: int = 1) -> dict[int, Mode]:
         members, shape, group = job
-        modes = _search([tasks[i] for i in members], shape, group)
+        modes = _search([tasks[i] for i in members], shape, group, workers)
         on_done(len(members))
         return dict(zip(members, modes, strict=True))
 
     # The first job compiles alone; threads that started with it would each compile again.
     workers = min(placement.workers, max(memory // (2 * CHUNK_BYTES), 1))
-    results = placement.each(run, jobs[:1], 1) + placement.each(run, jobs[1:], workers)
+    results = placement.each(partial(run, workers=workers), jobs[:1], 1)
+    results += placement.each(run, jobs[1:], workers)
     found = {position: mode for result in results for position, mode in result.items()}
     return [found[position] for position in range(len(tasks))]
 
 
-def _search(tasks: list[Task], shape: Shape, group: Group) -> list[Mode]:
+def _search(tasks: list[Task], shape: Shape, group: Group, workers: int) -> list[Mode]:
     spec, dtype = tasks[0].spec, group.placement.dtype
     problems = [task.problem(Layout(task.observations.lengths, shape), dtype) for task in tasks]
-    problem, free = group.put(problems), np.array([task.free for task in tasks])
-    positions = np.array([task.start for task in tasks], dtype)
-    if (key := (spec, shape, group)) not in _COMPILED:
-        # Compiling is most of a first fit, so do both programs at once.
-        start, blank = group.put(positions), group.put([np.eye(free.shape[1], dtype=dtype)])
-        group.compile(spec, {maximise: (problem, start, blank), curvature: (problem, start)})
-        _COMPILED.add(key)
-    if shape.chunks >= _PILOT_CHUNKS:
-        masks = [each.mask & (np.arange(shape.chunks) == 0)[:, None, None] for each in problems]
-        pilot = problem._replace(mask=group.put(masks))
-        found, curves, _ = _climb(spec, group, pilot, positions, free, rounds=1)
-        growth = np.array([task.size / mask.sum() for task, mask in zip(tasks, masks, strict=True)])
+    search, free = search_for(spec, group, problems, workers), np.array([t.free for t in tasks])
+    positions, tolerance = np.array([task.start for task in tasks], dtype), _TOLERANCE[dtype.name]
+    if searched := shape.chunks >= _PILOT_CHUNKS:
+        pilot = search.pilot()
+        found, curves, _ = _climb(pilot, positions, free, 1, _PILOT_TOLERANCE, searched=False)
         basis = _whitening(curves, free & _is_finite(curves)[:, None], blend=True)
-        basis /= np.sqrt(growth)[:, None, None]
+        basis *= np.sqrt(pilot.counts.sum(axis=1) / search.counts.sum(axis=1))[:, None, None]
         # What the pilot drove to a boundary could not come back, so that starts over.
         found = np.where(np.abs(found - positions) < 5, found, positions)
-        positions = _maximise(spec, group, problem, found, basis)
-    searched = shape.chunks >= _PILOT_CHUNKS
-    positions, curves, reached = _climb(spec, group, problem, positions, free, _ROUNDS, searched)
+        positions = search.maximise(found, basis, tolerance)
+    positions, curves, reached = _climb(
+        search, positions, free, _ROUNDS, tolerance, searched=searched
+    )
     return [
         Mode(positions[i].astype(float), Curvature(*(part[i] for part in curves)), bool(reached[i]))
         for i in range(len(tasks))
     ]
-
-
-def _maximise(spec: Spec, group: Group, problem: Problem, start: Any, basis: Any) -> np.ndarray:
-    arguments = (group.put(each.astype(group.placement.dtype)) for each in (start, basis))
-    return np.array(group.call(maximise, spec, problem, *arguments)[: len(start)])
 
 
 def _is_finite(curves: Curvature) -> np.ndarray:
@@ -109,20 +103,19 @@ def _is_finite(curves: Curvature) -> np.ndarray:
 
 
 def _climb(
-    spec: Spec,
-    group: Group,
-    problem: Problem,
+    search: Search,
     positions: np.ndarray,
     free: np.ndarray,
     rounds: int,
-    searched: bool = False,
+    tolerance: float,
+    *,
+    searched: bool,
 ) -> tuple[np.ndarray, Curvature, np.ndarray]:
     """Alternate L-BFGS with a fresh Hessian until the exact Newton step gains nothing."""
-    negligible = 1e-5 if group.placement.dtype == np.float64 else 2e-3
+    spec, negligible = search.spec, _NEGLIGIBLE[search.group.placement.dtype.name]
     is_magnitude, pinned = np.array(spec.supports) == "magnitude", np.zeros_like(free)
     for left in range(rounds, -1, -1):
-        each = group.call(curvature, spec, problem, group.put(positions))[: len(free)]
-        curves = Curvature(*(np.array(part, float) for part in zip(*each, strict=True)))
+        curves = search.curvature(positions)
         usable = _is_finite(curves)
         pinned |= searched & _at_kink(curves, positions) & ~is_magnitude
         basis = _whitening(curves, free & ~pinned & usable[:, None], blend=not searched)
@@ -135,7 +128,7 @@ def _climb(
         if not left or settled.all():
             break
         basis[settled] = 0.0
-        positions = _maximise(spec, group, problem, np.where(trapped, 0.1, positions), basis)
+        positions = search.maximise(np.where(trapped, 0.1, positions), basis, tolerance)
         searched = True
     return positions, curves, reached
 

@@ -45,6 +45,9 @@ class Model(ABC):
     # Take the Hessian by differencing the exact gradient. For a large step, differentiating twice
     # takes several times as long to compile and to run; it is needed to tell a singular Hessian.
     _differenced_hessian: ClassVar[bool] = False
+    # How many derivatives to carry through `_step`, if there is one. On a CPU that is much quicker
+    # for a few parameters, but a long step's second derivatives are slow to compile.
+    _step_order: ClassVar[int] = 0
 
     def __init_subclass__(cls) -> None:
         saveable(cls)
@@ -85,6 +88,13 @@ class Model(ABC):
         The density is of the data in the caller's units. Return -inf or NaN where the
         parameters are impossible, and restart the recursion wherever `lanes.first` is true.
         """
+
+    def _step(self, params: Params, state: Any, row: Lanes) -> tuple[Any, Array]:
+        """Return the next state and one row of `_log_densities`. Optional, and elementwise.
+
+        `state` is a pytree of arrays `(lanes,)`, or None where only its structure is wanted.
+        """
+        raise NotImplementedError
 
     @abstractmethod
     def _residuals(self, params: Params, data: Any) -> Residuals:

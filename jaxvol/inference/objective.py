@@ -10,19 +10,29 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxvol import compat
 from jaxvol.inference.packing import Lanes
 from jaxvol.inference.parameters import Prior, Support, constrain, distribution, log_slope
+from jaxvol.kernels import one_kernel, one_pass
+
+# With more parameters, carrying the derivative by each costs more than a pass backwards.
+_MOST_IN_ONE_PASS = 6
 
 
 class Spec(NamedTuple):
-    """What is compiled in: the model, and each parameter's support and active prior."""
+    """What is compiled in: the model, and each parameter's support and active prior.
+
+    `is_tuned` says that the program is compiled with `compat.cpu_compiler_options`.
+    """
 
     model: Any
     names: tuple[str, ...]
     supports: tuple[Support, ...]
     priors: tuple[Prior | None, ...]
+    is_tuned: bool = False
 
 
 class Problem(NamedTuple):
@@ -33,6 +43,7 @@ class Problem(NamedTuple):
         shift, scale: Each parameter's units.
         free: False for a fixed parameter, whose value is then its `shift`.
         priors: The user's own priors by name. They are on the reported values.
+        has_priors: False in all but one of the parts that a problem is split into.
     """
 
     lanes: Lanes
@@ -41,6 +52,7 @@ class Problem(NamedTuple):
     scale: Any
     free: Any
     priors: dict[str, Any]
+    has_priors: Any = np.True_
 
 
 class Curvature(NamedTuple):
@@ -75,7 +87,7 @@ def log_prior(spec: Spec, problem: Problem, u: Array) -> Array:
         else:
             continue
         total += jnp.where(problem.free[i], term + log_slope(support, u[i]), 0.0)
-    return total
+    return jnp.where(problem.has_priors, total, 0.0)
 
 
 def _pointwise(spec: Spec, lanes: Lanes, mask: Array, values: Array) -> Array:
@@ -107,13 +119,49 @@ def log_likelihood(spec: Spec, problem: Problem, values: Array) -> Array:
 
 @log_likelihood.defjvp
 def _log_likelihood_jvp(spec: Spec, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    problem, values = primals
-
-    def both(lanes: Lanes, mask: Array) -> tuple[Array, Array]:
-        return jax.value_and_grad(lambda at: _pointwise(spec, lanes, mask, at).sum())(values)
-
-    value, gradient = _sum_chunks(both, problem)
+    value, gradient = _value_and_gradient(spec, *primals)
     return value, (gradient * tangents[1]).sum()
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _value_and_gradient(spec: Spec, problem: Problem, values: Array) -> tuple[Array, Array]:
+    work = _in_one_pass if _one_pass_order(spec) else _in_reverse
+    return _sum_chunks(partial(work, spec, values), problem)
+
+
+@_value_and_gradient.defjvp
+def _value_and_gradient_jvp(spec: Spec, primals: Any, tangents: Any) -> Any:
+    def both(values: Array) -> tuple[Array, Array]:
+        return _sum_chunks(partial(_in_reverse, spec, values), primals[0])
+
+    return jax.jvp(both, primals[1:], tangents[1:])
+
+
+def _in_reverse(spec: Spec, values: Array, lanes: Lanes, mask: Array) -> tuple[Array, Array]:
+    both = jax.value_and_grad(lambda *arguments: _pointwise(spec, *arguments).sum(), argnums=2)
+    if not spec.is_tuned:
+        return both(lanes, mask, values)
+    return one_kernel.call(both, lanes, mask, values, is_tuned=True)
+
+
+def _one_pass_order(spec: Spec) -> int:
+    is_small = len(spec.names) <= _MOST_IN_ONE_PASS
+    return spec.model._step_order if is_small and compat.runs_on_cpu() else 0
+
+
+def _in_one_pass(
+    spec: Spec, values: Array, lanes: Lanes, mask: Array, *, order: int = 1
+) -> tuple[Array, ...]:
+    def step(params: Any, state: Any, row: Any) -> tuple[Any, Array]:
+        (entries, constants), (series, first, real) = params, row
+        named = dict(zip(spec.names, entries, strict=True))
+        state, density = spec.model._step(named, state, Lanes(series, first, constants))
+        return state, jnp.where(real, density, 0.0)
+
+    rows = (lanes.series, lanes.first, mask)
+    if mask.shape[1] == 1:
+        rows = jax.tree.map(lambda column: column[:, 0], rows)
+    return one_pass.sums(step, values, lanes.constants, rows, order=order)
 
 
 def log_density(spec: Spec, problem: Problem, u: Array) -> Array:
@@ -134,21 +182,40 @@ def _differenced(function: Callable[[Array], Any], u: Array) -> tuple[Any, Any]:
     return jax.tree.map(lambda each: each[0], values), slopes
 
 
+def _curvature_in_reverse(spec: Spec, problem: Problem, u: Array) -> tuple[Array, ...]:
+    jacobian = _differenced if spec.model._differenced_hessian else _differentiated
+    units = problem._replace(mask=None, priors=dict.fromkeys(problem.priors))
+
+    def derivatives(chunk: Problem, u: Array) -> tuple[Array, ...]:
+        def total(at: Array) -> tuple[Array, Array]:
+            pointwise = _pointwise(spec, chunk.lanes, chunk.mask, to_params(spec, chunk, at))
+            return pointwise.sum(), pointwise
+
+        (gradient, pointwise), (hessian, scores) = jacobian(jax.grad(total, has_aux=True), u)
+        return pointwise.sum(), gradient, (hessian + hessian.T) / 2, scores.reshape(len(u), -1)
+
+    def of_chunk(lanes: Lanes, mask: Array) -> tuple[Array, ...]:
+        chunk = units._replace(lanes=lanes, mask=mask)
+        *sums, scores = one_kernel.call(derivatives, chunk, u, is_tuned=spec.is_tuned)
+        return *sums, scores @ scores.T
+
+    return _sum_chunks(of_chunk, problem)
+
+
+def _curvature_in_one_pass(spec: Spec, problem: Problem, u: Array) -> tuple[Array, ...]:
+    transform = partial(to_params, spec, problem)
+    work = partial(_in_one_pass, spec, transform(u), order=2)
+    value, gradient, hessian, products = _sum_chunks(work, problem)
+    slopes, bends = jax.jacfwd(transform)(u), jax.jacfwd(jax.jacfwd(transform))(u)
+    hessian = slopes.T @ hessian @ slopes + jnp.tensordot(gradient, bends, 1)
+    return value, gradient @ slopes, hessian, slopes.T @ products @ slopes
+
+
 def curvature(spec: Spec, problem: Problem, u: Array) -> Curvature:
     """Return the gradient, the Hessian and the outer product of the observations' scores."""
     transform = partial(to_params, spec, problem)
-
-    def of_chunk(lanes: Lanes, mask: Array) -> tuple[Array, ...]:
-        def total(at: Array) -> tuple[Array, Array]:
-            pointwise = _pointwise(spec, lanes, mask, transform(at))
-            return pointwise.sum(), pointwise
-
-        jacobian = _differenced if spec.model._differenced_hessian else _differentiated
-        (gradient, pointwise), (hessian, scores) = jacobian(jax.grad(total, has_aux=True), u)
-        scores = scores.reshape(len(u), -1)
-        return pointwise.sum(), gradient, (hessian + hessian.T) / 2, scores @ scores.T
-
-    value, gradient, hessian, products = _sum_chunks(of_chunk, problem)
+    derivatives = _curvature_in_one_pass if _one_pass_order(spec) == 2 else _curvature_in_reverse
+    value, gradient, hessian, products = derivatives(spec, problem, u)
     if problem.priors or any(spec.priors):
         prior_gradient, along = jax.linearize(jax.grad(partial(log_prior, spec, problem)), u)
         prior_diagonal = jnp.diag(along(jnp.ones_like(u)))

@@ -13,6 +13,8 @@ import jax
 import numpy as np
 
 CPU_CELLS = 2**15
+# LLVM unrolls a loop over fewer lanes than this, and then fails to vectorise it.
+_VECTOR_LANES = 64
 
 
 class Observations(NamedTuple):
@@ -76,7 +78,10 @@ def pad_rows(arrays: Any) -> Any:
 
 def padded_steps(lengths: np.ndarray) -> int:
     """Return a lane length that holds the longest series."""
-    return padded_size(max(int(lengths.max()), 32))
+    longest = max(int(lengths.max()), 32)
+    # A length that most series share is set by the calendar, so other data will have it too.
+    is_usual = 2 * np.count_nonzero(lengths == longest) > max(len(lengths), 2)
+    return longest if is_usual else padded_size(longest)
 
 
 def place(lengths: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
@@ -101,10 +106,12 @@ def shape_for(steps: int, lanes: int, chunk_cells: int, *, for_cache: bool = Fal
     """
     widest = max(chunk_cells // steps, 1)
     if for_cache:
-        widest = min(widest, max(CPU_CELLS // steps, 32))
+        widest = min(widest, max(CPU_CELLS // steps, _VECTOR_LANES))
     if lanes <= widest:
         return Shape(1, steps, padded_size(lanes))
-    width = 2 ** (widest.bit_length() - 1) // (2 if for_cache and widest >= 64 else 1)
+    width = 2 ** (widest.bit_length() - 1) // (
+        2 if for_cache and widest >= 2 * _VECTOR_LANES else 1
+    )
     return Shape(padded_size(-(-lanes // width)), steps, width)
 
 

@@ -14,6 +14,7 @@ from jaxvol.errors import DataError
 from jaxvol.files import PathLike
 from jaxvol.inference.bands import PathSampler, Plan, check_level, variance_bands
 from jaxvol.inference.devices import Placement
+from jaxvol.runs import run_starts
 
 DRAWS = 400
 
@@ -116,7 +117,7 @@ class Result(ABC):
 
         def build(part: Grid) -> PathSampler:
             sample = self.model._path_sampler(self.data, part, smoothed=True)
-            opens = np.flatnonzero(np.diff(sessions.day[part.span], prepend=-1))
+            opens = run_starts(sessions.day[part.span])
             return lambda *draw: np.add.reduceat(np.asarray(sample(*draw)), opens, axis=1)
 
         variance = self._bands(build, sessions.grid(None), level, draws, seed)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -45,13 +46,36 @@ def solve(equation: Equation, y: Array, first: Array) -> Array:
     return linear_system(matrix, [offset, *[jnp.where(first, offset, zero)] * len(shifts)])[0]
 
 
-def step(equation: Equation, y: Array, history: History | None) -> tuple[Array, History]:
-    """Return `m` now, which does not depend on `y`, and the history for the next step."""
+def step(
+    equation: Equation, y: Array, history: History | None, first: Any = False
+) -> tuple[Array, History]:
+    """Return `m` now, which does not depend on `y`, and the history for the next step.
+
+    The series starts afresh where `first` is true, and everywhere if there is no history.
+    """
     intercept, impacts, decays, start = equation
-    if history is None:
-        m = jnp.zeros_like(y) + start
-        history = History((m,) * len(impacts), (m,) * len(decays))
-    else:
+    m = jnp.zeros_like(y) + start
+    past = History((m,) * len(impacts), (m,) * len(decays))
+    if history is not None:
         terms = zip((*impacts, *decays), (*history.y, *history.m), strict=True)
-        m = jnp.zeros_like(y) + intercept + sum(weight * value for weight, value in terms)
-    return m, History((y, *history.y)[: len(impacts)], (m, *history.m)[: len(decays)])
+        past = jax.tree.map(lambda *both: jnp.where(first, *both), past, history)
+        m = jnp.where(first, m, sum((weight * value for weight, value in terms), intercept))
+    return m, History((y, *past.y)[: len(impacts)], (m, *past.m)[: len(decays)])
+
+
+class Stepper:
+    """Stands in for `solve` in code that is to take one step of each of its equations.
+
+    Attributes:
+        histories: What the next `Stepper` needs, in the order in which the equations came.
+    """
+
+    def __init__(self, before: Sequence[History] | None, first: Any = False) -> None:
+        self._before, self._first = before, first
+        self.histories: list[History] = []
+
+    def __call__(self, equation: Equation, y: Array) -> Array:
+        before = None if self._before is None else self._before[len(self.histories)]
+        value, history = step(equation, y, before, self._first)
+        self.histories.append(history)
+        return value

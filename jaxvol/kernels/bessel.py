@@ -14,6 +14,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpy.polynomial import Polynomial
 
+from jaxvol.kernels.elementary import horner
+
 # By bytes of precision: the shift of the order, and the number of terms in the expansion.
 _EFFORT = {4: (8, 6), 8: (16, 9)}
 _FAR = {4: 200.0, 8: 1e5}
@@ -110,14 +112,6 @@ def _bessel_jvp(primals: tuple, tangents: tuple) -> tuple[Bessel, Bessel]:
 def _floats(n: ArrayLike, z: ArrayLike) -> tuple[Array, Array]:
     dtype = jnp.promote_types(jnp.result_type(float, z), jnp.float32)
     return jnp.asarray(n, dtype), jnp.asarray(z, dtype)
-
-
-def horner(coefficients: list | tuple, x: Array) -> Array:
-    """Evaluate a polynomial whose coefficients start with the constant."""
-    total = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
 
 
 @cache

@@ -106,6 +106,19 @@ def _increments(running: Array, keep: Array) -> Array:
     return running - keep[..., None] * lagged(running)
 
 
+def _product_rule() -> np.ndarray:
+    """Return how often row `r` of a product holds row `j` of one factor times row `k` of another.
+
+    The axes are `(j, r, k)`. The term with `k = 0` is left out.
+    """
+    rule = np.zeros((4, 10, 10))
+    rule[0, 1:, 1:] = np.eye(9)
+    for row, (i, j) in enumerate(_PAIRS, 4):
+        rule[i + 1, row, j + 1] += 1
+        rule[j + 1, row, i + 1] += 1
+    return rule
+
+
 def _sweep(rows: int, point: Array, grid: Nodes, durations: Array, keep: Array) -> Array:
     """Filter, carrying no derivatives (1 row), the first (4 rows) or also the second (10 rows).
 
@@ -114,20 +127,19 @@ def _sweep(rows: int, point: Array, grid: Nodes, durations: Array, keep: Array) 
     ahead, which leaves the inner loop few enough operations for XLA to run without scheduling.
     """
     steps, lanes = durations.shape
-    intensity, renewal = jnp.exp(grid.log_intensity), _renewals(point, grid, rows)
-    own = (jnp.arange(rows) > 0)[:, None] * renewal[0]
-    left, right = np.vstack([np.zeros((4, 2), int), np.add(_PAIRS, 1)]).T
-    crossed = [(left, right), (right, left)] if rows > 4 else []
-    crossed = [(sums, (others > 0)[:, None] * renewal[others]) for sums, others in crossed]
+    unused = (0, -len(grid.log_intensity) % 32)
+    intensity = jnp.pad(jnp.exp(grid.log_intensity), unused)
+    renewal = jnp.pad(_renewals(point, grid, rows), ((0, 0), unused))
+    rule = _product_rule()[: 1 if rows <= 4 else 4, :rows, :rows].astype(renewal.dtype)
 
     def step(state: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple, Array]:
         (mass, sums), (density, kept) = state, row
-        # The product rule, for the total mass times the renewal.
-        mass += sums[..., None] * own
-        for which, others in crossed:
-            mass += sums[:, which, None] * others
-        mass = ((kept / sums[:, 0])[:, None, None] * mass + renewal) * density[:, None]
-        sums = mass.sum(axis=-1)
+        scale = kept / sums[:, 0]
+        weights = (rule[:, None] * (scale[:, None] * sums)[:, None]).sum(axis=-1)
+        renewed = sum((weights[j, ..., None] * renewal[j] for j in range(len(rule))), renewal)
+        mass = (scale[:, None, None] * mass + renewed) * density[:, None]
+        # XLA vectorises these additions, and not a sum along the last axis.
+        sums = _folded(_folded(mass, 8), 4).sum(axis=-1)
         return (mass, sums), sums
 
     def block(state: tuple[Array, Array], rows: tuple[Array, ...]) -> tuple[tuple, Array]:
@@ -208,3 +220,9 @@ def draw_starts(
 
     fresh = tuple(jnp.full_like(uniforms[0], value) for value in (shape, rate, 0.0, -1.0))
     return lax.scan(step, fresh, (spells, uniforms), reverse=True)[1]
+
+
+def _folded(array: Array, parts: int) -> Array:
+    """Cut the last axis into equal parts, and add them up."""
+    first, *others = jnp.split(array, parts, axis=-1)
+    return sum(others, first)

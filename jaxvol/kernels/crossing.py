@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvol.compat import enable_x64
+from jaxvol.runs import run_starts
 
 _WIDTH = 4  # thresholds in a pass; at 8, XLA stops fusing the loop and it is 300 times slower
 
@@ -20,7 +21,7 @@ class Path:
     """A sequence of levels, ready for any number of passes."""
 
     def __init__(self, levels: np.ndarray) -> None:
-        self._moved = np.flatnonzero(np.r_[True, levels[1:] != levels[:-1]])
+        self._moved = run_starts(levels)
         self.levels = levels[self._moved]
         # A move that equals the threshold but for rounding, also to float32, must fire it.
         largest = np.abs(self.levels).max()

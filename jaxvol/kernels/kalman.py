@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvol.kernels import loops
 from jaxvol.kernels.recurrence import lagged, linear_system, recurrence
 
 Vector = Sequence[Any]
@@ -85,7 +86,8 @@ def mixture_weights(log_weights: Vector) -> tuple[Array, Vector]:
     top = lax.stop_gradient(reduce(jnp.maximum, log_weights))
     weights = [jnp.exp(each - top) for each in log_weights]
     total = reduce(add, weights)
-    return top + jnp.log(total), [weight / total for weight in weights]
+    inverse = 1 / total
+    return top + jnp.log(total), [weight * inverse for weight in weights]
 
 
 def mix_evidence(log_priors: Vector, parts: Sequence[Evidence]) -> Evidence:
@@ -123,16 +125,13 @@ def run_filter(step: Step, size: int, inputs: Any, params: Any) -> tuple[Gaussia
         outputs = step(_unflatten(size, [lagged(entry) for entry in path]), inputs, params)[1]
         return _unflatten(size, path), outputs
 
-    def advance(flat: Vector, row: Any) -> tuple[Vector, Any]:
+    def advance(params: Any, flat: Vector, row: Any) -> tuple[Vector, Any]:
         state, outputs = step(_unflatten(size, flat), row, params)
         return _flatten(state), (_flatten(state), outputs)
 
     leaves = jax.tree.leaves(inputs)
     zero = jnp.zeros(leaves[0].shape[1:], jnp.result_type(float, *leaves))
-    # Redoing a step in the backward pass is quicker than storing all that it computes.
-    path, outputs = lax.scan(jax.checkpoint(advance, prevent_cse=False), (zero,) * entries, inputs)[
-        1
-    ]
+    path, outputs = loops.scan(advance, params, (zero,) * entries, inputs)
     return _unflatten(size, path), outputs
 
 

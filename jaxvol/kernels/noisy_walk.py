@@ -9,14 +9,17 @@ in both, so whatever that ratio is, each return yields two statistics with the e
 The nearer the working ratio is to the truth, the smaller their variances.
 """
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxvol import threads
 from jaxvol.compat import enable_x64
+from jaxvol.kernels import loops
 
 # One compiled program serves all data: they pass through it in pieces of this shape.
 _STEPS, _LANES = 512, 64
@@ -37,70 +40,97 @@ class Returns(NamedTuple):
 class Statistics(NamedTuple):
     """What each return adds. `squares` and `log_variance` make up the normal log density."""
 
-    signal: np.ndarray
-    noise: np.ndarray
-    info_vv: np.ndarray
-    info_vn: np.ndarray
-    info_nn: np.ndarray
-    squares: np.ndarray
-    log_variance: np.ndarray
+    signal: Any
+    noise: Any
+    info_vv: Any
+    info_vn: Any
+    info_nn: Any
+    squares: Any
+    log_variance: Any
 
 
-def statistics(returns: Returns, ratio: np.ndarray, group: np.ndarray, groups: int) -> Statistics:
-    """Filter the returns at the working `ratio` of each, and sum the statistics by `group`."""
-    count, size = len(ratio), _STEPS * _LANES
-    offsets = np.arange(-_LEAD, _STEPS)[:, None] + _STEPS * np.arange(_LANES)
-    totals = np.zeros((len(Statistics._fields), groups))
-    with enable_x64(), jax.default_device(jax.devices("cpu")[0]):
-        for begin in range(0, count, size):
-            # Before the data stands a copy of the first return, which links to nothing.
-            rows = np.clip(begin + offsets, 0, count - 1)
-            parts = _filter(Returns(*(column[rows] for column in returns)), ratio[rows])
-            members = group[begin : begin + size]
-            starts = np.flatnonzero(np.diff(members, prepend=-1))
-            sums = np.add.reduceat(np.asarray(parts)[:, : len(members)], starts, axis=1)
-            totals[:, members[starts]] += sums
-    return Statistics(*totals)
+class _Piece(NamedTuple):
+    """Arrays `(_LEAD + _STEPS, _LANES)`, and the flat cells where a group's sum is complete."""
+
+    returns: Returns
+    group: np.ndarray
+    begins: np.ndarray
+    ends: np.ndarray
+
+
+class Filter:
+    """Returns in consecutive groups, numbered below `groups`, ready for any working ratios."""
+
+    def __init__(self, returns: Returns, group: np.ndarray, groups: int) -> None:
+        self._groups = groups
+        pack = partial(_pack, returns, group)
+        self._pieces = threads.each(pack, range(0, len(group), _STEPS * _LANES))
+
+    def __call__(self, ratio: np.ndarray) -> Statistics:
+        """Filter at each group's working ratio, and sum the statistics by group."""
+
+        def sums(piece: _Piece) -> list[np.ndarray]:
+            with enable_x64(), jax.default_device(jax.devices("cpu")[0]):
+                running = _filter(piece.returns, ratio.take(piece.group), piece.begins)
+            return [np.asarray(column).take(piece.ends) for column in running]
+
+        if not self._pieces:
+            return Statistics(*np.zeros((len(Statistics._fields), self._groups)))
+        group = np.concatenate([piece.group.take(piece.ends) for piece in self._pieces])
+        columns = map(np.concatenate, zip(*threads.each(sums, self._pieces), strict=True))
+        return Statistics(*(np.bincount(group, column, self._groups) for column in columns))
+
+
+def _pack(returns: Returns, group: np.ndarray, begin: int) -> _Piece:
+    rows = begin + np.arange(-_LEAD, _STEPS)[:, None] + _STEPS * np.arange(_LANES)
+    # Before the data stands a copy of the first return, which links to nothing.
+    *columns, groups = (column.take(rows, mode="clip") for column in (*returns, group))
+    begins = np.ones(rows.shape, bool)
+    begins[_LEAD + 1 :] = groups[_LEAD + 1 :] != groups[_LEAD:-1]
+    is_end = (np.roll(begins, -1, axis=0) | (rows == len(group) - 1)) & (rows < len(group))
+    is_end[:_LEAD] = False
+    return _Piece(Returns(*columns), groups, begins, np.flatnonzero(is_end))
 
 
 @jax.jit
-def _filter(returns: Returns, ratio: Array) -> Array:
-    def step(past: Array, row: tuple[Returns, Array]) -> tuple[Array, Array]:
-        now, ratio = row
-        variance, variance_v, variance_n, error, error_v, error_n, vv, vn, nn = past
-        # The price shared with the return before keeps that return's ratio. Otherwise a change
-        # of ratio could make the covariance indefinite.
-        gain = (now.signal_link + ratio[0] * now.noise_link) / variance
-        gain_v = (now.signal_link - gain * variance_v) / variance
-        gain_n = (now.noise_link - gain * variance_n) / variance
-        own = now.signal + ratio[1] * (now.noise + now.noise_link) - ratio[0] * now.noise_link
-        state = jnp.stack(
-            [
-                own - gain**2 * variance,
-                now.signal - gain * (now.signal_link + gain_v * variance),
-                now.noise - gain * (now.noise_link + gain_n * variance),
-                now.value - gain * error,
-                -gain_v * error - gain * error_v,
-                -gain_n * error - gain * error_n,
-                gain_v * gain_v * variance + gain**2 * vv,
-                gain_v * gain_n * variance + gain**2 * vn,
-                gain_n * gain_n * variance + gain**2 * nn,
-            ]
-        )
-        return state, state
+def _filter(returns: Returns, ratio: Array, begins: Array) -> Statistics:
+    """Return the sums so far of each cell's group."""
+    zero = jnp.zeros(_LANES)
+    start = ((zero + 1e30, *[zero] * 8), ratio[0], Statistics(*[zero] * len(Statistics._fields)))
+    return loops.loop(_step, (), start, (returns, ratio, begins))[1]
 
-    ratios = jnp.stack([jnp.concatenate([ratio[:1], ratio[:-1]]), ratio], axis=1)
-    start = jnp.zeros((9, _LANES)).at[0].set(1e30)
-    path = lax.scan(step, start, (returns, ratios))[1][_LEAD:]
-    variance, variance_v, variance_n, error, error_v, error_n, vv, vn, nn = path.swapaxes(0, 1)
-    squares, slope_v, slope_n = error**2 / variance, variance_v / variance, variance_n / variance
-    columns = [
-        slope_v * squares / 2 - error * error_v / variance,
-        slope_n * squares / 2 - error * error_n / variance,
-        slope_v * slope_v / 2 + vv / variance,
-        slope_v * slope_n / 2 + vn / variance,
-        slope_n * slope_n / 2 + nn / variance,
+
+def _step(_: Any, past: Any, row: Any) -> tuple[Any, Statistics]:
+    (now, ratio, begins), (state, earlier, totals) = row, past
+    variance, variance_v, variance_n, error, error_v, error_n, vv, vn, nn = state
+    # The price shared with the return before keeps that return's ratio. Otherwise a change of
+    # ratio could make the covariance indefinite.
+    gain = (now.signal_link + earlier * now.noise_link) / variance
+    gain_v = (now.signal_link - gain * variance_v) / variance
+    gain_n = (now.noise_link - gain * variance_n) / variance
+    own = now.signal + ratio * (now.noise + now.noise_link) - earlier * now.noise_link
+    state = (
+        own - gain**2 * variance,
+        now.signal - gain * (now.signal_link + gain_v * variance),
+        now.noise - gain * (now.noise_link + gain_n * variance),
+        now.value - gain * error,
+        -gain_v * error - gain * error_v,
+        -gain_n * error - gain * error_n,
+        gain_v * gain_v * variance + gain**2 * vv,
+        gain_v * gain_n * variance + gain**2 * vn,
+        gain_n * gain_n * variance + gain**2 * nn,
+    )
+    variance, variance_v, variance_n, error, error_v, error_n, vv, vn, nn = state
+    inverse = 1 / variance
+    squares, slope_v, slope_n = error**2 * inverse, variance_v * inverse, variance_n * inverse
+    added = Statistics(
+        slope_v * squares / 2 - error * error_v * inverse,
+        slope_n * squares / 2 - error * error_n * inverse,
+        slope_v * slope_v / 2 + vv * inverse,
+        slope_v * slope_n / 2 + vn * inverse,
+        slope_n * slope_n / 2 + nn * inverse,
         squares,
         jnp.log(variance),
-    ]
-    return jnp.stack([column.T.ravel() for column in columns])
+    )
+    totals = jax.tree.map(lambda total, term: jnp.where(begins, 0.0, total) + term, totals, added)
+    return (state, ratio, totals), totals

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from jaxvol.kernels import kalman
+from jaxvol.kernels import kalman, loops
 from jaxvol.kernels.kalman import Evidence, Gaussian
 
 # The share of "shifted lately" that turns calm each step. It tunes the filter, not the model.
@@ -71,29 +71,52 @@ def fresh_factor(law: Law) -> tuple[Any, Any]:
     return mean, law.sd**2 + shifts / (1 - law.decay**2)
 
 
-def _passage(law: Law, from_shifted: bool, to_shifted: Any) -> tuple[Array, Array, Array]:
+def _passage(law: Law, from_shifted: Any, to_shifted: Any) -> tuple[Array, Array, Array]:
     """Return the probability of a passage between cases, and the factor's push and noise in it."""
     chance = law.shift_probability
-    onward = chance + (1 - chance) * (1 - _LEAK) if from_shifted else chance
+    onward = chance + jnp.where(from_shifted, (1 - chance) * (1 - _LEAK), 0.0)
     shifts = jnp.where(to_shifted, chance / onward, 0.0)
     noise = law.sd**2 * (1 - law.decay**2)
     noise += shifts * (law.shift_sd**2 + (1 - shifts) * law.shift_mean**2)
     return jnp.where(to_shifted, onward, 1 - onward), shifts * law.shift_mean, noise
 
 
-def _predict(belief: Belief, row: Row, law: Law) -> Belief:
+class _Moves(NamedTuple):
+    """A `Law` as the filter reads it: `_passage` from the same case and from the other."""
+
+    passages: tuple[Any, Any]
+    fresh: tuple[Any, Any]
+    is_calm: Any
+    decay: Any
+    burst_variance: Any
+
+    @classmethod
+    def of(cls, law: Law) -> "_Moves":
+        shifted = np.array([[False], [True]])
+        passages = (_passage(law, shifted, shifted), _passage(law, ~shifted, shifted))
+        return cls(passages, fresh_factor(law), ~shifted, law.decay, law.burst_sd**2)
+
+
+def _other(array: Array) -> Array:
+    """Swap the two cases."""
+    return lax.rev(array, (0,))
+
+
+def _predict(belief: Belief, row: Row, moves: _Moves) -> Belief:
+    weight, ((level, factor), cov) = belief
+    link = moves.decay * cov[1][0]
+    own = (
+        jnp.where(row.first, moves.is_calm, weight),
+        (level, moves.decay * factor, cov[0][0], link, moves.decay**2 * cov[1][1]),
+    )
     weights, parts = [], []
-    for source in (0, 1):
-        weight, ((level, factor), cov) = jax.tree.map(lambda x, i=source: x[i], belief)
-        chance, push, noise = _passage(law, source == 1, np.array([[False], [True]]))
-        link = law.decay * cov[1][0]
-        moved = ((cov[0][0], link), (link, law.decay**2 * cov[1][1] + noise))
-        parts.append(Gaussian((level, law.decay * factor + push), moved))
-        weights.append(chance * jnp.where(row.first, 1 - source, weight))
+    for source, passage in zip((own, jax.tree.map(_other, own)), moves.passages, strict=True):
+        (weight, (level, factor, a, b, c)), (chance, push, noise) = source, passage
+        parts.append(Gaussian((level, factor + push), ((a, b), (b, c + noise))))
+        weights.append(chance * weight)
     total = weights[0] + weights[1]
     mixed = kalman.collapse([weight / total for weight in weights], parts)
-    mean, variance = fresh_factor(law)
-    fresh = Gaussian((0.0, mean), ((row.level_sd**2, 0.0), (0.0, variance)))
+    fresh = Gaussian((0.0, moves.fresh[0]), ((row.level_sd**2, 0.0), (0.0, moves.fresh[1])))
     return Belief(total, jax.tree.map(lambda a, b: jnp.where(row.first, a, b), fresh, mixed))
 
 
@@ -101,56 +124,54 @@ def gamma_evidence(
     mean: Array, variance: Array, value: Array, shape: Array, floor: Array
 ) -> Evidence:
     """Integrate `exp(-shape (log u + value / u))`, `u = exp(h) + floor`, over a normal `h`."""
-    prior, seen = jnp.exp(mean), jnp.maximum(value - floor, 0.0)
+    prior, seen, firmness = jnp.exp(mean), jnp.maximum(value - floor, 0.0), 1 / variance
     # Blend the two variances by their precisions, then take one Newton step to the mode.
     pull = variance * shape * ((prior + seen) / (prior + seen + 2 * floor)) ** 2
     guess = (prior + pull * seen) / (1 + pull)
     share, excess = guess / (guess + floor), value / (guess + floor) - 1
-    precision = 1 / variance + shape * share**2 * (1 + jnp.maximum(excess, 0.0))
+    precision = firmness + shape * share**2 * (1 + jnp.maximum(excess, 0.0))
     offset = jnp.log(guess) - mean
-    offset += (shape * share * excess - offset / variance) / precision
+    offset += (shape * share * excess - offset * firmness) / precision
     spread = lax.rsqrt(precision)
 
-    nodes, log_weights = (
-        jnp.asarray(each, mean.dtype).reshape(-1, *[1] * offset.ndim)
-        for each in (_NODES, _LOG_WEIGHTS)
-    )
-    at = offset + spread * nodes
-    total = jnp.exp(mean + at) + floor
-    terms = log_weights - at**2 / (2 * variance) - shape * (jnp.log(total) + value / total)
-    top = lax.stop_gradient(terms.max(axis=0))
-    weights = jnp.exp(terms - top)
-    mass, first, second = ((weights * nodes**power).sum(axis=0) for power in range(3))
-    first, second = first / mass, second / mass
-    log_density = top + jnp.log(mass * spread * lax.rsqrt(variance))
+    terms = []
+    for node, log_weight in zip(_NODES.tolist(), _LOG_WEIGHTS.tolist(), strict=True):
+        at = offset + spread * node
+        total = jnp.exp(mean + at) + floor
+        terms.append(log_weight - at * at * firmness / 2 - shape * (jnp.log(total) + value / total))
+    log_mass, shares = kalman.mixture_weights(terms)
+    first, second = (kalman.dot(shares, (_NODES**power).tolist()) for power in (1, 2))
+    log_density = log_mass - jnp.log(precision * variance) / 2
     after = (second - first**2) / precision
-    slope = (offset + spread * first) / variance
-    return Evidence(log_density, slope, (after - variance) / variance**2)
+    slope = (offset + spread * first) * firmness
+    return Evidence(log_density, slope, (after - variance) * firmness**2)
 
 
 def run(rows: Row, law: Law, *, for_paths: bool) -> Any:
     """Return each row's log density or, if `for_paths`, its filtered and predicted beliefs."""
 
-    def step(flat: Array, row: Row) -> tuple[Array, Any]:
+    def step(moves: _Moves, flat: tuple[Array, ...], row: Row) -> tuple[tuple[Array, ...], Any]:
         weight, level, factor, a, b, c = flat
-        before = _predict(Belief(weight, Gaussian((level, factor), ((a, b), (b, c)))), row, law)
+        before = _predict(Belief(weight, Gaussian((level, factor), ((a, b), (b, c)))), row, moves)
         mean, variance = kalman.project(before.state, (1.0, 1.0))
-        variance += law.burst_sd**2
+        variance += moves.burst_variance
         evidence = gamma_evidence(row.known + mean, variance, row.value, row.shape, row.floor)
-        total, shares = kalman.mixture_weights(list(jnp.log(before.weight) + evidence.log_density))
-        state = before.state
+        top = lax.stop_gradient(jnp.maximum(evidence.log_density, _other(evidence.log_density)))
+        weight = before.weight * jnp.exp(evidence.log_density - top)
+        total, state = weight + _other(weight), before.state
         if for_paths:
             zero, (first, second) = 0 * mean, state.cov
-            cov = ((*first, zero), (*second, zero), (zero, zero, zero + law.burst_sd**2))
+            cov = ((*first, zero), (*second, zero), (zero, zero, zero + moves.burst_variance))
             state = Gaussian((*state.mean, zero), cov)
-        after = Belief(jnp.stack(shares), kalman.update(state, (1.0,) * len(state.mean), evidence))
+        after = Belief(weight / total, kalman.update(state, (1.0,) * len(state.mean), evidence))
         (a, *_), (b, c, *_), *_ = after.state.cov
-        flat = jnp.stack([after.weight, *after.state.mean[:2], a, b, c])
-        return flat, (after, before._replace(state=state)) if for_paths else total
+        flat = (after.weight, *after.state.mean[:2], a, b, c)
+        return flat, (after, before._replace(state=state)) if for_paths else top + jnp.log(total)
 
-    start = jnp.zeros((6, 2, rows.value.shape[1]), rows.value.dtype)
-    # Redoing a step in the backward pass is quicker than storing all that it computes.
-    return lax.scan(jax.checkpoint(step, prevent_cse=False), start, rows)[1]
+    steps, lanes = rows.value.shape
+    rows = jax.tree.map(lambda column: jnp.broadcast_to(column[:, None], (steps, 2, lanes)), rows)
+    outputs = loops.scan(step, _Moves.of(law), (jnp.zeros_like(rows.value[0]),) * 6, rows)
+    return outputs if for_paths else outputs[:, 0]
 
 
 @jax.jit

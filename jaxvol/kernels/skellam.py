@@ -4,7 +4,6 @@ The functions take the `mean` and the overdispersion `dispersion = variance - |m
 every real mean is admissible. A `mean` or an `inflation` of None is zero, and is faster.
 """
 
-import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -14,10 +13,10 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import promote_shapes, validate_sample
 
-from jaxvol.kernels.bessel import bessel, expand, horner, ratio_slope
+from jaxvol.kernels.bessel import bessel, expand, ratio_slope
+from jaxvol.kernels.elementary import log
 
 _HALF_NODES = 32
-_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
 class _Outcome(NamedTuple):
@@ -63,20 +62,8 @@ def _outcome(y: Array, mean: Array | None, dispersion: Array, inflation: Array |
         own = (1 - inflation) * mantissa * jnp.exp(jnp.where(mixed, exponent, 0))
         mantissa, exponent = own + jnp.where(mixed, inflation, 0), jnp.where(mixed, 0, exponent)
         share = own / mantissa
-    log_pmf = exponent + n * _log(toward / (z + offset)) + _log(mantissa)
+    log_pmf = exponent + n * log(toward / (z + offset)) + log(mantissa)
     return _Outcome(log_pmf, score, share)
-
-
-def _log(x: Array) -> Array:
-    """The log of a positive number. Unlike XLA's own in float64, it is vectorised on a CPU."""
-    if x.dtype != jnp.float64:
-        return jnp.log(x)
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    power = (bits - _SQRT_HALF_BITS) >> 52
-    rest = lax.bitcast_convert_type(bits - (power << 52), x.dtype)
-    t = (rest - 1) / (rest + 1)
-    series = horner([2 / k for k in range(1, 21, 2)], t * t) * t
-    return jnp.where((x > 0) & (x < jnp.inf), series + power.astype(x.dtype) * math.log(2), jnp.nan)
 
 
 @_outcome.defjvp

@@ -47,6 +47,17 @@ def states(
     return mean, _dispersion(level, jnp.where(first, 0, lagged(following)))
 
 
+def step(
+    state: tuple[Array, Array], y: Array, level: Array, first: Array, dynamics: Dynamics
+) -> tuple[tuple[Array, Array], Array]:
+    """Take one change through `states`, with unit scaling. Also return its log probability."""
+    mean, excess = (jnp.where(first, 0, part) for part in state)
+    law = (None if dynamics.theta is None else mean, _dispersion(level, excess), dynamics.pi)
+    log_pmf, score = skellam.log_pmf_and_score(y, *law)
+    following = mean if dynamics.theta is None else dynamics.theta * (y - mean)
+    return (following, dynamics.phi * excess + dynamics.alpha * score), log_pmf
+
+
 def _dispersion(level: Array, excess: Array) -> Array:
     return jnp.exp(jnp.clip(level + excess, -_LOG_LIMIT, _LOG_LIMIT))
 

@@ -62,10 +62,11 @@ def components(mixture: bool) -> list[tuple[float, float, float]]:
 
 def run(spells: Spell, factors: Factors, *, mixture: bool) -> tuple[Gaussian, Any]:
     """Return the filtered states, and each spell's log density and predicted sum's moments."""
-    return kalman.run_filter(partial(_step, mixture), len(factors.speeds), spells, factors)
+    return kalman.run_filter(partial(step, mixture), len(factors.speeds), spells, factors)
 
 
-def _step(mixture: bool, state: Gaussian, spell: Spell, factors: Factors) -> tuple[Gaussian, Any]:
+def step(mixture: bool, state: Gaussian, spell: Spell, factors: Factors) -> tuple[Gaussian, Any]:
+    """Take one spell through `run`."""
     noise = kalman.stationary_noise(spell.decay, factors.correlation)
     state = kalman.predict(state, spell.decay, noise)
     mean, variance = kalman.project(state, factors.variance_weights)

@@ -8,12 +8,13 @@ from typing import Any, ClassVar
 import numpy as np
 from jax import Array
 
+from jaxvol.arguments import check_count
 from jaxvol.errors import DataError
 from jaxvol.inference.packing import Observations
 from jaxvol.inference.parameters import Parameter, Params
 from jaxvol.kernels import error_laws
 from jaxvol.kernels.autoregression import Equation
-from jaxvol.models.duration_base import DurationModel, Solver, check_order, numbered
+from jaxvol.models.duration_base import DurationModel, Solver, numbered
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,7 +35,7 @@ class MultiplicativeModel(DurationModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_order(self.p, "p", least=int(self.q > 0))
+        check_count("p", self.p, least=int(self.q > 0))
         if isinstance(self.diurnal, bool):
             self._settle(diurnal="quadratic" if self.diurnal else None)
         if self.diurnal not in (None, "quadratic"):

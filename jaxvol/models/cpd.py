@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxvol.arguments import check_count, check_positive
 from jaxvol.data.calendars import simulated_sessions
 from jaxvol.data.durations import Durations
-from jaxvol.data.events import _count, _positive, as_durations
+from jaxvol.data.events import as_durations
 from jaxvol.data.sessions import Grid
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.inference import batch
@@ -94,7 +95,7 @@ class CPDPosterior(Posterior):
 
     def change_points(self, smoothed: bool = True, *, draws: int = 20) -> pd.DataFrame:
         """Return `CPDFit.change_points`, averaged over so many draws of the parameters."""
-        chosen = self._thinned(_count(draws, "draws"))
+        chosen = self._thinned(check_count("draws", draws))
         total = sum(_table(self, params, 0.9, smoothed)["change_probability"] for params in chosen)
         return pd.DataFrame({"probability": total / len(chosen)})
 
@@ -212,7 +213,7 @@ class CPD(Model):
         placement = Placement.choose(device, dtype)
         with placement.active():
             mode = cpd_em.find_mode(task, placement)
-        return batch.warned(batch._fit(task, mode, placement.dtype))
+        return batch.warned(batch.fit_at_mode(task, mode, placement.dtype))
 
     def log_likelihood(
         self, params: Params, data: Any, *, device: Any = None, dtype: Any = None
@@ -266,11 +267,11 @@ class CPD(Model):
         values = _checked(params)
         if n is None:
             sessions = simulated_sessions(20 if days is None else days)
-            size = np.array(0.001 if threshold is None else _positive(threshold, "threshold"))
+            size = np.array(0.001 if threshold is None else check_positive("threshold", threshold))
             return cpd_paths.simulate_sessions(values, sessions, size, seed)
         if threshold is not None:
             raise DataError("With n there is no clock, so threshold has no use: leave one out.")
-        counts = np.full(1 if days is None else _count(days, "days"), _count(n, "n"))
+        counts = np.full(1 if days is None else check_count("days", days), check_count("n", n))
         return cpd_paths.simulate_counts(values, counts, seed)
 
     def _replicate(self, params: Params, data: Durations, seed: int) -> Durations:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxvol.data.events import _positive
+from jaxvol.arguments import check_positive
 from jaxvol.data.sessions import SECOND, Sessions
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.inference.bands import check_level
@@ -63,9 +63,9 @@ class OnlineFilter:
             raise DataError("Give only one of threshold and price_threshold.")
         self._in_currency = price_threshold is not None
         size = price_threshold if self._in_currency else threshold
-        self._size = math.nan if size is None else _positive(size, "The threshold")
+        self._size = math.nan if size is None else check_positive("The threshold", size)
         year = _NYSE_YEAR if sessions is None else sessions.year_seconds
-        self._annual = _positive(correction, "correction") * year
+        self._annual = check_positive("correction", correction) * year
         self._law, self._level, self._sessions = _fine_law(params), level, sessions
         self._intensity = np.exp(self._law.log_intensity)
         self._next_open, self._warned = -math.inf, False
@@ -81,7 +81,7 @@ class OnlineFilter:
 
     def update(self, duration: float) -> Reading:
         """Take one completed duration, and return the law of its intensity."""
-        return self._advance(_positive(duration, "A duration"), event=True)
+        return self._advance(check_positive("A duration", duration), event=True)
 
     def update_tick(self, time: Any, price: float) -> Reading:
         """Take one tick. Between events, the time already waited lowers the intensity.
@@ -93,7 +93,7 @@ class OnlineFilter:
         """
         if math.isnan(self._size):
             raise DataError("Ticks need a threshold: give `online` threshold or price_threshold.")
-        price, now = _positive(price, "A price"), self._nanoseconds(time)
+        price, now = check_positive("A price", price), self._nanoseconds(time)
         if self._began is None:
             self._began, self._latest, self._anchor = now, now, price
         if now < self._latest:

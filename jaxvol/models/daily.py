@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol.arguments import check_count
 from jaxvol.errors import DataError
 from jaxvol.inference.fit import Fit
 from jaxvol.inference.model import Model
 from jaxvol.inference.parameters import Params, check_names
 from jaxvol.realized.daily import DailySeries, DailyTable, as_dates
-from jaxvol.realized.options import check_count
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -9,7 +9,6 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import partial
-from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -17,6 +16,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxvol.arguments import check_count
 from jaxvol.data.durations import Durations
 from jaxvol.data.events import as_durations
 from jaxvol.data.sessions import Grid, Sessions
@@ -85,8 +85,8 @@ class DurationModel(Model):
     variance: str = "quantile"
 
     def __post_init__(self) -> None:
-        check_order(self.p, "p")
-        check_order(self.q, "q")
+        check_count("p", self.p, 0)
+        check_count("q", self.q, 0)
         errors = str(self.errors).lower().replace("-", "_")
         self._settle(errors=_ALIASES.get(errors, errors))
         if self.errors not in self._laws:
@@ -242,8 +242,21 @@ class DurationModel(Model):
         )
 
     def _log_densities(self, params: Params, lanes: Lanes) -> Array:
+        return self._densities(params, lanes, *self._state(params, lanes))
+
+    @property
+    def _step_order(self) -> int:  # type: ignore[override]
+        if self.censored or self.errors == "exit_time":
+            return 0
+        return 1 if self.errors in ("burr", "t") else 2
+
+    def _step(self, params: Params, state: Any, row: Lanes) -> tuple[Any, Array]:
+        solve = autoregression.Stepper(state, row.first)
+        conditional = self._conditional(params, row.series, row.constants, solve)
+        return solve.histories, self._densities(params, row, *conditional)
+
+    def _densities(self, params: Params, lanes: Lanes, location: Any, scale: Array) -> Array:
         y, law = lanes.series["y"], self._law(params)
-        location, scale = self._state(params, lanes)
         error = (y - location) / scale
         stretch = jnp.log(scale) + jnp.log(lanes.constants["unit"]) + (y if self._in_logs else 0)
         if not self.censored:
@@ -324,12 +337,6 @@ class DurationModel(Model):
     def _linear(self) -> bool:
         """Whether the mean forecast is the path on which every error is 1."""
         return False
-
-
-def check_order(value: Any, name: str, least: int = 0) -> None:
-    """Refuse what is not a number of lags or terms."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise DataError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
 def numbered(stem: str, count: int, suffix: str = "") -> list[str]:

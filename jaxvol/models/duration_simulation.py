@@ -237,16 +237,9 @@ def _step(model: Any, setting: _Setting, carry: _Carry, inputs: Params) -> tuple
     known |= model._clock_terms(clock.at(slice(None), carry.elapsed), jnp)
 
     def conditional(y: Array) -> tuple[Any, Array, list[autoregression.History]]:
-        histories: list[autoregression.History] = []
-
-        def solve(equation: autoregression.Equation, forcing: Array) -> Array:
-            before = None if carry.histories is None else carry.histories[len(histories)]
-            value, history = autoregression.step(equation, forcing, before)
-            histories.append(history)
-            return value
-
+        solve = autoregression.Stepper(carry.histories)
         location, scale = model._conditional(params, known | {"y": y}, constants, solve)
-        return location, scale, histories
+        return location, scale, solve.histories
 
     # The law of a duration does not depend on it; the second call only records it.
     location, scale, _ = conditional(jnp.ones_like(carry.elapsed))

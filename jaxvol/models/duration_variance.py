@@ -24,6 +24,7 @@ from jaxvol.inference.bands import PathSampler
 from jaxvol.inference.parameters import Params
 from jaxvol.kernels import exit_time
 from jaxvol.kernels.error_laws import Law
+from jaxvol.runs import run_starts
 
 _BLOCK = 4096
 _KNOTS, _STEP = np.linspace(-30, 30, 6001, retstep=True)
@@ -47,7 +48,7 @@ def path_sampler(
         )
     )
     offsets = data.offsets + np.arange(len(data.offsets))
-    opening = np.flatnonzero(np.diff(grid.span, prepend=-1))
+    opening = run_starts(grid.span)
     running = np.concatenate(
         [
             offsets[span] + np.searchsorted(start[offsets[span] + 1 : offsets[span + 1]], ends)

@@ -14,6 +14,7 @@ import pandas as pd
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
+from jaxvol.arguments import check_choice, check_count
 from jaxvol.compat import enable_x64
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.inference.fit import Residuals
@@ -22,7 +23,6 @@ from jaxvol.inference.parameters import Parameter, Params
 from jaxvol.kernels.recurrence import lagged, linear_recurrence
 from jaxvol.models.daily import DailyModel, generator, simulated_frame, simulation_dates
 from jaxvol.realized.daily import DailySeries
-from jaxvol.realized.options import check_choice, check_count
 
 MONTH = 22
 # For each column, its last MONTH days along the first axis, the latest last.

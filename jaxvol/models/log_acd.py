@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.arguments import check_count
 from jaxvol.errors import DataError
 from jaxvol.inference.packing import Observations
 from jaxvol.inference.parameters import Parameter, Params
 from jaxvol.kernels import error_laws
 from jaxvol.kernels.autoregression import Equation
-from jaxvol.models.duration_base import DurationModel, Solver, check_order, numbered
+from jaxvol.models.duration_base import DurationModel, Solver, numbered
 
 _VARIANCE = "var_"
 
@@ -63,15 +64,15 @@ class LogACD(DurationModel):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.fourier is not None:
-            check_order(self.fourier, "fourier")
+            check_count("fourier", self.fourier, 0)
         garch = self.garch
         if garch is None or isinstance(garch, bool):
             self._settle(garch=(1, 1) if garch else None)
             return
         if np.shape(garch) != (2,):
             raise DataError(f"garch must be True or two orders such as (1, 1), not {garch!r}.")
-        check_order(garch[1], "garch's second order")
-        check_order(garch[0], "garch's first order", least=int(garch[1] > 0))
+        check_count("garch's second order", garch[1], 0)
+        check_count("garch's first order", garch[0], least=int(garch[1] > 0))
         self._settle(garch=tuple(garch))
 
     @property

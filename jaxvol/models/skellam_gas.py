@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxvol.arguments import check_count
 from jaxvol.data.changes import PriceChanges, as_price_changes
-from jaxvol.data.events import _count
 from jaxvol.data.sessions import Grid
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.inference.bands import PathSampler
@@ -170,6 +170,14 @@ class SkellamGAS(Model):
         law = (*self._states(params, lanes), params.get("pi"))
         return skellam.log_pmf_and_score(lanes.series["change"], *law)[0].reshape(shape)
 
+    @property
+    def _step_order(self) -> int:  # type: ignore[override]
+        return int(self.scaling == "unit" and not self.duration_effect)
+
+    def _step(self, params: Params, state: Any, row: Lanes) -> tuple[Any, Array]:
+        y, level = row.series["change"], self._level(params, row)
+        return skellam_gas.step(state or (0 * y, 0 * y), y, level, row.first, _dynamics(params))
+
     def _laws(self, params: Params, lanes: Lanes) -> dict[str, Array]:
         mean, dispersion = self._states(params, lanes)
         mean = jnp.zeros_like(dispersion) if mean is None else mean
@@ -244,8 +252,8 @@ class SkellamGAS(Model):
             like: Data whose sizes, clock and price levels to keep instead.
         """
         if like is None:
-            series = np.arange(1 if days is None else _count(days, "days"))
-            day = np.repeat(series, 23_400 if n is None else _count(n, "n"))
+            series = np.arange(1 if days is None else check_count("days", days))
+            day = np.repeat(series, 23_400 if n is None else check_count("n", n))
             like = PriceChanges.from_array(np.ones(len(day)), day)
         elif days is not None or n is not None:
             raise DataError("`like` sets the size, so leave out days and n.")

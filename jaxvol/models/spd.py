@@ -65,13 +65,16 @@ class SPD(Model):
     interpolate: bool = True
 
     _band: ClassVar = "state"
-    _cell_bytes: ClassVar = 2000
 
     def __post_init__(self) -> None:
         if self.diurnal not in ("auto", "spline", "quadratic", None):
             raise DataError(f"diurnal must be 'spline', 'quadratic' or None, not {self.diurnal!r}.")
         if self.likelihood not in ("gaussian", "mixture"):
             raise DataError(f"likelihood must be 'gaussian' or 'mixture', not {self.likelihood!r}.")
+
+    @property
+    def _cell_bytes(self) -> int:  # type: ignore[override]
+        return 400 if self._step_order and self.diurnal is None else 2000
 
     def _prepare(self, data: Any) -> Durations:
         durations = as_durations(data)
@@ -167,22 +170,33 @@ class SPD(Model):
         trade_weights = [0.0] * (size - 1) + [params["sigma_trade"] / (2 * speed) ** 0.5]
         return spd.Factors([*speeds, speed], correlation, [*weights, 0.0], trade_weights)
 
+    def _spells(self, params: Params, lanes: Lanes) -> spd.Spell:
+        series, clock = lanes.series, lanes.series.get("clock")
+        price = series["log_rate"] - params["mu"] - self._log_curve(params, clock)
+        spells = spd.Spell(self._factors(params).decay(series["previous"], lanes.first), price)
+        if not self.trades:
+            return spells
+        bias, spread = spd.log_gamma_moments(params["shape"] * series["trades"])
+        known = params["mu_trade"] - self._log_curve(params, clock, "_trade") + bias
+        return spells._replace(trade=series["log_trade"] - known, trade_variance=spread)
+
     def _filter(self, params: Params, lanes: Lanes) -> tuple[Gaussian, Array, Array, Array]:
         """Return the filtered states, log densities, and errors in log duration with variances."""
-        series, factors = lanes.series, self._factors(params)
-        clock = series.get("clock")
-        price = series["log_rate"] - params["mu"] - self._log_curve(params, clock)
-        spells = spd.Spell(factors.decay(series["previous"], lanes.first), price)
-        if self.trades:
-            bias, spread = spd.log_gamma_moments(params["shape"] * series["trades"])
-            known = params["mu_trade"] - self._log_curve(params, clock, "_trade") + bias
-            spells = spells._replace(trade=series["log_trade"] - known, trade_variance=spread)
-        mixture = self.likelihood == "mixture"
-        states, (density, mean, variance) = spd.run(spells, factors, mixture=mixture)
-        return states, density + series["log_jacobian"], mean - price, variance
+        spells, mixture = self._spells(params, lanes), self.likelihood == "mixture"
+        states, (density, mean, variance) = spd.run(spells, self._factors(params), mixture=mixture)
+        return states, density + lanes.series["log_jacobian"], mean - spells.price, variance
 
     def _log_densities(self, params: Params, lanes: Lanes) -> Array:
         return self._filter(params, lanes)[1]
+
+    @property
+    def _step_order(self) -> int:  # type: ignore[override]
+        return 0 if self.day_level or self.trades or self.likelihood != "gaussian" else 2
+
+    def _step(self, params: Params, state: Any, row: Lanes) -> tuple[Any, Array]:
+        state = Gaussian((0.0,), ((0.0,),)) if state is None else state
+        state, outputs = spd.step(False, state, self._spells(params, row), self._factors(params))
+        return state, outputs[0] + row.series["log_jacobian"]
 
     def _residuals(self, params: Params, data: Durations) -> Residuals:
         from scipy.special import ndtr

@@ -18,6 +18,7 @@ from jaxvol.inference.parameters import Params
 from jaxvol.kernels import exit_time, kalman, spd
 from jaxvol.kernels.kalman import Gaussian
 from jaxvol.kernels.recurrence import linear_recurrence
+from jaxvol.runs import run_starts
 
 # Within a spell the variance is drawn at least this often, in seconds.
 _PIECE = 60.0
@@ -65,9 +66,7 @@ def sampler(model: Any, data: Durations, grid: Grid, *, smoothed: bool) -> PathS
     rows, pieces = _cut(data, grid, smoothed)
     filtered = model._evaluator(type(model)._filter, data)
     clock = model._clock(sessions.time_of_day(rows.span, rows.start), sessions.length)
-    row_starts, interval_starts = (
-        np.flatnonzero(np.diff(index, prepend=-1)) for index in (pieces.row, pieces.interval)
-    )
+    row_starts, interval_starts = run_starts(pieces.row), run_starts(pieces.interval)
     shape = _Shape(rows, pieces, row_starts)
 
     @lru_cache(maxsize=1)

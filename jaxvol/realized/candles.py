@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol.arguments import check_probability
 from jaxvol.data.sessions import Step, step_nanoseconds
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.realized.jumps import STALE_SHARE
-from jaxvol.realized.options import check_probability
 from jaxvol.realized.returns import Returns, ratio
 from jaxvol.realized.sampling import Sampler, need_ticks
 

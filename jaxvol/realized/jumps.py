@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol.arguments import check_choice, check_count, check_probability
 from jaxvol.data.sessions import Step
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.realized.noise import preaverage
-from jaxvol.realized.options import check_choice, check_count, check_probability
 from jaxvol.realized.power import bipower_variation, realized_variance, tripower_quarticity
 from jaxvol.realized.returns import Returns, ratio
 from jaxvol.realized.sampling import daily_returns

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxvol.realized.options import check_choice, check_count, check_positive
+from jaxvol.arguments import check_choice, check_count, check_positive
 from jaxvol.realized.power import realized_variance
 from jaxvol.realized.returns import Returns, per_series, ratio
 
@@ -87,7 +87,7 @@ def preaveraged_truncated_rv(
 
     s^2 is the bipower estimate of the variance of B.
     """
-    check_positive("truncation", truncation)
+    check_positive("truncation", truncation, finite=False)
     window = _window(returns, theta)
     averaged = preaverage(returns, window)
     variance = ratio(_bipower(returns, window, averaged), returns.count)

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxvol.arguments import check_positive
 from jaxvol.errors import DataError
-from jaxvol.realized.options import check_positive
 from jaxvol.realized.returns import Returns, per_series, ratio
 
 
@@ -52,7 +52,7 @@ def med_rv(returns: Returns) -> np.ndarray:
 
 def truncation_level(variance: np.ndarray, count: np.ndarray, truncation: float) -> np.ndarray:
     """The largest return that is no jump: Li, Nolte, Nolte and Yu (2025), eqs. 32-33."""
-    check_positive("truncation", truncation)
+    check_positive("truncation", truncation, finite=False)
     if math.isinf(truncation):
         return np.full(len(count), np.inf)
     return truncation * np.sqrt(variance) * ratio(1.0, count) ** 0.49

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol.arguments import check_count
 from jaxvol.data.sessions import MAX_GRID, SECOND, Sessions, Step, step_nanoseconds
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError
-from jaxvol.realized.options import check_count
 from jaxvol.realized.returns import Returns, as_returns
 
 _TICKS = re.compile(r"(\d+)? ?ticks?")

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol.arguments import check_choice, check_count, check_positive, check_probability
 from jaxvol.data import calendars
 from jaxvol.data.sessions import Sessions, Step
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError
 from jaxvol.realized import candles, jumps, noise, power
-from jaxvol.realized.options import check_choice, check_count, check_positive, check_probability
 from jaxvol.realized.returns import Returns, as_returns
 from jaxvol.realized.sampling import (
     Sampler,
@@ -82,7 +82,7 @@ def realized_measures(
     """
     shifts = np.arange(check_count("subsample", subsample)) / subsample
     check_probability("level", level, 0.5)
-    check_positive("truncation", truncation)
+    check_positive("truncation", truncation, finite=False)
     check_positive("theta", theta)
     ticks = as_ticks(data)
     step: Step | int

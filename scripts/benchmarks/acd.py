@@ -8,7 +8,8 @@ from arch import arch_model
 
 import jaxvol as jv
 from jaxvol.compat import enable_x64
-from scripts.benchmarks.timing import SHARED, Row, timed
+from scripts.benchmarks.timing import Row, timed
+from scripts.real_data import SHARED
 
 ACD = {"omega": 0.05, "alpha1": 0.1, "beta1": 0.85}
 LOG_ACD = {"phi1": 0.9, "theta1": -0.75, "nu0": 0.1, "var_nu0": -0.5}

@@ -10,7 +10,8 @@ import pandas as pd
 import jaxvol as jv
 from jaxvol.compat import enable_x64
 from jaxvol.kernels.bessel import _debye
-from scripts.benchmarks.timing import SHARED, Row, timed
+from scripts.benchmarks.timing import Row, timed
+from scripts.real_data import SHARED
 
 SHIFT, TERMS = 16, 9
 VALUES, SLOPES = (

@@ -2,12 +2,9 @@
 
 import statistics
 import time
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
-
-SHARED = Path(__file__).resolve().parents[3] / "shared"
 
 
 class Row(NamedTuple):

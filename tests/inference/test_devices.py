@@ -10,6 +10,7 @@ import pytest
 from jax import export
 
 import jaxvol as jv
+from jaxvol import compat
 from jaxvol.inference import lbfgs, nuts, objective
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.task import Task
@@ -47,7 +48,8 @@ def test_float32_agrees_with_float64(model):
 
 @pytest.mark.filterwarnings("ignore::jaxvol.DataWarning")
 @pytest.mark.parametrize("model", [*INTRADAY, jv.ACH(), jv.HARCJN()], ids=name)
-def test_fit_and_nuts_lower_for_accelerators_in_float32(model):
+def test_fit_and_nuts_lower_for_accelerators_in_float32(model, monkeypatch):
+    monkeypatch.setattr(compat, "runs_on_cpu", lambda: False)
     task = Task.of(model, data_for(model), priors={})
     problem, start = task.problem(task.layout(), np.float32), task.start.astype(np.float32)
     basis = np.eye(len(start), dtype=np.float32)
@@ -55,7 +57,7 @@ def test_fit_and_nuts_lower_for_accelerators_in_float32(model):
     chain = nuts.Chain(start, basis, np.zeros(2, np.uint32), *tuning)
     programs = {
         objective.curvature: (start,),
-        lbfgs.maximise: (start, basis),
+        lbfgs.maximise: (start, basis, np.float32(1e-5)),
         nuts.advance: (chain,),
     }
     for function, arguments in programs.items():

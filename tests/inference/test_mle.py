@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxvol as jv
-from jaxvol.inference import task
+from jaxvol.inference import objective, task
 
 
 def test_errors_come_from_the_hessian_of_the_public_likelihood(acd_fit, x64):
@@ -75,8 +75,8 @@ def test_chunks_change_nothing(series, monkeypatch):
 
 
 def test_similar_data_are_not_traced_again(series, acd_fit, monkeypatch):
-    traces, original = [], jv.ACD._log_densities
-    monkeypatch.setattr(jv.ACD, "_log_densities", lambda *a: traces.append(1) or original(*a))
+    traces, original = [], objective._sum_chunks
+    monkeypatch.setattr(objective, "_sum_chunks", lambda *a: traces.append(1) or original(*a))
     assert jv.ACD().fit(series(1, 1900), fixed={"omega": 0.1}).converged
     assert not traces
     jv.ACD().fit(series(1, 700))

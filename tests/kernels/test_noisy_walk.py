@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxvol.kernels.noisy_walk import Returns, statistics
+from jaxvol.kernels.noisy_walk import Filter
 from jaxvol.models.tick_sv.blocks import average
 from jaxvol.models.tick_sv.jumps import Walk
 
@@ -15,12 +15,12 @@ def averaged_walk(count, seconds, seed):
     time = np.sort(rng.uniform(0, seconds, count))
     gap = np.diff(time, prepend=time[0])
     level = np.cumsum(np.sqrt(gap) * rng.normal(size=count)) + rng.normal(size=count)
-    return time, Walk(time.astype(int), gap, level, seconds)
+    return time, [Walk(time.astype(int), gap, level, seconds)]
 
 
 def test_covariances_of_averaged_prices_equal_dense_algebra():
-    time, walk = averaged_walk(200, 600, 0)
-    returns = average(walk, 10, causal=False).returns
+    time, (walk,) = averaged_walk(200, 600, 0)
+    returns = average([walk], 10, causal=False).returns
     members = np.equal.outer(np.unique(walk.second // 10), walk.second // 10)
     weights = np.diff(members / members.sum(axis=1, keepdims=True), axis=0)
     np.testing.assert_allclose(returns.value, weights @ walk.level, atol=1e-12)
@@ -34,7 +34,7 @@ def test_statistics_equal_dense_algebra_across_lanes():
     returns = average(averaged_walk(1500, 1200, 1)[1], 1, causal=False).returns
     count, ratio = len(returns.value), 0.8
     assert count > 512
-    found = statistics(returns, np.full(count, ratio), np.zeros(count, int), 1)
+    found = Filter(returns, np.zeros(count, int), 1)(np.array([ratio]))
     signal = tridiagonal(returns.signal, returns.signal_link)
     noise = tridiagonal(returns.noise, returns.noise_link)
     inverse = np.linalg.inv(signal + ratio * noise)
@@ -50,8 +50,8 @@ def test_statistics_equal_dense_algebra_across_lanes():
 
 @pytest.mark.parametrize("ratio", [0.1, 10.0])
 def test_estimates_are_unbiased_at_a_wrong_ratio(ratio):
-    returns = Returns(*average(averaged_walk(90_000, 60_000, 2)[1], 1, causal=False).returns)
+    returns = average(averaged_walk(90_000, 60_000, 2)[1], 1, causal=False).returns
     count = len(returns.value)
-    s = statistics(returns, np.full(count, ratio), np.zeros(count, int), 1)
+    s = Filter(returns, np.zeros(count, int), 1)(np.array([ratio]))
     info = np.array([[s.info_vv, s.info_vn], [s.info_vn, s.info_nn]])[..., 0]
     np.testing.assert_allclose(np.linalg.solve(info, np.r_[s.signal, s.noise]), 1, atol=0.06)

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import jaxvol as jv
+from jaxvol.models.tick_sv import jumps
 from jaxvol.models.tick_sv.minutes import minutes, signature_of
 
 DAYS = 22
@@ -53,6 +54,16 @@ def test_large_jumps_are_found_with_time_and_size(market, fit):
     assert len(large) > 5 and len(found) <= len(market.jumps) + 2
     assert (abs(found.index[nearest] - large.index) < pd.Timedelta("60s")).all()
     np.testing.assert_allclose(found["size"].iloc[nearest], large["size"], atol=1e-3)
+
+
+@pytest.mark.parametrize("causal", [False, True])
+def test_splitting_the_sample_into_pieces_changes_nothing(market, causal, monkeypatch):
+    tables = []
+    for piece in (1, 2**40):
+        monkeypatch.setattr(jumps, "_PIECE", piece)
+        tables.append(minutes(replace(market.ticks), 5, causal))
+    np.testing.assert_array_equal(tables[0].jumps.time, tables[1].jumps.time)
+    np.testing.assert_allclose(tables[0].blocks, tables[1].blocks, rtol=1e-6, atol=1e-16)
 
 
 def test_parameters_are_recovered():

@@ -9,12 +9,16 @@ minute's score and information are then restated as one Gamma observation,
 where `floor` is the part that noise contributes. Nothing here depends on the model's parameters.
 """
 
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.kernels.noisy_walk import Returns, Statistics, statistics
-from jaxvol.models.tick_sv.jumps import BLOCK, Walk, run_starts
+from jaxvol import threads
+from jaxvol.kernels.noisy_walk import Filter, Returns, Statistics
+from jaxvol.models.tick_sv.jumps import BLOCK, Walk
+from jaxvol.runs import run_lengths, run_starts
 
 # Memories in minutes, from long to short. Each estimate is shrunk towards the one before.
 # The short ones leave a minute out of its own estimate: weights that follow its error bias it.
@@ -54,25 +58,33 @@ class Averages(NamedTuple):
     table: tuple[int, int]
 
 
-def average(walk: Walk, step: int, *, causal: bool) -> Averages:
+def average(walks: Sequence[Walk], step: int, *, causal: bool) -> Averages:
     """Average the price over each step that holds a tick.
 
     A return goes to the minute of its last tick if `causal`, and else to that of its middle.
     """
+    parts = threads.each(partial(_average, step=step, causal=causal), walks)
+    *columns, block = map(np.concatenate, zip(*parts, strict=True))
+    last, stride = int(walks[-1].second[-1]), walks[-1].stride
+    return Averages(Returns(*columns), block, (last // stride + 1, stride // BLOCK))
+
+
+def _average(walk: Walk, *, step: int, causal: bool) -> tuple[np.ndarray, ...]:
     starts = run_starts(walk.second // step)
-    ends = np.r_[starts[1:], len(walk.gap)]
-    counts = ends - starts
+    counts = run_lengths(starts, len(walk.gap))
     # The share of a step's ticks that come before each price change, and so do not hold it.
     missed = (np.arange(len(walk.gap)) - np.repeat(starts, counts)) / np.repeat(counts, counts)
-    whole, once = np.add.reduceat(walk.gap, starts), np.add.reduceat(walk.gap * missed, starts)
-    late = np.add.reduceat(walk.gap * missed**2, starts)
+    weighted = walk.gap * missed
+    whole, once, late = (
+        np.add.reduceat(x, starts) for x in (walk.gap, weighted, weighted * missed)
+    )
     early, shared = whole - 2 * once + late, once - late
     means = np.add.reduceat(walk.level, starts) / counts
 
     span = walk.second[starts] // walk.stride
     later = np.flatnonzero(span[1:] == span[:-1]) + 1
     earlier = later - 1
-    is_linked = np.r_[False, np.diff(later) == 1]
+    is_linked = np.diff(later, prepend=-1) == 1
     returns = Returns(
         value=means[later] - means[earlier],
         signal=early[later] + late[earlier],
@@ -84,22 +96,19 @@ def average(walk: Walk, step: int, *, causal: bool) -> Averages:
         # Whether a step has ended is known only at its end, not at its last tick.
         when = (walk.second[starts[later]] // step + 1) * step - 1
     else:
-        centres = walk.second[starts] + walk.second[ends - 1]
+        centres = walk.second[starts] + walk.second[starts + counts - 1]
         when = (centres[later] + centres[earlier] + 2) // 4
-    table = (int(span[-1]) + 1, walk.stride // BLOCK)
-    return Averages(returns, when // BLOCK, table)
+    return *returns, when // BLOCK
 
 
 def summarise(averages: Averages, step: int, *, causal: bool) -> Blocks:
     """Return each minute's observation. If `causal`, none uses a later minute's ticks."""
     ratio = np.full(averages.table, 0.5 * step)
     count = np.bincount(averages.block, minlength=ratio.size).reshape(ratio.shape)
+    statistics = Filter(averages.returns, averages.block, ratio.size)
     for _ in range(_PASSES):
         working = ratio
-        flat = statistics(
-            averages.returns, working.flat[averages.block], averages.block, ratio.size
-        )
-        stats = Statistics(*(column.reshape(ratio.shape) for column in flat))
+        stats = Statistics(*(column.reshape(ratio.shape) for column in statistics(working)))
         noise, borrowed, local = _local_estimates(stats, count, working, step, causal)
         ratio = np.clip(noise / local, 0.02 * step, 300.0 * step)
 
@@ -185,11 +194,12 @@ def _noise_pattern(
     score: np.ndarray, info: np.ndarray, level: np.ndarray, causal: bool
 ) -> np.ndarray:
     """Return the factor by which the noise at each time of day exceeds the usual."""
-    seen, expected = (_smooth(each, 3.0, causal=False) for each in (score * level, info * level**2))
+    parts = score * level, info * level**2
     if causal:
-        seen, expected = (np.cumsum(np.r_[0 * x[:1], x[:-1]], axis=0) for x in (seen, expected))
+        pooled = (np.cumsum(np.r_[0 * x[:1], x[:-1]], axis=0) for x in parts)
     else:
-        seen, expected = seen.sum(axis=0), expected.sum(axis=0)
+        pooled = (x.sum(axis=0, keepdims=True) for x in parts)
+    seen, expected = (_smooth(each, 3.0, causal=False) for each in pooled)
     return np.clip((seen + 5) / (expected + 5), 0.3, 10.0)
 
 
@@ -213,11 +223,13 @@ def _ratio(total: np.ndarray, weight: np.ndarray, memory: float, causal: bool) -
 
 def _smooth(values: np.ndarray, memory: float, causal: bool) -> np.ndarray:
     """Return exponentially weighted sums. Only the longest memory reaches across spans."""
+    from scipy.linalg.lapack import dpttrs
     from scipy.signal import lfilter
 
-    rows = values.reshape(1, -1) if memory == _MEMORIES[0] else values
-    taps = ([1.0], [1.0, -np.exp(-1 / memory)])
-    sums = lfilter(*taps, rows)
-    if not causal:
-        sums += lfilter(*taps, rows[:, ::-1])[:, ::-1] - rows
-    return sums.reshape(values.shape)
+    rows, decay = values.reshape(1, -1) if memory == _MEMORIES[0] else values, np.exp(-1 / memory)
+    if causal:
+        return lfilter([1.0], [1.0, -decay], rows).reshape(values.shape)
+    # The matrix of weights, decay^|i - j|, has a tridiagonal inverse with these known factors.
+    pivots = np.full(rows.shape[1], 1 / (1 - decay**2))
+    pivots[-1] = 1.0
+    return dpttrs(pivots, np.full(len(pivots) - 1, -decay), rows.T)[0].T.reshape(values.shape)

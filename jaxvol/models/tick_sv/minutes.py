@@ -56,8 +56,8 @@ def _remembered(function: F) -> F:
 @_remembered
 def minutes(ticks: Ticks, step: int, causal: bool) -> Minutes:
     """Summarise the ticks at a sampling step. If `causal`, no minute uses a later tick."""
-    walk, jumps = split_jumps(ticks, causal=causal)
-    table = blocks.summarise(blocks.average(walk, step, causal=causal), step, causal=causal)
+    walks, jumps = split_jumps(ticks, causal=causal)
+    table = blocks.summarise(blocks.average(walks, step, causal=causal), step, causal=causal)
     grid = ticks.sessions.grid(f"{BLOCK}s")
     flat = blocks.Blocks(
         *(column[grid.span, (grid.start // BLOCK).astype(int)] for column in table)

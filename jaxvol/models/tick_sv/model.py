@@ -131,7 +131,12 @@ class TickSV(Model):
         series = observations.series
         if not (seen := series["shape"] > 0).any():
             raise DataError(f"No session's ticks cover two steps of {self.step} s: give more data.")
-        return self._listing(float(series["log_local"][seen].mean()))
+        logs, basis = series["log_local"][seen], series["basis"][seen]
+        ridge = basis.T @ basis + 100 * np.eye(basis.shape[1])
+        curve = np.linalg.solve(ridge, np.clip(logs - np.median(logs), -4, 4) @ basis)
+        starts = {f"diurnal{k}": float(each) for k, each in enumerate(curve, 1)}
+        listed = self._listing(float(logs.mean()))
+        return [each._replace(start=starts.get(each.name, each.start)) for each in listed]
 
     def _listing(self, level: float) -> list[Parameter]:
         listed = [
@@ -144,7 +149,7 @@ class TickSV(Model):
             Parameter("shift_mean", "real", 0.5, ("Normal", 0.5, 0.5)),
             # A wider law would put the expected variance in a tail that no sample has seen.
             Parameter("shift_sd", "unit", 0.5, ("Beta", 4, 4), scale=1.4),
-            Parameter("burst_sd", "magnitude", 0.15, ("HalfNormal", 0.5)),
+            Parameter("burst_sd", "magnitude", 0.25, ("HalfNormal", 0.5)),
         ]
         for k in range(1, (self.diurnal or 0) + 1):
             listed.append(Parameter(f"diurnal{k}", "real", 0.0, ("Normal", 0, 0.6 / k**0.75)))

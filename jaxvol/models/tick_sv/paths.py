@@ -19,8 +19,9 @@ from jaxvol.kernels import kalman, shifting_variance
 from jaxvol.kernels.kalman import Gaussian
 from jaxvol.kernels.shifting_variance import Belief, Law
 from jaxvol.models.tick_sv.blocks import Blocks
-from jaxvol.models.tick_sv.jumps import BLOCK, run_starts
+from jaxvol.models.tick_sv.jumps import BLOCK
 from jaxvol.models.tick_sv.minutes import minutes
+from jaxvol.runs import run_starts
 
 # In simulated markets a day's squared error is about this much above its first-order formula,
 # which takes the weights as known and the variance as steady within each minute.

@@ -4,12 +4,15 @@ Noise that lasts longer than a step, and prices that are stale or adjust slowly,
 at that step but not at much longer ones.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxvol import threads
 from jaxvol.models.tick_sv.blocks import average, summarise
 from jaxvol.models.tick_sv.jumps import BLOCK, Walk
+from jaxvol.runs import run_starts
 
 STEPS = (1, 2, 3, 5, 10, 15, 30, 60, 120, 300)
 _WINDOW = 10
@@ -65,26 +68,29 @@ def _agree(windows: np.ndarray, critical: np.ndarray, least: np.ndarray, slack: 
     return bool((np.abs(ratio[:, 0] - 1) <= critical * np.maximum(spread, least) + slack).all())
 
 
-def signature(walk: Walk) -> Signature:
+def signature(walks: Sequence[Walk]) -> Signature:
     """Estimate the variance at every step that is not far below the time between ticks."""
-    gaps = walk.gap[walk.gap > 0]
+    gaps = np.concatenate([walk.gap[walk.gap > 0] for walk in walks])
     shortest = min(max(np.quantile(gaps, 0.05), gaps.mean() / 4), BLOCK)
     steps = tuple(step for step in STEPS if step >= 0.999 * shortest)
-    spans = int(walk.second[-1]) // walk.stride + 1
-    minutes = spans * walk.stride // BLOCK
-    watched = np.bincount(walk.second // BLOCK, walk.gap, minutes).reshape(-1, _WINDOW).sum(axis=1)
-    windows, roughs, errors, realized = [], [], [], []
-    for step in steps:
-        blocks = summarise(average(walk, step, causal=False), step, causal=False)
+    spans = int(walks[-1].second[-1]) // walks[-1].stride + 1
+    count = spans * walks[-1].stride // (BLOCK * _WINDOW)
+    watched = np.sum([np.bincount(w.second // (BLOCK * _WINDOW), w.gap, count) for w in walks], 0)
+
+    def at(step: int) -> tuple[np.ndarray, np.ndarray, float, float]:
+        blocks = summarise(average(walks, step, causal=False), step, causal=False)
         weight = (blocks.shape * (blocks.local / (blocks.local + blocks.floor)) ** 2).ravel()
         net = (blocks.value - blocks.floor).ravel()
         total, weights = (x.reshape(-1, _WINDOW).sum(axis=1) for x in (weight * net, weight))
         rough = blocks.local.reshape(-1, _WINDOW).mean(axis=1)
         mean = np.where(weights > 0, total / np.maximum(weights, 1e-300), rough)
-        windows.append(mean * watched / watched.mean())
-        roughs.append(rough)
-        errors.append(max(weight.sum(), 1e-9) ** -0.5)
-        last = walk.level[np.r_[np.diff(walk.second // step) > 0, True]]
-        realized.append((np.diff(last) ** 2).sum() / watched.sum())
-    tables = np.array(windows), np.array(roughs), np.array(errors), np.array(realized)
-    return Signature(steps, *tables, spans)
+        realized = sum(_squared_returns(walk, step) for walk in walks) / watched.sum()
+        return mean * watched / watched.mean(), rough, max(weight.sum(), 1e-9) ** -0.5, realized
+
+    windows, roughs, errors, realized = map(np.array, zip(*threads.each(at, steps), strict=True))
+    return Signature(steps, windows, roughs, errors, realized, spans)
+
+
+def _squared_returns(walk: Walk, step: int) -> float:
+    last = walk.level[run_starts(walk.second // step) - 1]
+    return float((np.diff(np.roll(last, -1), prepend=0.0) ** 2).sum())

@@ -1,5 +1,6 @@
-"""Checks of the options that the measures and the daily forecasts share."""
+"""Checks of simple arguments, whose errors name the argument."""
 
+import math
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
@@ -14,10 +15,13 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def check_positive(name: str, value: Any) -> None:
-    """Raise unless the value is a number above zero."""
-    if not isinstance(value, Real) or not float(value) > 0:
-        raise DataError(f"{name} must be a positive number, not {value!r}.")
+def check_positive(name: str, value: Any, *, finite: bool = True) -> float:
+    """Return a number above zero, or raise."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not is_number or not float(value) > 0 or (finite and math.isinf(value)):
+        shown = value if is_number else repr(value)
+        raise DataError(f"{name} must be a positive number, not {shown}.")
+    return float(value)
 
 
 def check_probability(name: str, value: Any, least: float = 0.0) -> None:

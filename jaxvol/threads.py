@@ -1,0 +1,30 @@
+"""Work on several cores. NumPy and JAX release the interpreter while they compute."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def cores() -> int:
+    """Return how many threads are worth starting."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    return min(len(affinity(0)) if affinity else os.cpu_count() or 1, 16)
+
+
+def each(work: Callable[[T], R], items: Iterable[T], workers: int | None = None) -> list[R]:
+    """Do `work` on each item, on up to `workers` threads; by default, one for each free core."""
+    items = list(items)
+    is_nested = threading.current_thread().name.startswith(__name__)
+    workers = min(workers or (1 if is_nested else cores()), len(items))
+    if workers <= 1:
+        return [work(item) for item in items]
+    pool = ThreadPoolExecutor(workers, __name__)
+    try:
+        return list(pool.map(work, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
