@@ -72,19 +72,18 @@ class StraightLine:
                 found.add(at)
         return {position for position, at in enumerate(self._outputs) if at in found}
 
-    def hoist(self) -> tuple[dict[int, Any], Any]:
-        """Do the fixed part. Return the arrays that the rest reads, and an opaque one."""
+    def hoist(self) -> dict[int, Any]:
+        """Do the fixed part. Return the arrays that the rest reads."""
         values = dict(self._known)
         for at in self._operations(fixed=True):
             values[at] = _apply(self._nodes[at], values)
         inside = (self._nodes[at].inputs for at in self._operations(fixed=False))
         read = {*self._outputs, *chain.from_iterable(inside)} & values.keys()
-        arrays = {at: values[at] for at in read if isinstance(values[at], jax.Array)}
-        return arrays, lax.optimization_barrier(jnp.ones(()))
+        return {at: values[at] for at in read if isinstance(values[at], jax.Array)}
 
-    def finish(self, hoisted: tuple[dict[int, Any], Any], varying: Any) -> Any:
+    def finish(self, hoisted: dict[int, Any], varying: Any) -> Any:
         """Return the function's results, given those of `hoist`."""
-        values, one = self._known | hoisted[0], hoisted[1]
+        values = self._known | hoisted
         values.update(zip(self._varying, jax.tree.leaves(varying), strict=True))
         repeated: dict[int, set[int]] = {}
         for at in self._operations(fixed=False):
@@ -94,8 +93,8 @@ class StraightLine:
             is_long = len(work) >= _WORTH_KEEPING or name == "log"
             if self._users[at] > 1 and name in _COSTLY:
                 work = set()
-            elif self._users[at] > 1 and is_long and value.dtype == one.dtype:
-                value, work = value / one, set()
+            elif self._users[at] > 1 and is_long and value.dtype.kind == "f":
+                value, work = _kept(value), set()
             values[at], repeated[at] = value, work
         return jax.tree.unflatten(self._tree, [values[at] for at in self._outputs])
 
@@ -154,3 +153,9 @@ def _apply(node: _Node, values: dict[int, Any]) -> Any:
     if node.primitive is lax.log_p:
         return elementary.log(jnp.asarray(arguments[0]))
     return node.primitive.bind(*arguments, **node.options)
+
+
+def _kept(value: Any) -> Any:
+    """Divide by a one that XLA cannot see through, and that LLVM then removes."""
+    bits = lax.bitcast_convert_type(value, np.dtype(f"i{value.dtype.itemsize}"))
+    return value / ((bits | 1) & 1).astype(value.dtype)

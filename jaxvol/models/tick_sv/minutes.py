@@ -11,7 +11,7 @@ from jaxvol.data.sessions import Grid
 from jaxvol.data.ticks import Ticks
 from jaxvol.models.tick_sv import blocks
 from jaxvol.models.tick_sv.jumps import BLOCK, Jumps, split_jumps
-from jaxvol.models.tick_sv.signature import Signature, signature
+from jaxvol.models.tick_sv.signature import Signature
 
 # The history that predicts a session's level is the mean of a short and a long moving average.
 # These are the weights that each gives the latest session.
@@ -78,6 +78,11 @@ def level_history(totals: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 @_remembered
+def chosen_step(ticks: Ticks) -> int:
+    """Return the sampling step that the data call for."""
+    return signature_of(ticks).choose()
+
+
 def signature_of(ticks: Ticks) -> Signature:
     """Return the variance by sampling step, from sessions spread evenly over a long sample."""
     spans = len(ticks.sessions.open)
@@ -87,4 +92,4 @@ def signature_of(ticks: Ticks) -> Signature:
         rows = np.concatenate([np.arange(*ticks.offsets[span : span + 2]) for span in chosen])
         offsets = np.r_[0, np.cumsum(np.diff(ticks.offsets)[chosen])]
         ticks = Ticks(ticks.time[rows], ticks.price[rows], ticks.sessions.take(chosen), offsets)
-    return signature(split_jumps(ticks, causal=False)[0])
+    return Signature(split_jumps(ticks, causal=False)[0])

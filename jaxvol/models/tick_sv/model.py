@@ -24,7 +24,7 @@ from jaxvol.kernels.diurnal import spline_basis
 from jaxvol.kernels.shifting_variance import Belief, Law, Row
 from jaxvol.models.tick_sv import paths, simulation
 from jaxvol.models.tick_sv.jumps import BLOCK
-from jaxvol.models.tick_sv.minutes import minutes, signature_of
+from jaxvol.models.tick_sv.minutes import chosen_step, minutes
 from jaxvol.models.tick_sv.results import TickSVFit, TickSVPosterior
 from jaxvol.models.tick_sv.signature import STEPS
 
@@ -98,7 +98,7 @@ class TickSV(Model):
         size = 8 if data.sessions.length <= 43_200 else 12
         return replace(
             self,
-            step=int(self.step or signature_of(data).choose()),
+            step=int(self.step or chosen_step(data)),
             diurnal=size if self.diurnal is None else self.diurnal,
         )
 
@@ -162,8 +162,9 @@ class TickSV(Model):
         """Return the part of the log variance that is known in advance, and the level's spread."""
         carried = series["has_history"] * params["persistence"] * (series["history"] - params["mu"])
         # With no history, the part of the level that it would explain is unknown too.
-        spread = params["day_sd"] ** 2 + ~series["has_history"] * (0.7 * params["persistence"]) ** 2
-        return params["mu"] + carried + self._curve(params, series["basis"]), spread**0.5
+        wider = (params["day_sd"] ** 2 + (0.7 * params["persistence"]) ** 2) ** 0.5
+        spread = series["has_history"] * params["day_sd"] + ~series["has_history"] * wider
+        return params["mu"] + carried + self._curve(params, series["basis"]), spread
 
     def _law(self, params: Params, xp: Any = jnp) -> Law:
         expected = BLOCK * params["shift_rate"]

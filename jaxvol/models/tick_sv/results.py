@@ -33,9 +33,8 @@ class TickSVResult(Result):
         is the plain sum of squared returns. Of a long sample, about 30 sessions are used.
         """
         found = signature_of(self.data)
-        variances = {"volatility": found.windows.mean(axis=1).clip(0), "realized": found.realized}
-        frame = pd.DataFrame(variances, pd.Index(found.steps, name="step"))
-        return np.sqrt(frame * self.data.sessions.year_seconds)
+        frame = pd.DataFrame(found.variances(), pd.Index(found.steps, name="step"))
+        return np.sqrt(frame.rename(columns={"net": "volatility"}) * self.data.sessions.year_seconds)
 
     def forecast(
         self,

@@ -5,7 +5,7 @@ at that step but not at much longer ones.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,42 +21,77 @@ _NEAR = 12
 # Standard errors by which two steps may differ: at first, once a shorter step has failed, and
 # for steps far apart.
 _CRITICAL, _SUSPICIOUS, _BEYOND_DOUBT = 2.8, 2.2, 4.5
+# Shorter steps cost the most, so they are estimated only while they could still be chosen.
+_CHEAP = 5
 
 
-class Signature(NamedTuple):
-    """The variance by sampling step.
+class _Estimate(NamedTuple):
+    """The variance at one sampling step.
 
     Attributes:
-        windows: For each step, the variance a second net of noise in each ten-minute window.
+        windows: The variance a second net of noise in each ten-minute window.
         rough: The same from the minutes around, which is steadier and always positive.
-        error: For each step, the relative standard error of the total variance, by formula.
-        realized: For each step, the plain realized variance a second.
+        error: The relative standard error of the total variance, by formula.
     """
 
-    steps: tuple[int, ...]
     windows: np.ndarray
     rough: np.ndarray
-    error: np.ndarray
-    realized: np.ndarray
-    spans: int
+    error: float
+
+
+class Signature:
+    """The variance at every step that is not far below the time between ticks."""
+
+    def __init__(self, walks: Sequence[Walk]) -> None:
+        gaps = np.concatenate([walk.gap[walk.gap > 0] for walk in walks])
+        shortest = min(max(np.quantile(gaps, 0.05), gaps.mean() / 4), BLOCK)
+        self.steps = tuple(step for step in STEPS if step >= 0.999 * shortest)
+        self._walks, self._spans = walks, int(walks[-1].second[-1]) // walks[-1].stride + 1
+        count = self._spans * walks[-1].stride // (BLOCK * _WINDOW)
+        by_walk = [np.bincount(w.second // (BLOCK * _WINDOW), w.gap, count) for w in walks]
+        self._watched = np.sum(by_walk, axis=0)
+
+    def variances(self) -> dict[str, np.ndarray]:
+        """Return each step's variance a second: net of noise, and the plain realized one."""
+        net = [each.windows.mean() for each in threads.each(self._estimate, self.steps)]
+        squares = [sum(_squared_returns(w, step) for w in self._walks) for step in self.steps]
+        return {"net": np.clip(net, 0, None), "realized": np.array(squares) / self._watched.sum()}
 
     def choose(self) -> int:
         """Return the first step whose variance agrees with that of the longer ones."""
-        for number, step in enumerate(self.steps[:-1]):
-            windows, rough = self.windows[number:], self.rough[number]
-            slack = (0.5 if number else 0.25) * self.error[number] * self.spans**0.5
-            # A few windows cannot show their own spread.
-            least = 0.8 * np.sqrt(
-                np.maximum(self.error[number + 1 :] ** 2 - self.error[number] ** 2, 0)
-            )
-            is_near = np.array(self.steps[number + 1 :]) <= _NEAR * step
-            critical = np.where(is_near, _SUSPICIOUS if number else _CRITICAL, _BEYOND_DOUBT)
-            # Wild windows blunt a test of the totals, and stale ones a test on a common scale.
-            scaled = windows / (rough + rough.mean() / 4)
-            if all(_agree(each, critical, least, slack) for each in (windows, scaled)):
+        found = threads.each(self._estimate, [step for step in self.steps if step >= _CHEAP])
+        # No shorter step can agree with two that differ beyond doubt.
+        while len(found) < len(self.steps) and self._agrees(found, _BEYOND_DOUBT):
+            found.insert(0, self._estimate(self.steps[-len(found) - 1]))
+        for number in range(len(self.steps) - len(found), len(self.steps) - 1):
+            step, longer = self.steps[number], np.array(self.steps[number + 1 :])
+            near = _SUSPICIOUS if number else _CRITICAL
+            critical = np.where(longer <= _NEAR * step, near, _BEYOND_DOUBT)
+            if self._agrees(found[-len(longer) - 1 :], critical):
                 # Where shorter steps failed, this one holds a bias just too small to detect.
                 return self.steps[number + 1] if number and step < BLOCK else step
         return self.steps[-1]
+
+    def _agrees(self, found: Sequence[_Estimate], critical: Any) -> bool:
+        """Test the first estimate against the others, which are those of all longer steps."""
+        first, errors = found[0], np.array([each.error for each in found[1:]])
+        slack = (0.25 if len(found) == len(self.steps) else 0.5) * first.error * self._spans**0.5
+        # A few windows cannot show their own spread.
+        least = 0.8 * np.sqrt(np.maximum(errors**2 - first.error**2, 0))
+        windows = np.array([each.windows for each in found])
+        # Wild windows blunt a test of the totals, and stale ones a test on a common scale.
+        scaled = windows / (first.rough + first.rough.mean() / 4)
+        return all(_agree(each, critical, least, slack) for each in (windows, scaled))
+
+    def _estimate(self, step: int) -> _Estimate:
+        blocks = summarise(average(self._walks, step, causal=False), step, causal=False)
+        weight = (blocks.shape * (blocks.local / (blocks.local + blocks.floor)) ** 2).ravel()
+        net = (blocks.value - blocks.floor).ravel()
+        total, weights = (x.reshape(-1, _WINDOW).sum(axis=1) for x in (weight * net, weight))
+        rough = blocks.local.reshape(-1, _WINDOW).mean(axis=1)
+        mean = np.where(weights > 0, total / np.maximum(weights, 1e-300), rough)
+        windows = mean * self._watched / self._watched.mean()
+        return _Estimate(windows, rough, max(weight.sum(), 1e-9) ** -0.5)
 
 
 def _agree(windows: np.ndarray, critical: np.ndarray, least: np.ndarray, slack: float) -> bool:
@@ -66,29 +101,6 @@ def _agree(windows: np.ndarray, critical: np.ndarray, least: np.ndarray, slack: 
     ratio = coarse.sum(axis=1, keepdims=True) / total
     spread = np.sqrt(((coarse - ratio * fine) ** 2).sum(axis=1)) / total
     return bool((np.abs(ratio[:, 0] - 1) <= critical * np.maximum(spread, least) + slack).all())
-
-
-def signature(walks: Sequence[Walk]) -> Signature:
-    """Estimate the variance at every step that is not far below the time between ticks."""
-    gaps = np.concatenate([walk.gap[walk.gap > 0] for walk in walks])
-    shortest = min(max(np.quantile(gaps, 0.05), gaps.mean() / 4), BLOCK)
-    steps = tuple(step for step in STEPS if step >= 0.999 * shortest)
-    spans = int(walks[-1].second[-1]) // walks[-1].stride + 1
-    count = spans * walks[-1].stride // (BLOCK * _WINDOW)
-    watched = np.sum([np.bincount(w.second // (BLOCK * _WINDOW), w.gap, count) for w in walks], 0)
-
-    def at(step: int) -> tuple[np.ndarray, np.ndarray, float, float]:
-        blocks = summarise(average(walks, step, causal=False), step, causal=False)
-        weight = (blocks.shape * (blocks.local / (blocks.local + blocks.floor)) ** 2).ravel()
-        net = (blocks.value - blocks.floor).ravel()
-        total, weights = (x.reshape(-1, _WINDOW).sum(axis=1) for x in (weight * net, weight))
-        rough = blocks.local.reshape(-1, _WINDOW).mean(axis=1)
-        mean = np.where(weights > 0, total / np.maximum(weights, 1e-300), rough)
-        realized = sum(_squared_returns(walk, step) for walk in walks) / watched.sum()
-        return mean * watched / watched.mean(), rough, max(weight.sum(), 1e-9) ** -0.5, realized
-
-    windows, roughs, errors, realized = map(np.array, zip(*threads.each(at, steps), strict=True))
-    return Signature(steps, windows, roughs, errors, realized, spans)
 
 
 def _squared_returns(walk: Walk, step: int) -> float:
