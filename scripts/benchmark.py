@@ -18,6 +18,7 @@ SUBJECTS = (
     "cpd",
     "skellam",
     "tick_sv",
+    "daily",
     "har",
     "reading",
     "batches",

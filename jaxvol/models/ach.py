@@ -61,6 +61,7 @@ class ACH(DailyModel):
     announcements: Any = ()
 
     _fit_class = ACHFit
+    _step_order = 1
 
     def __post_init__(self) -> None:
         try:
@@ -180,9 +181,13 @@ class ACH(DailyModel):
         return 1 / (psi + self._shift(params, lanes.series)), self._after(params, psi, age, jump)
 
     def _log_densities(self, params: Params, lanes: Lanes) -> Array:
-        hazard = self._path(params, lanes)[0]
-        density = jnp.log(jnp.where(lanes.series["jump"], hazard, 1 - hazard))
-        return jnp.where((hazard > 0) & (hazard < 1), density, -jnp.inf)
+        return _log_chance(lanes.series["jump"], self._path(params, lanes)[0])
+
+    def _step(self, params: Params, state: Any, row: Lanes) -> tuple[Array, Array]:
+        jump, resting = row.series["jump"], self._resting_psi(params, row.constants)
+        psi = jnp.where(row.first, resting, 0.0 if state is None else state)
+        hazard = 1 / (psi + self._shift(params, row.series))
+        return self._after(params, psi, row.series["age"], jump).psi, _log_chance(jump, hazard)
 
     def _filtered(self, params: Params, data: DailySeries) -> pd.DataFrame:
         return pd.DataFrame({"hazard": self._evaluate(ACH._path, params, data)[0]}, data.index)
@@ -223,6 +228,11 @@ class ACH(DailyModel):
 
     def _replicate(self, params: Params, data: DailySeries, seed: int) -> DailySeries:
         return self._prepare(self.simulate(params, data, seed=seed))
+
+
+def _log_chance(jump: Array, hazard: Array) -> Array:
+    density = jnp.log(jnp.where(jump, hazard, 1 - hazard))
+    return jnp.where((hazard > 0) & (hazard < 1), density, -jnp.inf)
 
 
 def _typical(z: Mapping[str, np.ndarray]) -> dict[str, float]:

@@ -66,6 +66,8 @@ class GarchRegression(DailyModel):
     _warmup: ClassVar[int] = 0
     _mean_names: ClassVar[tuple[str, ...]] = ("mu",)
 
+    _step_order: ClassVar[int] = 1
+
     def __post_init__(self) -> None:
         check_choice("errors", self.errors, ("t", "normal"))
         if check_count("arch", self.arch, 0) > 2:
@@ -156,23 +158,30 @@ class GarchRegression(DailyModel):
         shocks = params.get("alpha1", 0.0) * square + params.get("alpha2", 0.0) * earlier
         return State(params["omega"] + shocks + params.get("beta", 0.0) * variance, square)
 
-    def _path(self, params: Params, lanes: Lanes) -> Path:
+    def _path(self, params: Params, lanes: Lanes, before: State | None = None) -> Path:
+        """Return every day, or else the one day that follows the state `before`."""
         series, first, backcast = lanes.series, lanes.first, lanes.constants["backcast"]
         active, mean = series["active"], _combine(params, series, self._mean_names)
         error = series["y"] - mean
         square = jnp.where(active, error**2, backcast)
-        earlier = jnp.where(first, backcast, lagged(square))
+        earlier = jnp.where(first, backcast, lagged(square) if before is None else before.square)
         news = jnp.where(active, self._update(params, 0.0, square, earlier).variance, 0.0)
         decay = jnp.where(active, params.get("beta", 0.0), 1.0).astype(error.dtype)
         start = self._update(params, backcast, backcast, backcast).variance
-        variance = linear_recurrence(
-            jnp.where(first, 0.0, lagged(decay)),
-            jnp.where(first, start, lagged(news)) + _combine(params, series, self._variance_names),
-        )
+        carried = lagged(news) if before is None else before.variance
+        variance = jnp.where(first, start, carried) + _combine(params, series, self._variance_names)
+        if before is None:
+            variance = linear_recurrence(jnp.where(first, 0.0, lagged(decay)), variance)
         return Path(mean, variance, error, State(news + decay * variance, square))
 
     def _log_densities(self, params: Params, lanes: Lanes) -> Array:
-        path, active = self._path(params, lanes), lanes.series["active"]
+        return self._densities(params, self._path(params, lanes), lanes.series["active"])
+
+    def _step(self, params: Params, state: Any, row: Lanes) -> tuple[State, Array]:
+        path = self._path(params, row, state or State(0.0, 0.0))
+        return path.state, self._densities(params, path, row.series["active"])
+
+    def _densities(self, params: Params, path: Path, active: Array) -> Array:
         # Padding repeats the first day, so this variance is NaN only where a real day's is.
         variance = jnp.where(active, path.variance, 1.0)
         if self.errors == "normal":

@@ -1,17 +1,16 @@
-"""ACD fits against arch, and ACD and LogACD gradients against hand-written numba loops."""
+"""ACD fits against arch, and ACD, TACD and LogACD gradients against hand-written numba loops."""
 
-import jax
 import numba
 import numpy as np
 import pandas as pd
 from arch import arch_model
 
 import jaxvol as jv
-from jaxvol.compat import enable_x64
-from scripts.benchmarks.timing import Row, timed
+from scripts.benchmarks.timing import Row, gradient_row, likelihood, side_by_side
 from scripts.real_data import SHARED
 
 ACD = {"omega": 0.05, "alpha1": 0.1, "beta1": 0.85}
+TACD = {f"{name}_regime{regime}": value for name, value in ACD.items() for regime in (1, 2)}
 LOG_ACD = {"phi1": 0.9, "theta1": -0.75, "nu0": 0.1, "var_nu0": -0.5}
 
 
@@ -42,6 +41,25 @@ def acd_loop(params, rows):
 
 
 @numba.njit
+def tacd_loop(params, rows):
+    value, gradient, slopes, start = 0.0, np.zeros(6), np.zeros(6), rows.mean()
+    for x in rows:
+        psi, slopes[:] = start, 0.0
+        for now in x:
+            ratio, regime = now / psi, int(now > start)
+            value -= np.log(psi) + ratio
+            score, beta = (ratio - 1) / psi, params[4 + regime]
+            for k in range(6):
+                gradient[k] += score * slopes[k]
+                slopes[k] *= beta
+            slopes[regime] += 1
+            slopes[2 + regime] += now
+            slopes[4 + regime] += psi
+            psi = params[regime] + params[2 + regime] * now + beta * psi
+    return value, gradient
+
+
+@numba.njit
 def log_acd_loop(params, rows):
     """`rows` holds log durations, so this loop takes no logs either."""
     phi, theta, nu, log_variance = params
@@ -63,31 +81,23 @@ def log_acd_loop(params, rows):
     return -squares * precision / 2 - constant, gradient
 
 
-def gradient_row(model, params, loop, transform, shape, target):
+def against_loop(model, params, loop, transform, shape, target):
     x = model.simulate(params, shape[0] * shape[1]).values.reshape(shape)
     data = jv.Durations.from_array(x.ravel(), np.repeat(np.arange(shape[0]), shape[1]))
-    values, rows = np.array(list(params.values())), transform(x)
-
-    def total(at):
-        return model.log_likelihood(dict(zip(params, at, strict=True)), data)
-
-    with enable_x64():
-        both = jax.jit(jax.value_and_grad(total))
-        cold, warm = timed(lambda: both(values), 51)
-        np.testing.assert_allclose(np.hstack(both(values)), np.hstack(loop(values, rows)), 1e-6)
+    (total, at), rows = likelihood(model, params, data), transform(x)
     task = f"{type(model).__name__} value and gradient, {shape[0]} x {shape[1]:,} durations"
-    return Row(task, cold, warm, "numba loop", timed(lambda: loop(values, rows), 51)[1], target)
+    return gradient_row(task, total, at, lambda: loop(at, rows), target)
 
 
 def run() -> list[Row]:
     x = pd.read_csv(SHARED / "reference/acd_input.csv.gz")["adj_dur"].to_numpy()
-    cold, warm = timed(lambda: jv.ACD().fit(x).std_errors, 11)
-    theirs = timed(lambda: arch_fit(x), 11)[1]
+    cold, warm, theirs = side_by_side(lambda: jv.ACD().fit(x).std_errors, lambda: arch_fit(x))
     np.testing.assert_allclose(jv.ACD().fit(x).params, arch_fit(x)[0], rtol=0.01)
     rows = [
         Row(f"ACD fit with standard errors, {len(x):,} durations", cold, warm, "arch", theirs, 4)
     ]
     for shape, target in (((1, 32_768), 0.5), ((256, 512), 1.0)):
-        rows.append(gradient_row(jv.ACD(), ACD, acd_loop, np.asarray, shape, target))
-        rows.append(gradient_row(jv.LogACD(), LOG_ACD, log_acd_loop, np.log, shape, target))
+        rows.append(against_loop(jv.ACD(), ACD, acd_loop, np.asarray, shape, target))
+        rows.append(against_loop(jv.TACD(), TACD, tacd_loop, np.asarray, shape, target))
+        rows.append(against_loop(jv.LogACD(), LOG_ACD, log_acd_loop, np.log, shape, target))
     return rows

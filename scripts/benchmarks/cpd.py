@@ -7,7 +7,6 @@ weight is below 1e-12: quick when segments are short, but with no bound on its c
 
 import math
 
-import jax
 import numba
 import numpy as np
 from scipy.optimize import minimize
@@ -16,7 +15,7 @@ from scipy.special import digamma, expit, gammaln, logit
 import jaxvol as jv
 from jaxvol.compat import enable_x64
 from jaxvol.kernels import quadrature
-from scripts.benchmarks.timing import Row, timed
+from scripts.benchmarks.timing import Row, gradient_row, likelihood, timed
 
 DESIGNS = {
     "the paper's estimates": {"shape": 0.23, "rate": 0.005, "p": 0.22},
@@ -114,20 +113,15 @@ def fits(name, params):
 def gradients(days, n, target):
     model, params = jv.CPD(), DESIGNS["p = 0.02"]
     data = model.simulate(params, n, days=days, seed=0)
-    with enable_x64():
-        both = jax.jit(jax.value_and_grad(lambda at: model.log_likelihood(at, data)))
-        cold, warm = timed(lambda: both(params), 9)
-        value, gradient = both(params)
+    total, at = likelihood(model, params, data)
     for peer, loop in (("same nodes", at_nodes(data, params)), ("pruned mixture", mixture_loop)):
 
         def theirs(loop=loop):
-            return [loop(row, *params.values()) for row in data.values.reshape(days, n)]
+            each = [loop(row, *at) for row in data.values.reshape(days, n)]
+            return [sum(part) for part in zip(*each, strict=True)]
 
-        totals, slopes = zip(*theirs(), strict=True)
-        np.testing.assert_allclose(value, sum(totals), rtol=1e-7)
-        np.testing.assert_allclose([gradient[name] for name in params], sum(slopes), rtol=1e-4)
         task = f"CPD value and gradient, {days} x {n:,}"
-        yield Row(task, cold, warm, f"numba, {peer}", timed(theirs)[1], target)
+        yield gradient_row(task, total, at, theirs, target, f"numba, {peer}", 1e-4)
 
 
 def run() -> list[Row]:

@@ -2,15 +2,13 @@
 
 import math
 
-import jax
 import numba
 import numpy as np
 import pandas as pd
 
 import jaxvol as jv
-from jaxvol.compat import enable_x64
 from jaxvol.kernels.bessel import _debye
-from scripts.benchmarks.timing import Row, timed
+from scripts.benchmarks.timing import Row, gradient_row, likelihood, timed
 from scripts.real_data import SHARED
 
 SHIFT, TERMS = 16, 9
@@ -101,18 +99,12 @@ def against_loop(task, days, target):
     model = jv.SkellamGAS(seasonal=False)
     day = np.repeat(np.arange(len(days)), days.shape[1])
     data = jv.PriceChanges.from_array(days.ravel(), day)
-    with enable_x64():
-        both = jax.jit(jax.value_and_grad(lambda params: model.log_likelihood(params, data)))
-        cold, warm = timed(lambda: both(PARAMS), 15)
-        value, gradient = both(PARAMS)
+    total, at = likelihood(model, PARAMS, data)
 
     def theirs():
-        return [loop(row, *PARAMS.values()) for row in days]
+        return [sum(part) for part in zip(*(loop(row, *at) for row in days), strict=True)]
 
-    totals, gradients = zip(*theirs(), strict=True)
-    np.testing.assert_allclose(value, sum(totals), rtol=1e-9)
-    np.testing.assert_allclose([gradient[name] for name in PARAMS], sum(gradients), rtol=1e-5)
-    return Row(task, cold, warm, "numba loop", timed(theirs, 15)[1], target)
+    return gradient_row(task, total, at, theirs, target)
 
 
 def run() -> list[Row]:

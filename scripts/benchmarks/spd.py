@@ -1,14 +1,12 @@
 """SPD0 against the same model in statsmodels, and its gradient against a numba loop."""
 
-import jax
 import numba
 import numpy as np
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import jaxvol as jv
-from jaxvol.compat import enable_x64
 from jaxvol.kernels.exit_time import MEAN_LOG, VAR_LOG
-from scripts.benchmarks.timing import Row, timed
+from scripts.benchmarks.timing import Row, gradient_row, likelihood, timed
 
 MODEL = jv.SPD(diurnal=None, day_level=False)
 PARAMS = {"kappa": 5e-4, "mu": -19.7, "sigma": 0.03}
@@ -74,20 +72,17 @@ def loop(params, observed, elapsed):
     return value, np.array([g_k, g_m, g_s])
 
 
-def gradient_row(days, n, target):
+def against_loop(days, n, target):
     data = MODEL.simulate(PARAMS, n, days=days)
-    values, arrays = np.array(list(PARAMS.values())), columns(data)
+    (total, at), arrays = likelihood(MODEL, PARAMS, data), columns(data)
+    jacobian = np.log(data.values).sum()
 
-    def total(at):
-        return MODEL.log_likelihood(dict(zip(PARAMS, at, strict=True)), data)
+    def theirs():
+        value, gradient = loop(at, *arrays)
+        return value - jacobian, gradient
 
-    with enable_x64():
-        both = jax.jit(jax.value_and_grad(total))
-        cold, warm = timed(lambda: both(values), 51)
-        np.testing.assert_allclose(both(values)[1], loop(values, *arrays)[1], 1e-6)
-    theirs = timed(lambda: loop(values, *arrays), 51)[1]
     task = f"SPD0 value and gradient, {days} x {n:,} durations"
-    return Row(task, cold, warm, "numba loop", theirs, target)
+    return gradient_row(task, total, at, theirs, target)
 
 
 def run() -> list[Row]:
@@ -99,4 +94,4 @@ def run() -> list[Row]:
         MODEL.fit(data).params, [np.exp(log_kappa), mu, np.exp(log_sigma)], 0.01
     )
     fit = Row("SPD0 fit with standard errors, 252 days", cold, warm, "statsmodels", theirs, 40)
-    return [fit, gradient_row(1, 32_768, 0.5), gradient_row(256, 512, 1.0)]
+    return [fit, against_loop(1, 32_768, 0.5), against_loop(256, 512, 1.0)]

@@ -46,6 +46,16 @@ def test_float32_agrees_with_float64(model):
     np.testing.assert_allclose(*spots, rtol=0.005)
 
 
+@pytest.mark.parametrize("model", [jv.ACH(), jv.forecast.GARCH(), jv.HARCJN()], ids=name)
+def test_float32_agrees_with_float64_on_daily_data(model, shared):
+    ticks = jv.read_ticks(shared / "data/bars/spy_5min_ib_2018_2020.parquet", session="XNYS")
+    days = jv.realized_measures(ticks)
+    double, single = (model.fit(days, dtype=dtype) for dtype in ("float64", "float32"))
+    assert single.dtype == "float32" and single.status == double.status == "converged"
+    assert (abs(single.params - double.params) <= 0.1 * double.std_errors).all()
+    np.testing.assert_allclose(single.filtered(), double.filtered(), rtol=0.005)
+
+
 @pytest.mark.filterwarnings("ignore::jaxvol.DataWarning")
 @pytest.mark.parametrize("model", [*INTRADAY, jv.ACH(), jv.HARCJN()], ids=name)
 def test_fit_and_nuts_lower_for_accelerators_in_float32(model, monkeypatch):

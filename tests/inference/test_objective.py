@@ -4,10 +4,12 @@ from functools import partial
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxvol as jv
 from jaxvol.inference import mle, objective, searches, task
+from jaxvol.models.daily import DailyModel
 
 STEPPED = [
     jv.ACD(2, 1, "weibull"),
@@ -15,6 +17,9 @@ STEPPED = [
     jv.TACD(),
     jv.SPD(day_level=False, diurnal=None),
     jv.SkellamGAS(zero_inflated=True, seasonal=False),
+    jv.ACH(),
+    jv.forecast.GARCH(arch=2, errors="t"),
+    jv.forecast.Overnight(),
 ]
 
 
@@ -26,7 +31,9 @@ def ticks():
 @pytest.mark.filterwarnings("ignore::jaxvol.DataWarning")
 @pytest.mark.parametrize("model", STEPPED, ids=lambda model: type(model).__name__)
 def test_a_step_gives_the_derivatives_of_the_whole_series(model, ticks, x64, monkeypatch):
-    given = task.Task.of(model, ticks)
+    z = np.random.default_rng(0).standard_normal((4, 300))
+    days = pd.DataFrame({"return": z[0], "overnight": z[1], "c": z[2] ** 2, "jump": z[3] > 1})
+    given = task.Task.of(model, days if isinstance(model, DailyModel) else ticks)
     problem, at = given.problem(given.layout(), np.float64), given.start + 0.05
     order = objective._one_pass_order(given.spec)
     assert order

@@ -34,7 +34,9 @@ class TickSVResult(Result):
         """
         found = signature_of(self.data)
         frame = pd.DataFrame(found.variances(), pd.Index(found.steps, name="step"))
-        return np.sqrt(frame.rename(columns={"net": "volatility"}) * self.data.sessions.year_seconds)
+        return np.sqrt(
+            frame.rename(columns={"net": "volatility"}) * self.data.sessions.year_seconds
+        )
 
     def forecast(
         self,
