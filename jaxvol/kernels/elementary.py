@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
@@ -22,8 +23,10 @@ def horner(coefficients: Sequence[Any], x: Array) -> Array:
 @jax.custom_jvp
 def log(x: Array) -> Array:
     """Return `jnp.log(x)`, which in float64 XLA computes one element at a time on a CPU."""
-    if x.dtype != jnp.float64 or not x.shape:
+    if x.dtype != jnp.float64:
         return jnp.log(x)
+    if not x.shape:
+        return _scalar_log(x)
     bits = lax.bitcast_convert_type(x, jnp.int64)
     power = (bits - _SQRT_HALF_BITS) >> 52
     rest = lax.bitcast_convert_type(bits - (power << 52), x.dtype)
@@ -37,3 +40,8 @@ def log(x: Array) -> Array:
 @log.defjvp
 def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return log(*primals), tangents[0] / primals[0]
+
+
+# The library's own is quicker on a single number, which under `vmap` turns out to be many.
+_scalar_log = custom_vmap(lambda x: jnp.log(x))
+_scalar_log.def_vmap(lambda size, batched, x: (log(x), True))

@@ -26,7 +26,7 @@ _PLAIN = {
     *("split", "squeeze", "stack", "transpose", "unstack", "dynamic_slice", "gather"),
     *("cond", "custom_jvp_call", "custom_linear_solve", "custom_vjp_call", "jit", "scan", "while"),
     *("closed_call", "optimization_barrier", "platform_index", "xla_metadata_value"),
-    "one_minus_square",
+    *("custom_vmap_call", "one_minus_square"),
 }
 # JAX 0.10 hands these to a library when they are large, unless `cpu_compiler_options` says not to.
 _SUMS = {"dot_general", "reduce_max", "reduce_min", "reduce_sum"}

@@ -21,7 +21,12 @@ from jaxvol.kernels import elementary
 
 # XLA never repeats these, so a division by one marks a value as one to keep.
 _COSTLY = {"div", "exp", "expm1", "log1p", "pow", "rsqrt", "sqrt"}
-_CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+_CALLS = {
+    "jit": "jaxpr",
+    "pjit": "jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+}
 # Stands in for the primitive, whose options differ between versions of JAX.
 _MULTIPLY = SimpleNamespace(name="mul", bind=lax.mul)
 # A shared value is kept once it takes this many cheap operations.
