@@ -38,6 +38,11 @@ class Minutes(NamedTuple):
     def lengths(self) -> np.ndarray:
         return np.bincount(self.grid.span)
 
+    @property
+    def first_level(self) -> float:
+        """The mean log variance of the first span that has one."""
+        return float(self.history[np.argmax(np.isfinite(self.history))])
+
 
 def _remembered(function: F) -> F:
     """Keep a function's results for as long as its first argument, the ticks, lives."""

@@ -164,6 +164,14 @@ class TickSV(Model):
         # With no history, the part of the level that it would explain is unknown too.
         wider = (params["day_sd"] ** 2 + (0.7 * params["persistence"]) ** 2) ** 0.5
         spread = series["has_history"] * params["day_sd"] + ~series["has_history"] * wider
+        if "hindsight" in series:
+            # `mu` is an intercept more than a mean, and can lie far from the first day's level.
+            gap = (
+                ~series["has_history"]
+                * params["persistence"]
+                * (series["hindsight"] - params["mu"])
+            )
+            carried += gap - gap.clip(-2 * spread, 2 * spread)
         return params["mu"] + carried + self._curve(params, series["basis"]), spread
 
     def _law(self, params: Params, xp: Any = jnp) -> Law:
@@ -246,5 +254,7 @@ class TickSV(Model):
 
     def _replicate(self, params: Params, data: Ticks, seed: int) -> Ticks:
         assert self.step is not None
-        noise = max(float(np.median(minutes(data, self.step, False).blocks.noise)), 0.0)
-        return simulation.simulate(self, params, data, noise, np.random.default_rng(seed))
+        table, rng = minutes(data, self.step, False), np.random.default_rng(seed)
+        noise = max(float(np.median(table.blocks.noise)), 0.0)
+        history = np.nan_to_num(table.history, nan=table.first_level)
+        return simulation.simulate(self, params, data, noise, rng, history)

@@ -33,6 +33,10 @@ class _Filtered:
 
     def __init__(self, model: Any, ticks: Ticks, *, causal: bool) -> None:
         observations = model._observe(ticks, causal=causal)
+        if not causal:
+            level = minutes(ticks, model.step, False).first_level
+            hindsight = {"hindsight": np.full(observations.lengths.sum(), level)}
+            observations = observations._replace(series={**observations.series, **hindsight})
         self.model, self.series = model, observations.series
         self.opens = np.cumsum(observations.lengths) - observations.lengths
         task = Task(model, ticks, observations, model._listing(0.0))

@@ -22,16 +22,24 @@ def random_ticks(sessions: Sessions, count: int, rng: np.random.Generator) -> Ti
 
 
 def simulate(
-    model: Any, params: Params, like: Ticks, noise_variance: float, rng: np.random.Generator
+    model: Any,
+    params: Params,
+    like: Ticks,
+    noise_variance: float,
+    rng: np.random.Generator,
+    given: np.ndarray | None = None,
 ) -> Ticks:
-    """Return new prices at the times of `like`. Each span opens at its price there."""
+    """Return new prices at the times of `like`. Each span opens at its price there.
+
+    Each span's history is that of the simulated spans before it, unless it is `given`.
+    """
     sessions, law = like.sessions, model._law(params, np)
     grid = sessions.grid(f"{BLOCK}s")
     covariates = model._covariates(sessions, grid, np.zeros(len(grid.span)))
     prices, variances, levels = [], [], np.empty(0)
     for span, seconds in enumerate(np.split(like.seconds, like.offsets[1:-1])):
         basis = covariates["basis"][grid.span == span]
-        history = level_history(levels, np.ones(len(levels)))[-1]
+        history = level_history(levels, np.ones(len(levels)))[-1] if given is None else given[span]
         past = {"history": np.nan_to_num(history), "has_history": np.isfinite(history)}
         known, level_sd = model._known(params, {"basis": basis, **past})
         walk = walk_forward(fresh_state(law, level_sd), law, (1,), rng)
