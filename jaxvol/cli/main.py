@@ -57,6 +57,8 @@ def main() -> None:
     """Run the command line."""
     _keep_compiled_programs()
     warnings.showwarning = _show_warning
+    # ArviZ announces changes to its own interface, which a user of the command never meets.
+    warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
     try:
         app(prog_name="jaxvol")
     except (DataError, OSError) as error:

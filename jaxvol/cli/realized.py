@@ -83,6 +83,6 @@ def command(
     for warning in warnings:
         say(warning, prefix="warning")
     for line in (f"{name}: {describe(ticks)}", *ticks.notes, headline(ticks, measures, level)):
-        if line not in warnings:
+        if line not in "\n".join(warnings):
             say(line)
     say(f"Report: {out / 'report.html'}")

@@ -138,14 +138,22 @@ class HAR:
         """Fit every window at once, and forecast from each origin (rows) at each horizon."""
         origin, start, stop = windows
         names, design = self._design(series, series.take(slice(stop[0])))
-        forecasts = []
+        forecasts, replaced, unfiltered = [], 0, replace(self, insanity_filter=False)
         for horizon in horizons:
             self._check_length(stop[0] - start[0], len(names), horizon)
             future, end = self._future(series, horizon), stop - self._warmup - horizon
             y = self._transform(future)
             coefficients, variance = window_regressions(design[: len(y)], y, start, end)
             linear = (design[origin - self._warmup] * coefficients).sum(axis=1)
-            forecasts.append(self._finish(linear, variance, series, future, start, end))
+            parts = (linear, variance, series, future, start, end)
+            forecasts.append(self._finish(*parts))
+            replaced += np.count_nonzero(forecasts[-1] != unfiltered._finish(*parts))
+        if replaced > 0.02 * (total := len(origin) * len(horizons)):
+            warn(
+                f"{replaced:,} of {total:,} HAR forecasts lay outside the range of the fitted days "
+                "and were replaced by their mean. Refit more often, or set insanity_filter=False.",
+                DataWarning,
+            )
         return np.column_stack(forecasts)
 
     def _read(self, data: Any) -> DailySeries:

@@ -1,7 +1,7 @@
 """Joint paths of the four parts of HAR-CJN, in percent."""
 
 from collections.abc import Mapping
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxvol.arguments import check_count
 from jaxvol.compat import enable_x64
 from jaxvol.models.daily import generator
 from jaxvol.models.garch_t import Past, remember
 
 ByPart = Mapping[str, Any]
+_MOST_KEPT = 10**6
 
 
 def simulate_paths(
@@ -34,17 +36,28 @@ def simulate_paths(
         shifts: What each day's covariates add to the expected wait for a jump.
         caps: The largest `c`, `j` and squared `overnight` return allowed.
     """
-    # Each kind of shock has its own stream, so a day's shocks do not depend on the horizon.
-    streams, shape = generator(seed).spawn(len(parts) + 1), (len(shifts), paths)
-    shocks = {"session": streams[0].standard_normal(shape)}
-    for (name, part), rng in zip(parts.items(), streams[1:], strict=True):
-        shocks[name] = (
-            rng.random(shape) if name == "hazard" else part._shocks(params[name], rng, shape)
-        )
+    tails = tuple(params[name].get("nu") for name in parts)
+    draw = _kept_shocks if len(shifts) * paths <= _MOST_KEPT else _draw_shocks
+    shocks = draw(tuple(parts.items()), tails, (len(shifts), paths), check_count("seed", seed, 0))
     with enable_x64():
         start = jax.tree.map(lambda x: np.asarray(x, float), (states, past))
         days = _run(tuple(parts.items()), params, caps, start, shifts, shocks)
         return {name: np.asarray(values) for name, values in days.items()}
+
+
+def _draw_shocks(parts: Any, tails: Any, shape: tuple[int, int], seed: int) -> ByPart:
+    # Each kind of shock has its own stream, so a day's shocks do not depend on the horizon.
+    streams = generator(seed).spawn(len(parts) + 1)
+    shocks = {"session": streams[0].standard_normal(shape)}
+    for (name, part), nu, rng in zip(parts, tails, streams[1:], strict=True):
+        shocks[name] = (
+            rng.random(shape) if name == "hazard" else part._shocks({"nu": nu}, rng, shape)
+        )
+    return shocks
+
+
+# A backtest asks for the same shocks at every origin between two fits.
+_kept_shocks = lru_cache(maxsize=1)(_draw_shocks)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -5,10 +5,12 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxvol.data.sessions import Grid, Sessions
 from jaxvol.errors import DataError
+from jaxvol.inference.devices import Placement
 from jaxvol.inference.parameters import Params
 from jaxvol.progress import progress_bar
 
@@ -16,6 +18,8 @@ PathSampler = Callable[[Params, Any, int], Any]
 
 # Draws are kept in float32 for this many cells at a time: 128 MB.
 _CELLS = 2**25
+# Each thread has working arrays of its own.
+_MOST_THREADS = 4
 _MAX_INTERVALS_A_DAY = 200_000
 
 
@@ -44,8 +48,17 @@ def draw_paths(
     sample: PathSampler, draws: Sequence[Params], paths: int, seed: int
 ) -> Iterator[np.ndarray]:
     """Yield `paths` rows for each set of parameters. Row `i` uses the same noise in every call."""
-    for number, params in enumerate(draws):
-        yield np.asarray(sample(params, jax.random.fold_in(jax.random.key(seed), number), paths))
+    placement = Placement.choose(jax.default_device.value, jnp.result_type(float))
+
+    def draw(number: int) -> np.ndarray:
+        key = jax.random.fold_in(jax.random.key(seed), number)
+        return np.asarray(sample(draws[number], key, paths))
+
+    # The first call compiles and fills the sampler's caches, so it runs alone.
+    numbers, width = range(len(draws)), min(placement.workers, _MOST_THREADS)
+    yield from map(draw, numbers[:1])
+    for at in range(1, len(draws), 4 * width):
+        yield from placement.each(draw, numbers[at : at + 4 * width], width)
 
 
 def summarise(

@@ -117,7 +117,8 @@ class Model(ABC):
         draw of the hidden state; without a hidden state `paths` is always 1. The grid holds
         whole sessions, though maybe not all of them. Unless `smoothed`, no value may depend on
         data after its interval's end, and neither may the random numbers that it uses.
-        `sample` is called hundreds of times, so do here what needs no parameter.
+        `sample` is called hundreds of times, from several threads, so do here what needs no
+        parameter.
         """
         raise DataError(f"{type(self).__name__} is not a model of intraday volatility.")
 

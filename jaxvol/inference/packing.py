@@ -155,7 +155,7 @@ class Layout:
 
     def unpack(self, packed: Any) -> np.ndarray:
         """Invert `pack`."""
-        return np.asarray(packed).reshape(-1, *packed.shape[3:])[self.cell]
+        return np.asarray(packed).reshape(-1, *packed.shape[3:]).take(self.cell, axis=0)
 
     def lanes(self, observations: Observations, dtype: Any) -> Lanes:
         """Pack observations, with real numbers as `dtype`. Series keep the axis of chunks."""

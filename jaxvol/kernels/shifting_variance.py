@@ -58,6 +58,19 @@ class Belief(NamedTuple):
     weight: Any
     state: Gaussian
 
+    def to_array(self) -> Array:
+        """Return the distinct entries in a last axis, so that a row moves in one piece."""
+        mean, cov = self.state
+        lower = [entry for i, row in enumerate(cov) for entry in row[: i + 1]]
+        return jnp.stack([self.weight, *mean, *lower], axis=-1)
+
+    @classmethod
+    def from_array(cls, array: Any) -> "Belief":
+        """Invert `to_array` for a state with the burst."""
+        weight, *mean = (array[..., k] for k in range(4))
+        cov = kalman.symmetric(3, lambda i, j: array[..., 4 + i * (i + 1) // 2 + j])
+        return cls(weight, Gaussian(tuple(mean), cov))
+
     def merged(self, axis: int) -> Gaussian:
         """Return the normal law with the same moments, given the axis of the cases."""
         cases = [jax.tree.map(lambda x, i=i: x.take(i, axis), self) for i in (0, 1)]
@@ -148,7 +161,10 @@ def gamma_evidence(
 
 
 def run(rows: Row, law: Law, *, for_paths: bool) -> Any:
-    """Return each row's log density or, if `for_paths`, its filtered and predicted beliefs."""
+    """Return each row's log density or, if `for_paths`, its filtered and predicted beliefs.
+
+    Those are arrays `(steps, lanes, 2, entries)` for `Belief.from_array`.
+    """
 
     def step(moves: _Moves, flat: tuple[Array, ...], row: Row) -> tuple[tuple[Array, ...], Any]:
         weight, level, factor, a, b, c = flat
@@ -171,28 +187,31 @@ def run(rows: Row, law: Law, *, for_paths: bool) -> Any:
     steps, lanes = rows.value.shape
     rows = jax.tree.map(lambda column: jnp.broadcast_to(column[:, None], (steps, 2, lanes)), rows)
     outputs = loops.scan(step, _Moves.of(law), (jnp.zeros_like(rows.value[0]),) * 6, rows)
-    return outputs if for_paths else outputs[:, 0]
+    return tuple(x.to_array().swapaxes(1, 2) for x in outputs) if for_paths else outputs[:, 0]
 
 
 @jax.jit
-def draw_backward(beliefs: Belief, law: Law, last: Array, normals: Array) -> Array:
+def draw_backward(filtered: Array, law: Law, last: Array, normals: Array) -> Array:
     """Draw joint paths of `level + factor + burst`, `(steps, lanes, paths)`.
 
     Args:
-        beliefs: Those of `run` for paths, each array `(steps, 2, lanes, 1)`.
-        last: Where a series ends, `(steps, lanes, 1)`.
-        normals: `(steps, 4, lanes, paths)`. The fourth chooses the case.
+        filtered: From `run` for paths, `(steps, lanes, 2, entries)`.
+        last: Where a series ends, `(steps, lanes)`.
+        normals: `(steps, lanes, 4, paths)`. The fourth chooses the case.
     """
     tiny = jnp.finfo(normals.dtype).eps
+    # There are more lanes than paths, so lanes go in the axis that is vectorised.
+    beliefs = Belief.from_array(filtered.swapaxes(1, 2)[:, :, None])
+    normals = jnp.moveaxis(normals, 1, -1)
     root = kalman.cholesky(beliefs.state.cov)
     root = [
         [entry + tiny * (i == j) for j, entry in enumerate(row[: i + 1])]
         for i, row in enumerate(root)
     ]
 
-    def step(following: tuple[Array, ...], row: Any) -> tuple[Any, Any]:
+    def step(law: Law, following: tuple[Array, ...], row: Any) -> tuple[Any, Any]:
         level, ahead, was_shifted = following
-        weight, mean, root, last, normal, uniform = row
+        weight, mean, root, last, normal = row
         scores = jnp.where(last, normal[0], (level - mean[0]) / root[0][0])
         centre, spread = mean[1] + root[1][0] * scores, root[1][1]
         passages = zip(
@@ -203,7 +222,7 @@ def draw_backward(beliefs: Belief, law: Law, last: Array, normals: Array) -> Arr
         miss = ahead - law.decay * centre - push
         fit = jnp.log(chance * lax.rsqrt(total) / root[0][0]) - (scores**2 + miss**2 / total) / 2
         odds = jnp.log(weight + 1e-30) + jnp.where(last, 0.0, fit)
-        is_shifted = uniform < jax.nn.sigmoid(odds[1] - odds[0])
+        is_shifted = ndtr(normal[3]) < jax.nn.sigmoid(odds[1] - odds[0])
         given = law.decay * spread * miss / total + jnp.sqrt(noise / total) * normal[1]
         own = jnp.where(last, normal[1], given)
         burst = mean[2] + kalman.dot(root[2], (scores, own, normal[2]))
@@ -212,5 +231,5 @@ def draw_backward(beliefs: Belief, law: Law, last: Array, normals: Array) -> Arr
         return (level, factor, is_shifted), level + factor + burst
 
     zero = jnp.zeros_like(normals[0, 0])
-    rows = (beliefs.weight, beliefs.state.mean, root, last, normals[:, :3], ndtr(normals[:, 3]))
-    return lax.scan(step, (zero, zero, zero > 0), rows, reverse=True)[1]
+    rows = (beliefs.weight, beliefs.state.mean, root, last, normals)
+    return loops.loop(step, law, (zero, zero, zero > 0), rows, reverse=True)[1].swapaxes(1, 2)

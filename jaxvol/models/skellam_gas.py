@@ -195,16 +195,10 @@ class SkellamGAS(Model):
 
     def _residuals(self, params: Params, data: PriceChanges) -> Residuals:
         """The law is discrete, so each PIT is placed at random within its step, by a fixed seed."""
-        from scipy.stats import skellam as scipy_skellam
-
-        laws, y, pi = (
-            self._evaluate(SkellamGAS._laws, params, data),
-            data.values,
-            params.get("pi", 0),
-        )
-        mean, half = laws["mean"].astype(float), laws["dispersion"].astype(float) / 2
-        rates = half + np.maximum(mean, 0), half + np.maximum(-mean, 0)
-        low, high = (pi * (k >= 0) + (1 - pi) * scipy_skellam.cdf(k, *rates) for k in (y - 1, y))
+        laws, y = self._evaluate(SkellamGAS._laws, params, data), data.values
+        mean, pi = laws["mean"].astype(float), params.get("pi", 0)
+        dispersion = laws["dispersion"].astype(float)
+        low, high = (pi * (k >= 0) + (1 - pi) * _cdf(k, mean, dispersion) for k in (y - 1, y))
         uniform = low + (high - low) * np.random.default_rng(0).random(len(y))
         return Residuals((y - (1 - pi) * mean) / np.sqrt(laws["variance"]), uniform)
 
@@ -302,6 +296,16 @@ def _time_of_day(data: PriceChanges) -> np.ndarray:
     return data.sessions.time_of_day(span, data.time - data.duration / 2)
 
 
+def _cdf(y: np.ndarray, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+    """Return the distribution function. SciPy's gives up on laws that are all but normal."""
+    from scipy.stats import norm, skellam as scipy_skellam
+
+    half = np.minimum(dispersion, 1e7) / 2
+    exact = scipy_skellam.cdf(y, half + np.maximum(mean, 0), half + np.maximum(-mean, 0))
+    normal = norm.cdf(y + 0.5, mean, np.sqrt(dispersion + np.abs(mean)))
+    return np.where(dispersion < 1e7, exact, normal)
+
+
 def _check_reaction(variance: np.ndarray, data: PriceChanges) -> None:
     """One large change adds its size to the *log* of the dispersion, which can overshoot."""
     fitted, seen = (np.bincount(data.span, part) for part in (variance, data.values**2.0))
@@ -309,6 +313,6 @@ def _check_reaction(variance: np.ndarray, data: PriceChanges) -> None:
         warn(
             f"On {len(wild)} session(s), first {data.days[wild[0]]}, the fitted variance is over "
             "three times the sum of squared changes, as after a jump or a bad print. Do not rely "
-            "on them: fit each day alone (`by_day`), or use a longer `every`.",
+            "on them: fit each day alone (`by_day`), or use TickSV, which cuts jumps out.",
             DataWarning,
         )

@@ -53,6 +53,7 @@ def draw_signature(ax: Any, curve: pd.Series, per_year: int) -> None:
     """Draw the result of `signature`."""
     ax.plot(curve.index, 100 * np.sqrt(curve.to_numpy() * per_year), marker="o")
     ax.set(xscale="log", xlabel="Seconds between prices", ylabel="Realized volatility, % a year")
-    ax.set_xticks(curve.index, [f"{seconds:g}" for seconds in curve.index])
+    marks = curve.index[np.diff(np.log(curve.index), prepend=-np.inf) > 0.3]
+    ax.set_xticks(marks, [f"{seconds:g}" for seconds in marks])
     ax.minorticks_off()
     ax.set_ylim(0, 1.1 * ax.get_ylim()[1])

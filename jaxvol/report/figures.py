@@ -92,7 +92,7 @@ def daily_panel(ax: Any, daily: pd.DataFrame, level: float) -> None:
     ax.plot(x, middle, "o", color=BLUE, markersize=np.clip(100 / len(x), 1.2, 4))
     marks = x[:: -(-len(x) // 4)]
     ax.set_xticks(marks, daily.index[marks].strftime("%Y-%m-%d"))
-    ax.set_ylim(0, 1.05 * upper.max())
+    ax.set(xlim=(-0.5 - 0.02 * len(x), 1.02 * len(x) - 0.5), ylim=(0, 1.05 * upper.max()))
     finish(ax, f"Daily variance with its {level:.0%} band", "squared %")
 
 

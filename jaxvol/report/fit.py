@@ -97,6 +97,7 @@ def _add_noise_and_jumps(page: Page, result: Any, jumps: pd.DataFrame, daily: pd
     ax.set_xscale("log")
     ax.set_xticks(signature.index, [f"{seconds:g}" for seconds in signature.index])
     ax.minorticks_off()
+    ax.set_ylim(0, 110 * signature.max(axis=None))
     ax.legend(frameon=False, fontsize=9)
     finish(ax, "Signature plot, without jumps", "% a year", "sampling step in seconds")
     page.figure(figure, "Volatility by sampling step")

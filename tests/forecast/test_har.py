@@ -85,8 +85,12 @@ def test_insanity_filter(daily):
     assert jv.HAR(insanity_filter=False).fit(daily).forecast(data=shocked) > daily.rv.max()
     with pytest.warns(jv.DataWarning, match="outside the range"):
         assert_allclose(jv.HAR().fit(daily).forecast(data=shocked), daily.rv[22:].mean())
+    crisis = daily.assign(rv=daily.rv.mask(daily.index > daily.index[-50], 1.0))
+    with pytest.warns(jv.DataWarning, match="replaced by their mean"):
+        backtest(jv.HAR(), crisis, window=150, scheme="frozen")
 
 
+@pytest.mark.filterwarnings("ignore:.*outside the range:jaxvol.DataWarning")
 @pytest.mark.parametrize("scheme", ["rolling", "expanding", "frozen"])
 @pytest.mark.parametrize("model", MODELS)
 def test_backtest_equals_separate_fits_and_never_looks_ahead(daily, model, scheme):

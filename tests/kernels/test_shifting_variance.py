@@ -55,9 +55,9 @@ def test_filter_and_paths_agree_with_a_fine_grid():
     rows, run = observed(), jax.jit(kernel.run, static_argnames="for_paths")
     total, means = grid_filter(rows, LAW)
     assert run(rows, LAW, for_paths=False).sum() == pytest.approx(total, abs=0.3)
-    beliefs = jax.tree.map(lambda entry: entry[..., None], run(rows, LAW, for_paths=True)[0])
-    normals = np.random.default_rng(0).standard_normal((40, 4, 1, 4000))
-    paths = kernel.draw_backward(beliefs, LAW, rows.first[::-1, :, None], normals)[:, 0]
+    beliefs = run(rows, LAW, for_paths=True)[0]
+    normals = np.random.default_rng(0).standard_normal((40, 1, 4, 4000))
+    paths = kernel.draw_backward(beliefs, LAW, rows.first[::-1], normals)[:, 0]
     assert np.sqrt(np.mean((paths.mean(axis=1) - means) ** 2)) < 0.1
     assert np.corrcoef(paths[20], paths[21])[0, 1] > 0.3
 

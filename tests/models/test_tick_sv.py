@@ -66,6 +66,17 @@ def test_splitting_the_sample_into_pieces_changes_nothing(market, causal, monkey
     np.testing.assert_allclose(tables[0].blocks, tables[1].blocks, rtol=1e-6, atol=1e-16)
 
 
+def test_a_distant_mu_does_not_drag_the_first_day(market, fit):
+    frame = market.ticks.select(end=str(market.ticks.sessions.dates[0])).to_frame()
+    thin = jv.Ticks.from_frame(frame.iloc[:: len(frame) // 80], session="XNYS")
+    params, model = fit.params.to_dict() | {"persistence": 0.9}, jv.TickSV(step=60)
+    usual, distant = (
+        model.at(params | {"mu": params["mu"] - shift}, thin).integrated_variance()["variance"]
+        for shift in (0, 8)
+    )
+    np.testing.assert_allclose(distant, usual, rtol=0.1)
+
+
 def test_parameters_are_recovered():
     fit = jv.TickSV().fit(jv.TickSV().simulate(PARAMS, days=DAYS))
     names = ["kappa", "factor_sd", "diurnal1", "diurnal2", "diurnal3"]

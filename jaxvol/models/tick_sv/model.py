@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -167,11 +166,11 @@ class TickSV(Model):
         if "hindsight" in series:
             # `mu` is an intercept more than a mean, and can lie far from the first day's level.
             gap = (
-                ~series["has_history"]
-                * params["persistence"]
-                * (series["hindsight"] - params["mu"])
+                series["looks_ahead"] * params["persistence"] * (series["hindsight"] - params["mu"])
             )
-            carried += gap - gap.clip(-2 * spread, 2 * spread)
+            # It is trusted up to two deviations, and not at all from four on.
+            near, far = (gap.clip(-k * spread, k * spread) for k in (2, 4))
+            carried += gap - (2 * near - far)
         return params["mu"] + carried + self._curve(params, series["basis"]), spread
 
     def _law(self, params: Params, xp: Any = jnp) -> Law:
@@ -195,20 +194,17 @@ class TickSV(Model):
         rows, law = self._rows(params, lanes), self._law(params)
         return shifting_variance.run(rows, law, for_paths=False) + lanes.series["constant"]
 
-    def _filter(self, params: Params, lanes: Lanes) -> tuple[Belief, Belief]:
-        """Return the filtered and the predicted beliefs, with the cases in the last axis."""
-        beliefs = shifting_variance.run(
-            self._rows(params, lanes), self._law(params), for_paths=True
-        )
-        return jax.tree.map(lambda entry: entry.swapaxes(1, 2), beliefs)
+    def _filter(self, params: Params, lanes: Lanes) -> tuple[Array, Array]:
+        """Return the filtered and the predicted beliefs."""
+        return shifting_variance.run(self._rows(params, lanes), self._law(params), for_paths=True)
 
     def _residuals(self, params: Params, data: Ticks) -> Residuals:
         from scipy.special import gammainc
 
-        series = self._observe(data).series
-        predicted = self._evaluate(TickSV._filter, params, data)[1].merged(axis=1)
-        mean, variance = kalman.project(predicted, (1, 1, 1))
-        mean = mean + self._known(params, series)[0] - series["log_local"]
+        states = paths.Filtered(self, data, causal=False)
+        (_, predicted, (known, _)), series = states(params), states.series
+        mean, variance = kalman.project(Belief.from_array(predicted).merged(axis=1), (1, 1, 1))
+        mean = mean + known - series["log_local"]
         seen = series["shape"] > 0
         value, shape, floor = (series[name][seen] for name in ("value", "shape", "floor"))
         nodes, masses = np.polynomial.hermite_e.hermegauss(12)

@@ -28,21 +28,21 @@ from jaxvol.runs import run_starts
 _UNDERSTATEMENT = 1.15
 
 
-class _Filtered:
+class Filtered:
     """The filter's output as a function of the parameters, with the data packed once."""
 
     def __init__(self, model: Any, ticks: Ticks, *, causal: bool) -> None:
         observations = model._observe(ticks, causal=causal)
-        if not causal:
-            level = minutes(ticks, model.step, False).first_level
-            hindsight = {"hindsight": np.full(observations.lengths.sum(), level)}
-            observations = observations._replace(series={**observations.series, **hindsight})
+        level = 0.0 if causal else minutes(ticks, model.step, False).first_level
+        looks_ahead = ~observations.series["has_history"] & (not causal)
+        added = {"looks_ahead": looks_ahead, "hindsight": looks_ahead * level}
+        observations = observations._replace(series={**observations.series, **added})
         self.model, self.series = model, observations.series
         self.opens = np.cumsum(observations.lengths) - observations.lengths
         task = Task(model, ticks, observations, model._listing(0.0))
         self._evaluate = evaluator(type(model)._filter, task)
 
-    def __call__(self, params: Params) -> tuple[Belief, Belief, Any]:
+    def __call__(self, params: Params) -> tuple[np.ndarray, np.ndarray, Any]:
         """Return each minute's filtered and predicted state, and what is known in advance."""
         return *self._evaluate(params), self.model._known(params, self.series)
 
@@ -63,7 +63,7 @@ def sampler(model: Any, ticks: Ticks, grid: Grid, *, smoothed: bool) -> PathSamp
     Minutes are drawn jointly over a span if `smoothed`, and else over each interval, from the
     filter's laws at the minutes that have ended by then.
     """
-    states = _Filtered(model, ticks, causal=not smoothed)
+    states = Filtered(model, ticks, causal=not smoothed)
     interval, minute, width = _pieces(grid)
     span = grid.span[interval]
     block = states.opens[span] + minute
@@ -73,18 +73,15 @@ def sampler(model: Any, ticks: Ticks, grid: Grid, *, smoothed: bool) -> PathSamp
     ends = np.minimum(BLOCK * (minute + 1), ticks.sessions.seconds[span])
     has_ended = (smoothed | (ends <= grid.end[interval]))[starts]
     layout = Layout.fitting(np.diff(np.r_[run_starts(series), len(series)]))
-    last = (layout.pack(np.r_[series[1:] != series[:-1], True]) | ~layout.mask)[0, :, :, None]
+    last = (layout.pack(np.r_[series[1:] != series[:-1], True]) | ~layout.mask)[0]
     block, intervals = block[starts], run_starts(interval)
 
     @lru_cache(maxsize=1)
-    def laws(*items: tuple[str, float]) -> tuple[Belief, list[np.ndarray]]:
+    def laws(*items: tuple[str, float]) -> tuple[Any, list[np.ndarray]]:
         filtered, predicted, known = states(dict(items))
-
-        def pick(after: np.ndarray, before: np.ndarray) -> Any:
-            chosen = layout.pack(np.where(has_ended[:, None], after[block], before[block]))
-            return jnp.asarray(chosen[0].swapaxes(1, 2)[..., None])
-
-        return jax.tree.map(pick, filtered, predicted), [each[block, None] for each in known]
+        chosen = filtered.take(block, axis=0)
+        chosen[~has_ended] = predicted[block[~has_ended]]
+        return jnp.asarray(layout.pack(chosen)[0]), [each[block, None] for each in known]
 
     relevel = (
         _Relevel(minutes(ticks, model.step, False).blocks, block, series) if smoothed else None
@@ -93,7 +90,7 @@ def sampler(model: Any, ticks: Ticks, grid: Grid, *, smoothed: bool) -> PathSamp
     def sample(params: Params, key: Any, paths: int) -> np.ndarray:
         rows, known = laws(*params.items())
         rng = host_generator(key)
-        normals = layout.pack(rng.standard_normal((len(block), 4, paths)))[0].swapaxes(1, 2)
+        normals = layout.pack(rng.standard_normal((len(block), 4, paths)))[0]
         law = model._law(params, np)
         drawn = shifting_variance.draw_backward(rows, law, last, normals)
         total = layout.unpack(np.asarray(drawn)[None])
@@ -174,7 +171,7 @@ def walk_forward(
 
 def rolling_sampler(model: Any, ticks: Ticks, grid: Grid) -> PathSampler:
     """Return a sampler of each interval's variance given the minutes that ended before it."""
-    states = _Filtered(model, ticks, causal=True)
+    states = Filtered(model, ticks, causal=True)
     interval, minute, width = _pieces(grid)
     block = states.opens[grid.span[interval]] + minute
     origin = block[run_starts(interval)]
@@ -185,7 +182,7 @@ def rolling_sampler(model: Any, ticks: Ticks, grid: Grid) -> PathSampler:
         _, predicted, (known, _) = at(*params.items())
         weights = np.zeros((ahead.max() + 1, len(origin)))
         weights[ahead, interval] = width * np.exp(known[block])
-        state = jax.tree.map(lambda entry: entry[origin, None], predicted).merged(axis=2)
+        state = Belief.from_array(predicted[origin, None]).merged(axis=2)
         walk = walk_forward(
             state, model._law(params, np), (len(origin), paths), host_generator(key)
         )
@@ -199,7 +196,7 @@ def future_sampler(model: Any, ticks: Ticks, sessions: Sessions, grid: Grid) -> 
 
     `sessions` holds the ticks' last span, then any later ones. A later span starts afresh.
     """
-    states = _Filtered(model, ticks, causal=True)
+    states = Filtered(model, ticks, causal=True)
     interval, minute, width = _pieces(grid)
     span = grid.span[interval]
     history = minutes(ticks, model.step, True).history[np.where(span == 0, -2, -1)]
@@ -214,9 +211,7 @@ def future_sampler(model: Any, ticks: Ticks, sessions: Sessions, grid: Grid) -> 
             state = fresh_state(law, level_sd[rows[0]])
             if span[rows[0]] == 0:
                 origin = states.opens[-1] + minute[rows[0]]
-                state = jax.tree.map(
-                    lambda entry, i=origin: entry[i], at(*params.items())[1]
-                ).merged(axis=0)
+                state = Belief.from_array(at(*params.items())[1][origin]).merged(axis=0)
             steps = minute[rows] - minute[rows[0]]
             walk = walk_forward(state, law, (paths,), rng)
             parts.append(np.array([next(walk) for _ in range(steps[-1] + 1)])[steps])
