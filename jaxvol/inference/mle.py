@@ -17,6 +17,8 @@ _EVENTS_PER_PARAMETER = 5
 # With this many chunks, a search on the first alone gives a cheap start and preconditioner.
 _PILOT_CHUNKS = 4
 _PILOT_TOLERANCE = 0.05
+# A heavy model with this many lanes fills a core by itself, so its assets are best taken in turn.
+_WIDE_ENOUGH = 8
 # Gains in log-likelihood: one too small to pursue, and one that a maximum may leave.
 _TOLERANCE = {"float64": 1e-7, "float32": 1e-5}
 _NEGLIGIBLE = {"float64": 1e-5, "float32": 2e-3}
@@ -58,6 +60,8 @@ def find_modes(
     jobs = []
     for members, shape in buckets(tasks, on_cpu=placement.on_cpu):
         widest = widest_group(tasks[members[0]], shape, placement, memory)
+        if placement.on_cpu and tasks[members[0]].is_heavy and shape.lanes >= _WIDE_ENOUGH:
+            widest = 1
         group = Group.of(placement, len(members), widest)
         for at in range(0, len(members), group.width):
             jobs.append((members[at : at + group.width], shape, group))
