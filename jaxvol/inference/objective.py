@@ -170,16 +170,41 @@ def log_density(spec: Spec, problem: Problem, u: Array) -> Array:
     return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
 
+def slopes_of_chunk(spec: Spec, problem: Problem, u: Array) -> tuple[Array, ...]:
+    """Return `log_density` of a lone chunk and its gradient, and what else a `Curvature` needs.
+
+    That is the parameters, the priors' gradient and each cell's log density.
+    """
+
+    def total(lanes: Lanes, mask: Array, values: Array) -> tuple[Array, Array]:
+        pointwise = _pointwise(spec, lanes, mask, values)
+        return pointwise.sum(), pointwise
+
+    def of_chunk(lanes: Lanes, mask: Array) -> Any:
+        both = jax.value_and_grad(total, argnums=2, has_aux=True)
+        return one_kernel.call(both, lanes, mask, values, is_tuned=spec.is_tuned)
+
+    values, pull = jax.vjp(partial(to_params, spec, problem), u)
+    (value, pointwise), gradient = _sum_chunks(of_chunk, problem)
+    prior, prior_gradient = jax.value_and_grad(partial(log_prior, spec, problem))(u)
+    return value + prior, pull(gradient)[0] + prior_gradient, values, prior_gradient, pointwise
+
+
+def differenced(evaluate: Callable[[Any], Any], u: Any) -> tuple[Any, Any]:
+    """Return a pytree at `u` and its forward differences. `evaluate` maps over rows of points."""
+    step = 1e-6 if u.dtype == np.float64 else 1e-2
+    values = evaluate(u + step * np.eye(len(u) + 1, len(u), k=-1, dtype=u.dtype))
+    slopes = jax.tree.map(lambda each: (each[1:] - each[0]) / step, values)
+    return jax.tree.map(lambda each: each[0], values), slopes
+
+
 def _differentiated(function: Callable[[Array], Any], u: Array) -> tuple[Any, Any]:
     value, along = jax.linearize(function, u)
     return value, lax.map(along, jnp.eye(len(u), dtype=u.dtype))
 
 
 def _differenced(function: Callable[[Array], Any], u: Array) -> tuple[Any, Any]:
-    step = 1e-6 if u.dtype == jnp.float64 else 1e-2
-    values = lax.map(function, u + step * jnp.eye(len(u) + 1, len(u), k=-1, dtype=u.dtype))
-    slopes = jax.tree.map(lambda each: (each[1:] - each[0]) / step, values)
-    return jax.tree.map(lambda each: each[0], values), slopes
+    return differenced(partial(lax.map, function), u)
 
 
 def _curvature_in_reverse(spec: Spec, problem: Problem, u: Array) -> tuple[Array, ...]:

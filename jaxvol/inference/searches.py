@@ -1,4 +1,4 @@
-"""The two ways to run the compiled search and curvature on a group of assets.
+"""The ways to run the compiled search and curvature on a group of assets.
 
 Arrays on the host have a row for each asset.
 """
@@ -6,14 +6,22 @@ Arrays on the host have a row for each asset.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
 
 from jaxvol.inference import lbfgs
 from jaxvol.inference.devices import Group
-from jaxvol.inference.objective import Curvature, Problem, Spec, curvature, log_density
+from jaxvol.inference.objective import (
+    Curvature,
+    Problem,
+    Spec,
+    curvature,
+    differenced,
+    log_density,
+    slopes_of_chunk,
+)
 
 _COMPILED: set[Any] = set()
 
@@ -22,9 +30,11 @@ def search_for(spec: Spec, group: Group, problems: Sequence[Problem], workers: i
     """Return the quicker way for these problems, compiled."""
     search: Search
     counts = np.array([problem.mask.sum(axis=(1, 2)) for problem in problems])
-    if group.width == 1 and group.placement.on_cpu and counts.shape[1] > 1:
+    kind = DifferencedSearch if spec.model._differenced_hessian else ChunkSearch
+    is_lone = group.width == 1 and group.placement.on_cpu
+    if is_lone and (counts.shape[1] > 1 or kind is DifferencedSearch):
         chunks = [group.put([_chunk(problems[0], int(at))]) for at in np.flatnonzero(counts[0])]
-        search = ChunkSearch(spec, group, chunks[0], counts, chunks, workers)
+        search = kind(spec, group, chunks[0], counts, chunks, workers)
     else:
         search = Search(spec, group, group.put(problems), counts)
     if (key := (type(search), spec, group, search.problem.mask.shape)) not in _COMPILED:
@@ -72,6 +82,10 @@ class Search:
         return {lbfgs.maximise: arguments, curvature: arguments[:2]}
 
 
+def _value_and_gradient(spec: Spec, problem: Problem, u: Any) -> Any:
+    return jax.value_and_grad(partial(log_density, spec, problem))(u)
+
+
 @dataclass(frozen=True)
 class ChunkSearch(Search):
     """One long sample on a CPU: threads share its chunks, and the host adds up their results."""
@@ -79,12 +93,16 @@ class ChunkSearch(Search):
     chunks: Sequence[Problem]
     workers: int
 
+    # The first gives the value and the gradient before anything else.
+    _programs: ClassVar[tuple[Callable[..., Any], ...]] = (_value_and_gradient, curvature)
+
     def pilot(self) -> Self:
         return replace(self, chunks=self.chunks[:1], counts=self.counts[:, :1])
 
     def maximise(self, start: np.ndarray, basis: np.ndarray, tolerance: float) -> np.ndarray:
         def evaluate(u: np.ndarray) -> Any:
-            return [np.sum(part, axis=0) for part in self._each(_value_and_gradient, u[None])]
+            value, gradient, *_ = self._each(self._programs[0], u[None])
+            return np.sum(value), np.sum(gradient, axis=0)
 
         origin, axes = (np.asarray(x, self.group.placement.dtype) for x in (start[0], basis[0]))
         return lbfgs.maximise_on_host(evaluate, origin, axes, tolerance, self.counts.sum())[None]
@@ -100,7 +118,32 @@ class ChunkSearch(Search):
         return zip(*each(lambda c: call(c, placed)[0], self.chunks, self.workers), strict=True)
 
     def _calls(self, at: np.ndarray) -> dict[Callable[..., Any], Sequence[Any]]:
-        return dict.fromkeys((_value_and_gradient, curvature), (self.problem, *self._put(at)))
+        return dict.fromkeys(self._programs, (self.problem, *self._put(at)))
+
+
+@dataclass(frozen=True)
+class DifferencedSearch(ChunkSearch):
+    """The host also differences the gradient, so that a large model compiles only one program."""
+
+    _programs = (slopes_of_chunk,)
+
+    def curvature(self, at: np.ndarray) -> Curvature:
+        u, sums = at[0].astype(self.group.placement.dtype), []
+        for chunk in self.chunks:
+            (_, gradient, params, _, pointwise), slopes = differenced(partial(self._at, chunk), u)
+            _, hessian, jacobian, prior, scores = slopes
+            scores = scores.reshape(len(u), -1)
+            products = np.einsum("ik,jk->ij", scores, scores) - np.diag(prior.diagonal())
+            sums.append((pointwise.sum(), gradient, (hessian + hessian.T) / 2, products))
+        totals = (np.sum(part, axis=0) for part in zip(*sums, strict=True))
+        return Curvature(*(part[None] for part in (params, jacobian.T, *totals)))
+
+    def _at(self, chunk: Problem, points: np.ndarray) -> list[np.ndarray]:
+        def one(u: np.ndarray) -> Any:
+            return self.group.call(slopes_of_chunk, self.spec, chunk, *self._put([u]))[0]
+
+        each = self.group.placement.each(one, points, self.workers)
+        return [np.array(part, float) for part in zip(*each, strict=True)]
 
 
 def _chunk(problem: Problem, at: int) -> Problem:
@@ -109,7 +152,3 @@ def _chunk(problem: Problem, at: int) -> Problem:
     series, first, mask = jax.tree.map(lambda array: array[at : at + 1], cut)
     lanes = problem.lanes._replace(series=series, first=first)
     return problem._replace(lanes=lanes, mask=mask, has_priors=np.bool_(at == 0))
-
-
-def _value_and_gradient(spec: Spec, problem: Problem, u: Any) -> Any:
-    return jax.value_and_grad(partial(log_density, spec, problem))(u)

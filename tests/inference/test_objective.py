@@ -75,6 +75,16 @@ def test_chunks_on_threads_find_the_maximum_of_one_program(series, monkeypatch):
         np.testing.assert_allclose(other.std_errors, alone.std_errors, rtol=1e-3)
 
 
+def test_differences_on_the_host_give_the_exact_curvature(series, monkeypatch):
+    data = jv.Durations.from_array(series(n=20_000).values, np.arange(20_000) // 400)
+    exact = jv.ACD().fit(data)
+    monkeypatch.setattr(jv.ACD, "_differenced_hessian", True)
+    monkeypatch.setattr(task, "CHUNK_BYTES", 2**22)
+    found = jv.ACD().fit(data)
+    assert found.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-5)
+    np.testing.assert_allclose(found.to_frame(), exact.to_frame(), rtol=1e-3)
+
+
 def test_a_log_likelihood_composes_with_jax(series, x64):
     data, names = series(), ("omega", "alpha1", "beta1")
     points = np.array([[0.1, 0.15, 0.75], [0.2, 0.1, 0.7]])
