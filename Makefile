@@ -52,7 +52,7 @@ test-colab:
 	$(PY312) -m venv .venv-colab
 	.venv-colab/bin/python -m pip install -q $(COLAB)
 	.venv-colab/bin/python -m pip install -q -e '.[test]'
-	@for pin in $(COLAB); do .venv-colab/bin/python -m pip list --format=freeze | grep -qx $$pin \
+	@for pin in $(COLAB); do .venv-colab/bin/python -m pip list --format=freeze | grep -x $$pin >/dev/null \
 		|| { echo "Installing jaxvol replaced $$pin"; exit 1; }; done
 	.venv-colab/bin/python $(PYTEST)
 
