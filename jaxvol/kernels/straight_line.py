@@ -30,7 +30,7 @@ _CALLS = {
 # Stands in for the primitive, whose options differ between versions of JAX.
 _MULTIPLY = SimpleNamespace(name="mul", bind=lax.mul)
 # A shared value is kept once it takes this many cheap operations.
-_WORTH_KEEPING = 16
+_WORTH_KEEPING = 4
 
 
 class _Node(NamedTuple):
