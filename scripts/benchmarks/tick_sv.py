@@ -1,6 +1,6 @@
 """TickSV: a year of IBM against reading it with pandas, and the gradient against a numba loop.
 
-`python -m scripts.benchmarks.tick_sv` prints the peak memory of that fit and its one-minute bands.
+`python -m scripts.benchmarks.tick_sv` prints the time of that year's bands, and the peak memory.
 """
 
 import resource
@@ -161,5 +161,7 @@ def run() -> list[Row]:
 
 
 if __name__ == "__main__":
-    jv.estimate(real_data.ticks("IBM 2024")).spot_volatility("1min")
+    year = jv.estimate(real_data.ticks("IBM 2024"))
+    print(f"Five-minute bands take {timed(year.spot_volatility, 1)[1]:.1f} s")
+    year.spot_volatility("1min")
     print(f"Peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB")
