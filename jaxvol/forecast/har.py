@@ -147,7 +147,7 @@ class HAR:
             linear = (design[origin - self._warmup] * coefficients).sum(axis=1)
             parts = (linear, variance, series, future, start, end)
             forecasts.append(self._finish(*parts))
-            replaced += np.count_nonzero(forecasts[-1] != unfiltered._finish(*parts))
+            replaced += int(np.count_nonzero(forecasts[-1] != unfiltered._finish(*parts)))
         if replaced > 0.02 * (total := len(origin) * len(horizons)):
             warn(
                 f"{replaced:,} of {total:,} HAR forecasts lay outside the range of the fitted days "
