@@ -121,7 +121,7 @@ def gradients(days, n, target):
             return [sum(part) for part in zip(*each, strict=True)]
 
         task = f"CPD value and gradient, {days} x {n:,}"
-        yield gradient_row(task, total, at, theirs, target, f"numba, {peer}", 1e-4)
+        yield gradient_row(task, total, at, theirs, target, f"numba, {peer}", (1e-7, 1e-4))
 
 
 def run() -> list[Row]:

@@ -38,7 +38,7 @@ def side_by_side(ours, theirs, repeats=5):
     return cold, *map(statistics.median, zip(*rounds, strict=True))
 
 
-def gradient_row(task, total, at, loop, target, peer="numba loop", rtol=1e-6):
+def gradient_row(task, total, at, loop, target, peer="numba loop", rtols=(1e-9, 1e-6)):
     """Time the value and gradient of `total`, having checked them against those of `loop()`.
 
     A matrix `at` has a row for each member of a batch.
@@ -47,8 +47,8 @@ def gradient_row(task, total, at, loop, target, peer="numba loop", rtol=1e-6):
         both = jax.value_and_grad(total)
         both = jax.jit(jax.vmap(both) if at.ndim == 2 else both)
         cold, warm, theirs = side_by_side(lambda: both(at), loop, 9)
-        for ours, expected in zip(both(at), loop(), strict=False):
-            np.testing.assert_allclose(ours, expected, rtol, rtol * np.abs(expected).max())
+        for ours, expected, rtol in zip(both(at), loop(), rtols, strict=False):
+            np.testing.assert_allclose(ours, expected, rtol)
     return Row(task, cold, warm, peer, theirs, target)
 
 
