@@ -3,8 +3,9 @@
 from importlib import import_module
 from typing import Any
 
-from jaxvol import _HOMES, archive
-from jaxvol.files import PathLike
+from jaxvol import _HOMES
+from jaxvol._util import saving
+from jaxvol._util.files import PathLike
 
 
 def estimate(ticks: Any, *, device: Any = None, dtype: Any = None) -> Any:
@@ -20,4 +21,4 @@ def load(path: PathLike) -> Any:
     for module in _HOMES:
         if module.startswith(("models.", "forecast.")):
             import_module(f"jaxvol.{module}")
-    return archive.read(path)
+    return saving.read(path)

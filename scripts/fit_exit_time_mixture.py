@@ -9,7 +9,7 @@ import argparse
 import numpy as np
 from scipy import optimize, special, stats
 
-from jaxvol.compat import enable_x64
+from jaxvol._util.compat import enable_x64
 from jaxvol.kernels import exit_time
 
 GRID, STEP = np.linspace(-5.5, 4.5, 1001, retstep=True)

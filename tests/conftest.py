@@ -4,7 +4,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from jaxvol.compat import enable_x64
+from jaxvol._util.compat import enable_x64
 
 ROOT = Path(__file__).parents[1]
 # Through the environment, the cache also serves the processes that tests start.

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.archive import saveable
-from jaxvol.arguments import check_positive
+from jaxvol._util.arguments import check_positive
+from jaxvol._util.run_lengths import run_starts
+from jaxvol._util.saving import saveable
 from jaxvol.data.durations import day_offsets, finite_column
 from jaxvol.data.events import check_ticks
 from jaxvol.data.sessions import SECOND, Sessions, Step, step_nanoseconds
 from jaxvol.data.tick_size import USUAL_SHARE, infer_tick_size, on_grid
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError, DataWarning, warn
-from jaxvol.runs import run_starts
 
 
 @saveable

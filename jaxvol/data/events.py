@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.arguments import check_count, check_positive
+from jaxvol._util.arguments import check_count, check_positive
 from jaxvol.data import thresholds as daily
 from jaxvol.data.durations import Durations
 from jaxvol.data.sessions import SECOND

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxvol.archive import saveable
+from jaxvol._util.saving import saveable
 from jaxvol.errors import DataError
 
 SECOND = 1_000_000_000

@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
+from jaxvol._util.files import PathLike
 from jaxvol.data.log import one_line
 from jaxvol.errors import DataError
-from jaxvol.files import PathLike
 
 Paths = PathLike | Iterable[PathLike]
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
-from jaxvol.arguments import check_choice, check_count
+from jaxvol._util.arguments import check_choice, check_count
 from jaxvol.errors import DataError
 from jaxvol.realized.daily import DailySeries, DailyTable, moving_mean
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxvol.arguments import check_choice, check_count
+from jaxvol._util.arguments import check_choice, check_count
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.forecast.regression import Regression, long_run_sum, regress
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxvol.arguments import check_count
+from jaxvol._util.arguments import check_count
 from jaxvol.errors import DataError
 from jaxvol.forecast.backtests import Windows
 from jaxvol.forecast.refitting import forecast_each_window

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol import archive
-from jaxvol.arguments import check_choice, check_count
+from jaxvol._util import saving
+from jaxvol._util.arguments import check_choice, check_count
+from jaxvol._util.files import PathLike
 from jaxvol.errors import DataError, DataWarning, warn
-from jaxvol.files import PathLike
 from jaxvol.forecast.backtests import Windows
 from jaxvol.forecast.regression import Regression, regress, window_regressions, window_sums
 from jaxvol.realized.daily import DailySeries, DailyTable, moving_mean
@@ -18,7 +18,7 @@ from jaxvol.realized.daily import DailySeries, DailyTable, moving_mean
 KINDS = ("har", "har-j", "har-cj", "har-sj", "harq", "shar")
 
 
-@archive.saveable
+@saving.saveable
 @dataclass(frozen=True, kw_only=True)
 class HAR:
     """The mean variance of the next `horizon` days, regressed on past means: Corsi (2009).
@@ -241,7 +241,7 @@ class HAR:
         return forecast
 
 
-@archive.saveable
+@saving.saveable
 @dataclass(frozen=True, eq=False, repr=False)
 class HARFit:
     """A fitted `HAR`, with the days that it was fitted to."""
@@ -325,7 +325,7 @@ class HARFit:
 
     def save(self, path: PathLike) -> None:
         """Write the fit to a file that `jaxvol.load` reads."""
-        archive.write(self, path)
+        saving.write(self, path)
 
     def _label(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(values, self.data.index[-self.nobs :], name=name)

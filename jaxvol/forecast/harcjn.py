@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxvol.arguments import check_choice, check_count, check_probability
+from jaxvol._util.arguments import check_choice, check_count, check_probability
 from jaxvol.errors import DataError
 from jaxvol.forecast.backtests import Windows
 from jaxvol.forecast.harcjn_paths import simulate_paths

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvol.arguments import check_count
-from jaxvol.compat import enable_x64
+from jaxvol._util.arguments import check_count
+from jaxvol._util.compat import enable_x64
 from jaxvol.models.daily import generator
 from jaxvol.models.garch_t import Past, remember
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxvol._util.progress import progress_bar
 from jaxvol.errors import ConvergenceWarning, DataError, warn
 from jaxvol.forecast.backtests import Windows
 from jaxvol.inference.batch import DEFAULT_MEMORY, fit_tasks
 from jaxvol.inference.task import Task
-from jaxvol.progress import progress_bar
 from jaxvol.realized.daily import DailySeries
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxvol.archive import saveable
+from jaxvol._util.saving import saveable
 from jaxvol.errors import DataError
 
 

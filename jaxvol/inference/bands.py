@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvol._util.progress import progress_bar
 from jaxvol.data.sessions import Grid, Sessions
 from jaxvol.errors import DataError
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.parameters import Params
-from jaxvol.progress import progress_bar
 
 PathSampler = Callable[[Params, Any, int], Any]
 

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from jaxvol import archive
+from jaxvol._util import saving
+from jaxvol._util.files import PathLike
+from jaxvol._util.progress import progress_bar
 from jaxvol.errors import ConvergenceWarning, DataError, SamplingWarning, warn
-from jaxvol.files import PathLike
 from jaxvol.inference import sampling
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.fit import Fit
@@ -20,14 +21,13 @@ from jaxvol.inference.parameters import UnknownParameterError
 from jaxvol.inference.posterior import Posterior
 from jaxvol.inference.result import Result
 from jaxvol.inference.task import Task
-from jaxvol.progress import progress_bar
 
 DEFAULT_MEMORY = 2**31
 
 R = TypeVar("R", bound=Result)
 
 
-@archive.saveable
+@saving.saveable
 @dataclass(frozen=True)
 class Failure:
     """Stands in a `Batch` for an asset whose data could not be fitted at all."""
@@ -42,7 +42,7 @@ class Failure:
         raise AttributeError(f"This asset has no {name} because it failed: {self.message}")
 
 
-@archive.saveable
+@saving.saveable
 @dataclass(frozen=True, eq=False, repr=False)
 class Batch(Mapping[Hashable, Any]):
     """Each asset's result by name. One that could not be fitted has only `status` and `message`."""
@@ -78,7 +78,7 @@ class Batch(Mapping[Hashable, Any]):
 
     def save(self, path: PathLike) -> None:
         """Write every result and its data to one file, for `jaxvol.load`."""
-        archive.write(self, path)
+        saving.write(self, path)
 
 
 class Job(NamedTuple):

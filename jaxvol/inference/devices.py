@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxvol import threads
-from jaxvol.compat import cpu_compiler_options, enable_x64
+from jaxvol._util import threads
+from jaxvol._util.compat import cpu_compiler_options, enable_x64
 from jaxvol.errors import DataError
 from jaxvol.inference.objective import Spec
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from jax import Array
 
-from jaxvol.archive import saveable
+from jaxvol._util.saving import saveable
 from jaxvol.data.sessions import Grid, Sessions
 from jaxvol.errors import DataError
 from jaxvol.inference import batch, evaluation, sampling

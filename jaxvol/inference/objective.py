@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvol import compat
+from jaxvol._util import compat
 from jaxvol.inference.packing import Lanes
 from jaxvol.inference.parameters import Prior, Support, constrain, distribution, log_slope
 from jaxvol.kernels import one_kernel, one_pass

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.compat import inference_data
+from jaxvol._util.compat import inference_data
+from jaxvol._util.progress import progress_bar
 from jaxvol.errors import DataError
 from jaxvol.inference.bands import Plan
 from jaxvol.inference.result import Result, Summary
-from jaxvol.progress import progress_bar
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400

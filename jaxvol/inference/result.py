@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol import archive
+from jaxvol._util import saving
+from jaxvol._util.files import PathLike
+from jaxvol._util.run_lengths import run_starts
 from jaxvol.data.sessions import Grid, Sessions, Step
 from jaxvol.errors import DataError
-from jaxvol.files import PathLike
 from jaxvol.inference.bands import PathSampler, Plan, check_level, variance_bands
 from jaxvol.inference.devices import Placement
-from jaxvol.runs import run_starts
 
 DRAWS = 400
 
@@ -56,7 +56,7 @@ class Result(ABC):
     fixed: tuple[str, ...] = ()
 
     def __init_subclass__(cls) -> None:
-        archive.saveable(cls)
+        saving.saveable(cls)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.model!r}, {self.nobs:,} obs., {self.status}>"
@@ -143,4 +143,4 @@ class Result(ABC):
 
     def save(self, path: PathLike) -> None:
         """Write this result and its data to one file, for `jaxvol.load`."""
-        archive.write(self, path)
+        saving.write(self, path)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxvol._util.progress import progress_bar, shows_progress
 from jaxvol.errors import DataError
 from jaxvol.inference.devices import Group, Placement
 from jaxvol.inference.mle import Mode, widest_group
@@ -15,7 +16,6 @@ from jaxvol.inference.packing import Layout, Shape
 from jaxvol.inference.parameters import distribution, unconstrain
 from jaxvol.inference.posterior import Posterior
 from jaxvol.inference.task import Task, buckets
-from jaxvol.progress import progress_bar, shows_progress
 
 Record = tuple[np.ndarray, dict[str, np.ndarray]]
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvol.compat import enable_x64
-from jaxvol.runs import run_starts
+from jaxvol._util.compat import enable_x64
+from jaxvol._util.run_lengths import run_starts
 
 _WIDTH = 4  # thresholds in a pass; at 8, XLA stops fusing the loop and it is 300 times slower
 

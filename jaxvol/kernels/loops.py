@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvol import compat
+from jaxvol._util import compat
 from jaxvol.kernels import one_kernel
 from jaxvol.kernels.straight_line import StraightLine
 

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol import threads
-from jaxvol.compat import enable_x64
+from jaxvol._util import threads
+from jaxvol._util.compat import enable_x64
 from jaxvol.kernels import loops
 
 # One compiled program serves all data: they pass through it in pieces of this shape.

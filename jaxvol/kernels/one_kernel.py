@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxvol import compat
+from jaxvol._util import compat
 
 # A kernel cannot scatter, sort or call a library, so only what is known to do none is let in.
 _PLAIN = {

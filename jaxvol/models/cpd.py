@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxvol.arguments import check_count, check_positive
+from jaxvol._util.arguments import check_count, check_positive
 from jaxvol.data.calendars import simulated_sessions
 from jaxvol.data.durations import Durations
 from jaxvol.data.events import as_durations

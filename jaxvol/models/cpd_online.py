@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxvol.arguments import check_positive
+from jaxvol._util.arguments import check_positive
 from jaxvol.data.sessions import SECOND, Sessions
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.inference.bands import check_level

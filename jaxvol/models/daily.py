@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.arguments import check_count
+from jaxvol._util.arguments import check_count
 from jaxvol.errors import DataError
 from jaxvol.inference.fit import Fit
 from jaxvol.inference.model import Model

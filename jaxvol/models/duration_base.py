@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxvol.arguments import check_count
+from jaxvol._util.arguments import check_count
 from jaxvol.data.durations import Durations
 from jaxvol.data.events import as_durations
 from jaxvol.data.sessions import Grid, Sessions

@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.compat import enable_x64
+from jaxvol._util.compat import enable_x64
+from jaxvol._util.run_lengths import run_starts
 from jaxvol.data.durations import Durations
 from jaxvol.data.sessions import Grid
 from jaxvol.errors import DataWarning, warn
@@ -24,7 +25,6 @@ from jaxvol.inference.bands import PathSampler
 from jaxvol.inference.parameters import Params
 from jaxvol.kernels import exit_time
 from jaxvol.kernels.error_laws import Law
-from jaxvol.runs import run_starts
 
 _BLOCK = 4096
 _KNOTS, _STEP = np.linspace(-30, 30, 6001, retstep=True)

@@ -14,8 +14,8 @@ import pandas as pd
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jaxvol.arguments import check_choice, check_count
-from jaxvol.compat import enable_x64
+from jaxvol._util.arguments import check_choice, check_count
+from jaxvol._util.compat import enable_x64
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.inference.fit import Residuals
 from jaxvol.inference.packing import Lanes, Observations

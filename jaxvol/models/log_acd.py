@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.arguments import check_count
+from jaxvol._util.arguments import check_count
 from jaxvol.errors import DataError
 from jaxvol.inference.packing import Observations
 from jaxvol.inference.parameters import Parameter, Params

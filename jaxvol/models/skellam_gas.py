@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxvol.arguments import check_count
+from jaxvol._util.arguments import check_count
 from jaxvol.data.changes import PriceChanges, as_price_changes
 from jaxvol.data.sessions import Grid
 from jaxvol.errors import DataError, DataWarning, warn

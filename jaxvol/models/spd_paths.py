@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol._util.run_lengths import run_starts
 from jaxvol.data.durations import Durations
 from jaxvol.data.sessions import Grid, Sessions
 from jaxvol.errors import DataError
@@ -18,7 +19,6 @@ from jaxvol.inference.parameters import Params
 from jaxvol.kernels import exit_time, kalman, spd
 from jaxvol.kernels.kalman import Gaussian
 from jaxvol.kernels.recurrence import linear_recurrence
-from jaxvol.runs import run_starts
 
 # Within a spell the variance is drawn at least this often, in seconds.
 _PIECE = 60.0

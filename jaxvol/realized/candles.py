@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.arguments import check_probability
+from jaxvol._util.arguments import check_probability
 from jaxvol.data.sessions import Step, step_nanoseconds
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.realized.jumps import STALE_SHARE

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.archive import saveable
+from jaxvol._util.saving import saveable
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.realized.table import VARIANCES, realized_measures

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.arguments import check_choice, check_count, check_probability
+from jaxvol._util.arguments import check_choice, check_count, check_probability
 from jaxvol.data.sessions import Step
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.realized.noise import preaverage

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxvol.arguments import check_choice, check_count, check_positive
+from jaxvol._util.arguments import check_choice, check_count, check_positive
 from jaxvol.realized.power import realized_variance
 from jaxvol.realized.returns import Returns, per_series, ratio
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol.arguments import check_positive
+from jaxvol._util.arguments import check_positive
 from jaxvol.errors import DataError
 from jaxvol.realized.returns import Returns, per_series, ratio
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.arguments import check_count
+from jaxvol._util.arguments import check_count
 from jaxvol.data.sessions import MAX_GRID, SECOND, Sessions, Step, step_nanoseconds
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.arguments import check_choice, check_count, check_positive, check_probability
+from jaxvol._util.arguments import check_choice, check_count, check_positive, check_probability
 from jaxvol.data import calendars
 from jaxvol.data.sessions import Sessions, Step
 from jaxvol.data.ticks import Ticks

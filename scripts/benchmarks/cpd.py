@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 from scipy.special import digamma, expit, gammaln, logit
 
 import jaxvol as jv
-from jaxvol.compat import enable_x64
+from jaxvol._util.compat import enable_x64
 from jaxvol.kernels import quadrature
 from scripts.benchmarks.timing import Row, gradient_row, likelihood, timed
 

@@ -16,7 +16,7 @@ import numpy as np
 from numpyro.infer import MCMC, NUTS
 
 import jaxvol as jv
-from jaxvol.compat import enable_x64
+from jaxvol._util.compat import enable_x64
 from jaxvol.inference.objective import log_density
 from jaxvol.inference.task import Task
 from scripts import real_data

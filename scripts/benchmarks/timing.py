@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxvol.compat import enable_x64
+from jaxvol._util.compat import enable_x64
 
 
 class Row(NamedTuple):

@@ -2,7 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxvol import DataError, Durations, archive
+from jaxvol import DataError, Durations
+from jaxvol._util import saving
 from jaxvol.data.calendars import simulated_sessions
 
 
@@ -60,8 +61,8 @@ def test_event_times_fill_their_sessions(timed):
 def test_timed_covariates_are_read_as_of_each_start(timed, tmp_path):
     stamps = timed.sessions.stamps(np.zeros(3, int), np.array([0.0, 11.0, 26.0]))
     series = pd.Series([1.0, 2.0, 3.0], stamps)
-    archive.write(timed.with_covariates({"z": series}), tmp_path / "saved")
-    durations = archive.read(tmp_path / "saved")
+    saving.write(timed.with_covariates({"z": series}), tmp_path / "saved")
+    durations = saving.read(tmp_path / "saved")
     assert durations.covariates["z"].tolist() == [1, 1]
     assert durations.tail_covariates["z"].tolist() == [2, 3]
     with pytest.raises(DataError, match="start it earlier"):

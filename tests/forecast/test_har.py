@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxvol as jv
-from jaxvol import archive
+from jaxvol._util import saving
 from jaxvol.forecast import backtest
 
 MODELS = [
@@ -117,7 +117,7 @@ def test_refitting_less_often(daily):
 def test_saved_fit_is_the_same(daily, tmp_path):
     fit = jv.HAR(kind="harq", horizon=5).fit(daily)
     fit.save(tmp_path / "har")
-    loaded = archive.read(tmp_path / "har")
+    loaded = saving.read(tmp_path / "har")
     assert (loaded.model, loaded.forecast()) == (fit.model, fit.forecast())
     assert loaded.summary() == fit.summary()
 

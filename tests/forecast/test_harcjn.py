@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxvol as jv
-from jaxvol import archive
+from jaxvol._util import saving
 from jaxvol.forecast import backtest
 from scripts.harcjn_recovery import AUGMENTED, CALENDARS, PLAIN, published
 
@@ -82,7 +82,7 @@ def test_backtest_never_looks_ahead(data):
 
 def test_saved_fit_forecasts_the_same(fit, tmp_path):
     fit.save(tmp_path / "fit")
-    pd.testing.assert_frame_equal(archive.read(tmp_path / "fit").forecast(), fit.forecast())
+    pd.testing.assert_frame_equal(saving.read(tmp_path / "fit").forecast(), fit.forecast())
 
 
 def test_bad_input(fit, data):

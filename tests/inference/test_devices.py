@@ -10,7 +10,7 @@ import pytest
 from jax import export
 
 import jaxvol as jv
-from jaxvol import compat
+from jaxvol._util import compat
 from jaxvol.inference import lbfgs, nuts, objective
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.task import Task

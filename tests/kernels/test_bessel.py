@@ -4,7 +4,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from jaxvol.compat import enable_x64
+from jaxvol._util.compat import enable_x64
 from jaxvol.kernels.bessel import bessel, bessel_ratio, log_bessel_i
 
 ORDERS = [0, 1, 2, 3, 5, 8, 15, 16, 30, 100, 333, 1000]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxvol import compat
+from jaxvol._util import compat
 from jaxvol.kernels import elementary, loops, one_kernel, one_pass
 
 pytestmark = pytest.mark.usefixtures("x64")

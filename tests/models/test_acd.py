@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxvol as jv
-from jaxvol import archive
+from jaxvol._util import saving
 
 TRUE = {"omega": 30.0, "alpha1": 0.15, "beta1": 0.75}
 
@@ -140,7 +140,7 @@ def test_forecast_has_the_exact_mean_and_the_one_step_quantiles(series, fit):
 
 def test_a_fit_survives_saving(fit, tmp_path):
     fit.save(tmp_path / "fit")
-    loaded = archive.read(tmp_path / "fit")
+    loaded = saving.read(tmp_path / "fit")
     assert loaded.model == fit.model
     pd.testing.assert_frame_equal(loaded.forecast(4), fit.forecast(4))
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol import threads
+from jaxvol._util import threads
+from jaxvol._util.run_lengths import run_lengths, run_starts
 from jaxvol.data.sessions import SECOND
 from jaxvol.data.ticks import Ticks
-from jaxvol.runs import run_lengths, run_starts
 
 BLOCK = 60
 _STEP = 5

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvol._util.run_lengths import run_starts
 from jaxvol.data.sessions import Grid, Sessions
 from jaxvol.data.ticks import Ticks
 from jaxvol.inference.bands import PathSampler, host_generator
@@ -21,7 +22,6 @@ from jaxvol.kernels.shifting_variance import Belief, Law
 from jaxvol.models.tick_sv.blocks import Blocks
 from jaxvol.models.tick_sv.jumps import BLOCK
 from jaxvol.models.tick_sv.minutes import minutes
-from jaxvol.runs import run_starts
 
 # In simulated markets a day's squared error is about this much above its first-order formula,
 # which takes the weights as known and the variance as steady within each minute.

@@ -14,8 +14,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxvol._util.files import PathLike, atomic_path
 from jaxvol.errors import DataError
-from jaxvol.files import PathLike, atomic_path
 
 VERSION = 1
 MAX_BYTES = 64 * 2**30

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxvol as jv
-from jaxvol import archive
+from jaxvol._util import saving
 
 FORMAT_1 = Path(__file__).parent / "fixtures" / "format-1.jaxvol"
 
@@ -70,13 +70,13 @@ def test_newer_files_and_unknown_classes_are_refused(tmp_path, manifest, message
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
-    archive.write({"x": np.arange(3.0), "y": float("inf")}, tmp_path / "file")
+    saving.write({"x": np.arange(3.0), "y": float("inf")}, tmp_path / "file")
 
     def full_disk(*args, **kwargs):
         raise OSError("No space left on device")
 
     monkeypatch.setattr(np.lib.format, "write_array", full_disk)
     with pytest.raises(OSError, match="No space"):
-        archive.write({"x": np.zeros(3)}, tmp_path / "file")
+        saving.write({"x": np.zeros(3)}, tmp_path / "file")
     assert [path.name for path in tmp_path.iterdir()] == ["file"]
-    assert archive.read(tmp_path / "file")["x"].tolist() == [0, 1, 2]
+    assert saving.read(tmp_path / "file")["x"].tolist() == [0, 1, 2]
