@@ -31,8 +31,8 @@ if TYPE_CHECKING:
     from jaxvol.inference.batch import Batch as Batch
     from jaxvol.inference.fit import Fit as Fit
     from jaxvol.inference.posterior import Posterior as Posterior
-    from jaxvol.kernels.exit_time import ExitTime as ExitTime
-    from jaxvol.kernels.skellam import (
+    from jaxvol.kernels.laws.exit_time import ExitTime as ExitTime
+    from jaxvol.kernels.laws.skellam import (
         Skellam as Skellam,
         ZeroInflatedSkellam as ZeroInflatedSkellam,
     )
@@ -56,8 +56,8 @@ _HOMES = {
     "data.durations": "Durations",
     "data.events": "price_durations trade_durations volume_durations",
     "data.changes": "PriceChanges price_changes",
-    "kernels.exit_time": "ExitTime",
-    "kernels.skellam": "Skellam ZeroInflatedSkellam",
+    "kernels.laws.exit_time": "ExitTime",
+    "kernels.laws.skellam": "Skellam ZeroInflatedSkellam",
     "realized": "realized_measures",
     "inference.fit": "Fit",
     "inference.batch": "Batch",

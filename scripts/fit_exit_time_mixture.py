@@ -1,4 +1,4 @@
-"""Fit the normal mixture for the log exit time in jaxvol/kernels/exit_time.py; print its error.
+"""Fit the normal mixture for the log exit time in jaxvol/kernels/laws/exit_time.py; print its error.
 
 The fit minimises the Kullback-Leibler divergence by quadrature. It ends with one EM step, after
 which the mixture has exactly the mean and variance of log Z.
@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from jaxvol._util.compat import enable_x64
-from jaxvol.kernels import exit_time
+from jaxvol.kernels.laws import exit_time
 
 GRID, STEP = np.linspace(-5.5, 4.5, 1001, retstep=True)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-# `kernels.one_kernel` leans on XLA's internals, so later versions do without it until tested.
+# `kernels.cpu.fusing` leans on XLA's internals, so later versions do without it until tested.
 MARKS_KERNELS = jax.__version_info__[:2] <= (0, 12)
 
 

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxvol._util import compat
 from jaxvol.inference.packing import Lanes
 from jaxvol.inference.parameters import Prior, Support, constrain, distribution, log_slope
-from jaxvol.kernels import one_kernel, one_pass
+from jaxvol.kernels.cpu import forward_sums, fusing
 
 # With more parameters, carrying the derivative by each costs more than a pass backwards.
 _MOST_IN_ONE_PASS = 6
@@ -141,7 +141,7 @@ def _in_reverse(spec: Spec, values: Array, lanes: Lanes, mask: Array) -> tuple[A
     both = jax.value_and_grad(lambda *arguments: _pointwise(spec, *arguments).sum(), argnums=2)
     if not spec.is_tuned:
         return both(lanes, mask, values)
-    return one_kernel.call(both, lanes, mask, values, is_tuned=True)
+    return fusing.call(both, lanes, mask, values, is_tuned=True)
 
 
 def _one_pass_order(spec: Spec) -> int:
@@ -161,7 +161,7 @@ def _in_one_pass(
     rows = (lanes.series, lanes.first, mask)
     if mask.shape[1] == 1:
         rows = jax.tree.map(lambda column: column[:, 0], rows)
-    return one_pass.sums(step, values, lanes.constants, rows, order=order)
+    return forward_sums.sums(step, values, lanes.constants, rows, order=order)
 
 
 def log_density(spec: Spec, problem: Problem, u: Array) -> Array:
@@ -182,7 +182,7 @@ def slopes_of_chunk(spec: Spec, problem: Problem, u: Array) -> tuple[Array, ...]
 
     def of_chunk(lanes: Lanes, mask: Array) -> Any:
         both = jax.value_and_grad(total, argnums=2, has_aux=True)
-        return one_kernel.call(both, lanes, mask, values, is_tuned=spec.is_tuned)
+        return fusing.call(both, lanes, mask, values, is_tuned=spec.is_tuned)
 
     values, pull = jax.vjp(partial(to_params, spec, problem), u)
     (value, pointwise), gradient = _sum_chunks(of_chunk, problem)
@@ -221,7 +221,7 @@ def _curvature_in_reverse(spec: Spec, problem: Problem, u: Array) -> tuple[Array
 
     def of_chunk(lanes: Lanes, mask: Array) -> tuple[Array, ...]:
         chunk = units._replace(lanes=lanes, mask=mask)
-        *sums, scores = one_kernel.call(derivatives, chunk, u, is_tuned=spec.is_tuned)
+        *sums, scores = fusing.call(derivatives, chunk, u, is_tuned=spec.is_tuned)
         return *sums, scores @ scores.T
 
     return _sum_chunks(of_chunk, problem)

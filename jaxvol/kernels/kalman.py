@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvol.kernels import loops
+from jaxvol.kernels.cpu import scans
 from jaxvol.kernels.recurrence import lagged, linear_system, recurrence
 
 Vector = Sequence[Any]
@@ -131,7 +131,7 @@ def run_filter(step: Step, size: int, inputs: Any, params: Any) -> tuple[Gaussia
 
     leaves = jax.tree.leaves(inputs)
     zero = jnp.zeros(leaves[0].shape[1:], jnp.result_type(float, *leaves))
-    path, outputs = loops.scan(advance, params, (zero,) * entries, inputs)
+    path, outputs = scans.scan(advance, params, (zero,) * entries, inputs)
     return _unflatten(size, path), outputs
 
 

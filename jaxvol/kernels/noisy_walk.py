@@ -19,7 +19,7 @@ from jax import Array
 
 from jaxvol._util import threads
 from jaxvol._util.compat import enable_x64
-from jaxvol.kernels import loops
+from jaxvol.kernels.cpu import scans
 
 # One compiled program serves all data: they pass through it in pieces of this shape.
 _STEPS, _LANES = 512, 64
@@ -97,7 +97,7 @@ def _filter(returns: Returns, ratio: Array, begins: Array) -> Statistics:
     """Return the sums so far of each cell's group."""
     zero = jnp.zeros(_LANES)
     start = ((zero + 1e30, *[zero] * 8), ratio[0], Statistics(*[zero] * len(Statistics._fields)))
-    return loops.loop(_step, (), start, (returns, ratio, begins))[1]
+    return scans.loop(_step, (), start, (returns, ratio, begins))[1]
 
 
 def _step(_: Any, past: Any, row: Any) -> tuple[Any, Statistics]:

@@ -18,7 +18,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from jaxvol.kernels import kalman, loops
+from jaxvol.kernels import kalman
+from jaxvol.kernels.cpu import scans
 from jaxvol.kernels.kalman import Evidence, Gaussian
 
 # The share of "shifted lately" that turns calm each step. It tunes the filter, not the model.
@@ -186,7 +187,7 @@ def run(rows: Row, law: Law, *, for_paths: bool) -> Any:
 
     steps, lanes = rows.value.shape
     rows = jax.tree.map(lambda column: jnp.broadcast_to(column[:, None], (steps, 2, lanes)), rows)
-    outputs = loops.scan(step, _Moves.of(law), (jnp.zeros_like(rows.value[0]),) * 6, rows)
+    outputs = scans.scan(step, _Moves.of(law), (jnp.zeros_like(rows.value[0]),) * 6, rows)
     return tuple(x.to_array().swapaxes(1, 2) for x in outputs) if for_paths else outputs[:, 0]
 
 
@@ -232,4 +233,4 @@ def draw_backward(filtered: Array, law: Law, last: Array, normals: Array) -> Arr
 
     zero = jnp.zeros_like(normals[0, 0])
     rows = (beliefs.weight, beliefs.state.mean, root, last, normals)
-    return loops.loop(step, law, (zero, zero, zero > 0), rows, reverse=True)[1].swapaxes(1, 2)
+    return scans.loop(step, law, (zero, zero, zero > 0), rows, reverse=True)[1].swapaxes(1, 2)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvol.kernels import skellam
+from jaxvol.kernels.laws import skellam
 from jaxvol.kernels.recurrence import lagged, linear_recurrence, recurrence
 
 # Far outside any real dispersion. It keeps a wild trial step from overflowing.

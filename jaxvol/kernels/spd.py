@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.kernels import exit_time, kalman
+from jaxvol.kernels import kalman
 from jaxvol.kernels.kalman import Evidence, Gaussian, Matrix, Vector
+from jaxvol.kernels.laws import exit_time
 
 
 class Factors(NamedTuple):

@@ -28,7 +28,7 @@ from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import Parameter, Params
 from jaxvol.kernels import autoregression
 from jaxvol.kernels.autoregression import Equation
-from jaxvol.kernels.error_laws import Law
+from jaxvol.kernels.laws.error_laws import Law
 from jaxvol.models import duration_simulation, duration_variance
 
 Solver = Callable[[Equation, Array], Array]

@@ -23,8 +23,8 @@ from jaxvol.data.sessions import Grid
 from jaxvol.errors import DataWarning, warn
 from jaxvol.inference.bands import PathSampler
 from jaxvol.inference.parameters import Params
-from jaxvol.kernels import exit_time
-from jaxvol.kernels.error_laws import Law
+from jaxvol.kernels.laws import exit_time
+from jaxvol.kernels.laws.error_laws import Law
 
 _BLOCK = 4096
 _KNOTS, _STEP = np.linspace(-30, 30, 6001, retstep=True)

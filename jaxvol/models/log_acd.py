@@ -13,8 +13,8 @@ from jaxvol._util.arguments import check_count
 from jaxvol.errors import DataError
 from jaxvol.inference.packing import Observations
 from jaxvol.inference.parameters import Parameter, Params
-from jaxvol.kernels import error_laws
 from jaxvol.kernels.autoregression import Equation
+from jaxvol.kernels.laws import error_laws
 from jaxvol.models.duration_base import DurationModel, Solver, numbered
 
 _VARIANCE = "var_"

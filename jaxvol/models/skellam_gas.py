@@ -19,8 +19,9 @@ from jaxvol.inference.fit import Fit, Residuals
 from jaxvol.inference.model import Model
 from jaxvol.inference.packing import Lanes, Layout, Observations
 from jaxvol.inference.parameters import Parameter, Params, check_values
-from jaxvol.kernels import skellam, skellam_gas
+from jaxvol.kernels import skellam_gas
 from jaxvol.kernels.diurnal import spline_basis
+from jaxvol.kernels.laws import skellam
 from jaxvol.models.timeline import spreader
 
 _POWERS = {"unit": 0.0, "inverse_sqrt": 0.5, "inverse": 1.0}

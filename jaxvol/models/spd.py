@@ -17,9 +17,10 @@ from jaxvol.inference.fit import Residuals
 from jaxvol.inference.model import Model
 from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import Parameter, Params, check_range
-from jaxvol.kernels import exit_time, spd
+from jaxvol.kernels import spd
 from jaxvol.kernels.diurnal import spline_basis
 from jaxvol.kernels.kalman import Gaussian
+from jaxvol.kernels.laws import exit_time
 from jaxvol.models import spd_paths
 
 _SPLINE_SIZE = 5

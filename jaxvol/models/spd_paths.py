@@ -16,8 +16,9 @@ from jaxvol.errors import DataError
 from jaxvol.inference.bands import PathSampler, host_generator
 from jaxvol.inference.packing import pad_rows, padded_size
 from jaxvol.inference.parameters import Params
-from jaxvol.kernels import exit_time, kalman, spd
+from jaxvol.kernels import kalman, spd
 from jaxvol.kernels.kalman import Gaussian
+from jaxvol.kernels.laws import exit_time
 from jaxvol.kernels.recurrence import linear_recurrence
 
 # Within a spell the variance is drawn at least this often, in seconds.

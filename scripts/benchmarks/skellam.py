@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import jaxvol as jv
-from jaxvol.kernels.bessel import _debye
+from jaxvol.kernels.laws.bessel import _debye
 from scripts.benchmarks.timing import Row, gradient_row, likelihood, timed
 from scripts.real_data import SHARED
 

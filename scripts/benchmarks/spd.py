@@ -5,7 +5,7 @@ import numpy as np
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import jaxvol as jv
-from jaxvol.kernels.exit_time import MEAN_LOG, VAR_LOG
+from jaxvol.kernels.laws.exit_time import MEAN_LOG, VAR_LOG
 from scripts.benchmarks.timing import Row, gradient_row, likelihood, timed
 
 MODEL = jv.SPD(diurnal=None, day_level=False)

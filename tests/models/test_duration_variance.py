@@ -8,7 +8,7 @@ from scipy import optimize
 import jaxvol as jv
 from jaxvol.data.calendars import simulated_sessions
 from jaxvol.data.sessions import Grid
-from jaxvol.kernels import exit_time
+from jaxvol.kernels.laws import exit_time
 
 PARAMS = {"omega": 30.0, "alpha1": 0.15, "beta1": 0.75}
 CREDIT = 1e-6

@@ -6,7 +6,8 @@ from scipy import special, stats
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 import jaxvol as jv
-from jaxvol.kernels import exit_time, spd
+from jaxvol.kernels import spd
+from jaxvol.kernels.laws import exit_time
 
 SPD0 = {"kappa": 6e-4, "mu": -19.6, "sigma": 0.03}
 SPD1 = SPD0 | {"kappa_trade": 7e-4, "mu_trade": 0.5, "sigma_trade": 0.02, "rho": -0.7, "shape": 0.2}

@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpy.polynomial import Polynomial
 
-from jaxvol.kernels.elementary import horner
+from jaxvol.kernels.vector_math import horner
 
 # By bytes of precision: the shift of the order, and the number of terms in the expansion.
 _EFFORT = {4: (8, 6), 8: (16, 9)}

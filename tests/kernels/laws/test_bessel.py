@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxvol._util.compat import enable_x64
-from jaxvol.kernels.bessel import bessel, bessel_ratio, log_bessel_i
+from jaxvol.kernels.laws.bessel import bessel, bessel_ratio, log_bessel_i
 
 ORDERS = [0, 1, 2, 3, 5, 8, 15, 16, 30, 100, 333, 1000]
 ARGUMENTS = [*np.logspace(-8, 5, 27), 0.099, 0.101, 5.0, 7.0, 13.0, 20.0, 700.0]

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvol._util import compat
-from jaxvol.kernels import one_kernel
-from jaxvol.kernels.straight_line import StraightLine
+from jaxvol.kernels.cpu import fusing
+from jaxvol.kernels.cpu.rewriting import StraightLine
 
 Step = Callable[[Any, Any, Any], tuple[Any, Any]]
 
@@ -107,5 +107,5 @@ def loop(step: Step, params: Any, start: Any, rows: Any, *, reverse: bool = Fals
 
                 return lax.scan(body, start, rows, reverse=reverse, unroll=unroll)
 
-            return one_kernel.call(run, line.hoist(), start, rows)
+            return fusing.call(run, line.hoist(), start, rows)
     return lax.scan(partial(step, params), start, rows, reverse=reverse)

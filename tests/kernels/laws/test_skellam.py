@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxvol as jv
-from jaxvol.kernels.skellam import information, log_pmf_and_score
+from jaxvol.kernels.laws.skellam import information, log_pmf_and_score
 
 pytestmark = pytest.mark.usefixtures("x64")
 

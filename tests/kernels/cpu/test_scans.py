@@ -7,7 +7,8 @@ import pytest
 from jax import lax
 
 from jaxvol._util import compat
-from jaxvol.kernels import elementary, loops, one_kernel, one_pass
+from jaxvol.kernels import vector_math
+from jaxvol.kernels.cpu import forward_sums, fusing, scans
 
 pytestmark = pytest.mark.usefixtures("x64")
 VALUES = np.array([0.2, 0.15, 0.7])
@@ -40,7 +41,7 @@ def rows_of(shape):
 @pytest.mark.parametrize("step", [step, branching])
 def test_one_pass_gives_the_derivatives_of_a_plain_scan(step, shape):
     rows = rows_of(shape)
-    found = jax.jit(lambda v: one_pass.sums(step, v, jnp.array(2.0), rows, order=2))(VALUES)
+    found = jax.jit(lambda v: forward_sums.sums(step, v, jnp.array(2.0), rows, order=2))(VALUES)
 
     def total(values):
         return plain(step, values, rows).sum()
@@ -57,7 +58,7 @@ def test_the_backward_pass_agrees_with_finite_differences(marks_kernels, monkeyp
     rows = rows_of((20, 3))
 
     def total(values, start, rows):
-        return jnp.sin(loops.scan(step, (tuple(values), 2.0), (start, start), rows)).sum()
+        return jnp.sin(scans.scan(step, (tuple(values), 2.0), (start, start), rows)).sum()
 
     at = (jnp.asarray(VALUES), jnp.zeros(3), rows)
     np.testing.assert_allclose(total(*at), jnp.sin(plain(step, VALUES, rows)).sum(), rtol=1e-12)
@@ -77,7 +78,7 @@ def test_a_kernel_survives_what_xla_would_abort_on(function):
     x, constant = rows_of((2, 600)), np.ones(600)
 
     def called(x):
-        return one_kernel.call(function, x, constant)
+        return fusing.call(function, x, constant)
 
     np.testing.assert_allclose(jax.jit(called)(x[0]), function(x[0], constant))
     expected = [function(row, constant) for row in x]
@@ -87,6 +88,6 @@ def test_a_kernel_survives_what_xla_would_abort_on(function):
 def test_log_agrees_with_numpy_over_the_whole_range():
     rng = np.random.default_rng(0)
     x = np.r_[10 ** rng.uniform(-307, 308, 5000), 1 + 1e-8 * rng.standard_normal(100), 1.0]
-    np.testing.assert_allclose(elementary.log(jnp.asarray(x)), np.log(x), rtol=1e-15)
-    edges = elementary.log(jnp.array([0.0, -1.0, np.inf, np.nan]))
+    np.testing.assert_allclose(vector_math.log(jnp.asarray(x)), np.log(x), rtol=1e-15)
+    edges = vector_math.log(jnp.array([0.0, -1.0, np.inf, np.nan]))
     np.testing.assert_array_equal(edges, [-np.inf, np.nan, np.inf, np.nan])

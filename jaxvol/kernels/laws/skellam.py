@@ -13,8 +13,8 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import promote_shapes, validate_sample
 
-from jaxvol.kernels.bessel import bessel, expand, ratio_slope
-from jaxvol.kernels.elementary import log
+from jaxvol.kernels.laws.bessel import bessel, expand, ratio_slope
+from jaxvol.kernels.vector_math import log
 
 _HALF_NODES = 32
 

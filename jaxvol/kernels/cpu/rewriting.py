@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from jaxvol.kernels import elementary
+from jaxvol.kernels import vector_math
 
 # XLA never repeats these, so a division by one marks a value as one to keep.
 _COSTLY = {"div", "exp", "expm1", "log1p", "pow", "rsqrt", "sqrt"}
@@ -156,7 +156,7 @@ class StraightLine:
 def _apply(node: _Node, values: dict[int, Any]) -> Any:
     arguments = [values[at] for at in node.inputs]
     if node.primitive is lax.log_p:
-        return elementary.log(jnp.asarray(arguments[0]))
+        return vector_math.log(jnp.asarray(arguments[0]))
     return node.primitive.bind(*arguments, **node.options)
 
 

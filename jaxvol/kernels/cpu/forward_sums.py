@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvol.kernels.loops import Step, first_row, loop
-from jaxvol.kernels.straight_line import StraightLine
+from jaxvol.kernels.cpu.rewriting import StraightLine
+from jaxvol.kernels.cpu.scans import Step, first_row, loop
 
 # The positions of the values that something is a derivative by: () for the thing itself.
 Index = tuple[int, ...]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxvol.kernels import error_laws as laws
+from jaxvol.kernels.laws import error_laws as laws
 
 
 def unit_mean(family, *shapes):

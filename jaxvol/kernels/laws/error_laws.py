@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import betaln, gammaln, log_ndtr
 
-from jaxvol.kernels import exit_time
+from jaxvol.kernels.laws import exit_time
 
 # A double-exponential rule for integrals over (0, inf) of what decays about as exp(-x).
 _T = np.arange(-19, 30) / 6

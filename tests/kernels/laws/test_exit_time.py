@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxvol.kernels import exit_time
-from jaxvol.kernels.exit_time import ExitTime
+from jaxvol.kernels.laws import exit_time
+from jaxvol.kernels.laws.exit_time import ExitTime
 from scripts.fit_exit_time_mixture import errors
 
 Z = np.r_[np.geomspace(0.01, 50, 40), 0.6366, 0.6367]

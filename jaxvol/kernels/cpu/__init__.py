@@ -1,0 +1,1 @@
+"""Scans rewritten and fused so that they run fast on a CPU."""
