@@ -10,14 +10,12 @@ if TYPE_CHECKING:
     from jaxvol import forecast as forecast, realized as realized, simulate as simulate
     from jaxvol.api import estimate as estimate, load as load
     from jaxvol.data.changes import PriceChanges as PriceChanges, price_changes as price_changes
-    from jaxvol.data.daily import read_daily as read_daily
     from jaxvol.data.durations import Durations as Durations
     from jaxvol.data.events import (
         price_durations as price_durations,
         trade_durations as trade_durations,
         volume_durations as volume_durations,
     )
-    from jaxvol.data.reading import read_panel as read_panel, read_ticks as read_ticks
     from jaxvol.data.ticks import Ticks as Ticks
     from jaxvol.errors import (
         ConvergenceWarning as ConvergenceWarning,
@@ -44,6 +42,8 @@ if TYPE_CHECKING:
     from jaxvol.models.spd import SPD as SPD
     from jaxvol.models.tacd import TACD as TACD
     from jaxvol.models.tick_sv import TickSV as TickSV
+    from jaxvol.reading.daily_tables import read_daily as read_daily
+    from jaxvol.reading.read import read_panel as read_panel, read_ticks as read_ticks
     from jaxvol.realized import realized_measures as realized_measures
 
 __version__ = "0.1.0"
@@ -51,8 +51,8 @@ __version__ = "0.1.0"
 _HOMES = {
     "errors": "ConvergenceWarning DataError DataWarning JaxvolWarning SamplingWarning",
     "data.ticks": "Ticks",
-    "data.reading": "read_panel read_ticks",
-    "data.daily": "read_daily",
+    "reading.read": "read_panel read_ticks",
+    "reading.daily_tables": "read_daily",
     "data.durations": "Durations",
     "data.events": "price_durations trade_durations volume_durations",
     "data.changes": "PriceChanges price_changes",

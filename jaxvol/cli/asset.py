@@ -10,10 +10,10 @@ import numpy as np
 from jaxvol.cli.output import collected_warnings
 from jaxvol.data.changes import price_changes
 from jaxvol.data.events import price_durations
-from jaxvol.data.reading import read_panel, read_ticks
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError
 from jaxvol.models.tick_sv import TickSV
+from jaxvol.reading.read import read_panel, read_ticks
 from jaxvol.report.fit import describe, fit_report
 from jaxvol.report.tables import csv_bytes
 

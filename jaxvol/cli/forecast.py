@@ -148,7 +148,7 @@ def _key(name: str) -> str:
 def _daily_measures(
     files: list[str], reading: dict[str, Any], every: str | None, measure: str | None
 ) -> Any:
-    from jaxvol.data.daily import is_daily, read_daily
+    from jaxvol.reading.daily_tables import is_daily, read_daily
 
     if "format" in reading or not is_daily(files):
         data = jaxvol.realized_measures(jaxvol.read_ticks(files, **reading), every)

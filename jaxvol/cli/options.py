@@ -60,7 +60,7 @@ def read_options(
     """Turn the reading options into keyword arguments of `read_ticks`."""
     from inspect import signature
 
-    from jaxvol.data.reading import read_ticks
+    from jaxvol.reading.read import read_ticks
 
     if columns is not None:
         given["columns"] = pairs(columns.split(","), "--columns")

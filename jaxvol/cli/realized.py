@@ -39,7 +39,7 @@ def command(
     report.html.
     """
     from jaxvol import realized
-    from jaxvol.data.reading import read_ticks
+    from jaxvol.reading.read import read_ticks
     from jaxvol.report.fit import describe
     from jaxvol.report.realized import headline, realized_report
     from jaxvol.report.tables import csv_bytes

@@ -13,9 +13,9 @@ from jaxvol import __version__
 from jaxvol.cli import asset
 from jaxvol.cli.asset import Outcome, Recipe
 from jaxvol.cli.output import folder_name, say, write_files
-from jaxvol.data.reading import group_assets
-from jaxvol.data.sources import find_files
 from jaxvol.errors import DataError
+from jaxvol.reading.files.sources import find_files
+from jaxvol.reading.read import group_assets
 from jaxvol.report.tables import csv_bytes
 
 

@@ -46,7 +46,7 @@ class Ticks:
 
         The options are those of `read_ticks`.
         """
-        from jaxvol.data.reading import read_frame
+        from jaxvol.reading.read import read_frame
 
         return read_frame(frame, session=session, tz=tz, **options)
 

@@ -6,11 +6,11 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from jaxvol.data.cells import BLOCK
-from jaxvol.data.datetimes import NAT
-from jaxvol.data.log import Log
 from jaxvol.data.sessions import SECOND
 from jaxvol.errors import DataError
+from jaxvol.reading.columns.cells import BLOCK
+from jaxvol.reading.findings import Log
+from jaxvol.reading.times.datetimes import NAT
 
 _QUARTER = 900 * SECOND  # clocks change on the quarter hour, so offsets are looked up by it
 

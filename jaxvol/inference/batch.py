@@ -218,7 +218,7 @@ def run_here(
 
 def _read(source: Any) -> Any:
     if isinstance(source, str | os.PathLike):
-        from jaxvol.data.reading import read_ticks
+        from jaxvol.reading.read import read_ticks
 
         return read_ticks(source)
     return source() if callable(source) else source

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxvol.data.calendars import session_name
-from jaxvol.data.columns import Columns
 from jaxvol.data.zones import zone_name
 from jaxvol.errors import DataError
+from jaxvol.reading.columns.names import Columns
 
 SWITCHES = (
     "repeated",

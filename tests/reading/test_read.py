@@ -15,9 +15,9 @@ import pyarrow as pa
 import pytest
 
 import jaxvol as jv
-from jaxvol.data import sources
-from jaxvol.data.daily import is_daily, read_daily
-from jaxvol.data.reading import group_assets
+from jaxvol.reading.daily_tables import is_daily, read_daily
+from jaxvol.reading.files import sources
+from jaxvol.reading.read import group_assets
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::jaxvol.errors.DataWarning", "error::RuntimeWarning"

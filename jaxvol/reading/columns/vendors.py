@@ -4,11 +4,11 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
-from jaxvol.data.cells import as_text
-from jaxvol.data.columns import normal
-from jaxvol.data.log import Log
 from jaxvol.data.sessions import SECOND
-from jaxvol.data.tables import Table
+from jaxvol.reading.columns.cells import as_text
+from jaxvol.reading.columns.names import normal
+from jaxvol.reading.files.tables import Table
+from jaxvol.reading.findings import Log
 
 
 def _regular_taq(code: str, extended: bool) -> bool:

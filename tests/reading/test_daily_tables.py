@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxvol as jv
-from jaxvol.data.daily import is_daily, read_daily
+from jaxvol.reading.daily_tables import is_daily, read_daily
 
 
 def measures():

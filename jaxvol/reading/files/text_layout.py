@@ -5,9 +5,9 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from jaxvol.data.columns import KNOWN_NAMES, TIME_NAMES, normal
-from jaxvol.data.sources import check_width
 from jaxvol.errors import DataError
+from jaxvol.reading.columns.names import KNOWN_NAMES, TIME_NAMES, normal
+from jaxvol.reading.files.sources import check_width
 
 HEAD_LINES = 300
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # a comma may be a decimal mark, so it comes late

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxvol.data.log import Log
 from jaxvol.data.sessions import SECOND, Sessions
 from jaxvol.data.zones import wall_clock
+from jaxvol.reading.findings import Log
 
 _HALF_HOUR = 1800 * SECOND
 _LAST_UNITS = {"minute": 60 * SECOND, "second": SECOND, "millisecond": 10**6, "microsecond": 10**3}

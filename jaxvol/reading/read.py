@@ -9,17 +9,18 @@ from typing import Any
 
 import pandas as pd
 
-from jaxvol.data import datetimes, formats
-from jaxvol.data.assembly import assemble
-from jaxvol.data.columns import ROLES, Columns, normal
-from jaxvol.data.log import Log, listing
-from jaxvol.data.options import Options
-from jaxvol.data.plans import Plan, plan_tables
-from jaxvol.data.records import Part, read_parts
-from jaxvol.data.sources import SUFFIXES, Paths, find_files
-from jaxvol.data.tables import Table, frame_table, open_tables
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError, DataWarning, warn
+from jaxvol.reading.columns import vendors
+from jaxvol.reading.columns.names import ROLES, Columns, normal
+from jaxvol.reading.columns.raw_rows import Part, read_parts
+from jaxvol.reading.columns.roles import Plan, plan_tables
+from jaxvol.reading.files.sources import SUFFIXES, Paths, find_files
+from jaxvol.reading.files.tables import Table, frame_table, open_tables
+from jaxvol.reading.findings import Log, listing
+from jaxvol.reading.options import Options
+from jaxvol.reading.rows_to_ticks import assemble
+from jaxvol.reading.times import datetimes
 
 _DATE = r"(?<!\d)(?:19|20)\d\d(?:[-_.]?[01]\d[-_.]?[0-3]\d|[-_][01]\d)(?!\d)(?:-+\d\dh)?"
 _CONTENT = r"(?<![a-z])(?:trades?|quotes?|ticks?|data|(?:part|chunk)[-_]?\d+)(?![a-z\d])"
@@ -172,7 +173,7 @@ def group_assets(paths: Paths) -> dict[str, list[Path]]:
         ]
         names += [_bare(stem.name), stem.name if len(found) == 1 and not folder else ""]
         fallback = path.absolute().parent.name or stem.name
-        groups[formats.symbol_in(path.name) or next(filter(None, names), fallback)].append(path)
+        groups[vendors.symbol_in(path.name) or next(filter(None, names), fallback)].append(path)
     return dict(sorted(groups.items()))
 
 

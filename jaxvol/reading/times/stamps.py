@@ -7,9 +7,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxvol.data import cells
-from jaxvol.data.columns import TIME_ROLES, matching, normal
-from jaxvol.data.datetimes import (
+from jaxvol.data.sessions import SECOND
+from jaxvol.data.zones import wall_clock
+from jaxvol.errors import DataError
+from jaxvol.reading.columns import cells
+from jaxvol.reading.columns.names import TIME_ROLES, matching, normal
+from jaxvol.reading.files.tables import Table
+from jaxvol.reading.findings import Log, listing
+from jaxvol.reading.times.datetimes import (
     DAY,
     NAT,
     Stamps,
@@ -19,11 +24,6 @@ from jaxvol.data.datetimes import (
     midnights,
     parse_text,
 )
-from jaxvol.data.log import Log, listing
-from jaxvol.data.sessions import SECOND
-from jaxvol.data.tables import Table
-from jaxvol.data.zones import wall_clock
-from jaxvol.errors import DataError
 
 UNITS = {"seconds": SECOND, "milliseconds": 10**6, "microseconds": 10**3, "nanoseconds": 1}
 _PER_TICK = dict(zip(("s", "ms", "us", "ns"), UNITS.values(), strict=True))

@@ -5,13 +5,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from jaxvol.data.log import Log, listing
-from jaxvol.data.options import SWITCHES, Options
-from jaxvol.data.ordering import keep, merge_ties
-from jaxvol.data.outliers import find_outliers
-from jaxvol.data.records import Rows
 from jaxvol.data.sessions import Sessions
 from jaxvol.data.ticks import Ticks
+from jaxvol.reading.cleaning.ordering import keep, merge_ties
+from jaxvol.reading.cleaning.outliers import find_outliers
+from jaxvol.reading.columns.raw_rows import Rows
+from jaxvol.reading.findings import Log, listing
+from jaxvol.reading.options import SWITCHES, Options
 
 WIDE = 50  # times the span's median spread
 DEVIATIONS = {"trades": 10.0, "quotes": 10.0, "bars": 30.0}

@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxvol.data import cells, stamps
-from jaxvol.data.columns import TIME_ROLES, Columns, chosen_columns, matching
-from jaxvol.data.datetimes import DAY, NAT
-from jaxvol.data.log import Log, listing
-from jaxvol.data.options import check_choices
-from jaxvol.data.sources import Paths, find_files
-from jaxvol.data.tables import Table, Use, frame_table, open_tables
 from jaxvol.errors import DataError
+from jaxvol.reading.columns import cells
+from jaxvol.reading.columns.names import TIME_ROLES, Columns, chosen_columns, matching
+from jaxvol.reading.files.sources import Paths, find_files
+from jaxvol.reading.files.tables import Table, Use, frame_table, open_tables
+from jaxvol.reading.findings import Log, listing
+from jaxvol.reading.options import check_choices
+from jaxvol.reading.times import stamps
+from jaxvol.reading.times.datetimes import DAY, NAT
 
 _ROLES = ("date", "symbol")
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jaxvol.data.datetimes import NAT
-from jaxvol.data.log import Log
-from jaxvol.data.records import Part
 from jaxvol.data.sessions import SECOND, Sessions
 from jaxvol.data.ticks import Ticks
+from jaxvol.reading.columns.raw_rows import Part
+from jaxvol.reading.findings import Log
+from jaxvol.reading.times.datetimes import NAT
 
 _SAMPLE = 50_000
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxvol.data import cells, formats, stamps
-from jaxvol.data.columns import (
+from jaxvol.reading.columns import cells, vendors
+from jaxvol.reading.columns.names import (
     NUMBER_ROLES,
     PRICE_ROLES,
     ROLES,
@@ -16,11 +16,12 @@ from jaxvol.data.columns import (
     matching,
     normal,
 )
-from jaxvol.data.formats import Format
-from jaxvol.data.log import Log, listing
-from jaxvol.data.options import Options
-from jaxvol.data.sources import Source
-from jaxvol.data.tables import Table, open_tables
+from jaxvol.reading.columns.vendors import Format
+from jaxvol.reading.files.sources import Source
+from jaxvol.reading.files.tables import Table, open_tables
+from jaxvol.reading.findings import Log, listing
+from jaxvol.reading.options import Options
+from jaxvol.reading.times import stamps
 
 _DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_.]?)([01]\d)\2([0-3]\d)(?!\d)")
 _UNUSED = {
@@ -53,7 +54,7 @@ class Plan:
 def plan_tables(tables: list[Table], options: Options) -> list[Plan]:
     """Plan every table, but for the book files that are read with their message files."""
     by_name = {table.name: table for table in tables}
-    entry = next(entry for entry in formats.FORMATS if entry.book)
+    entry = next(entry for entry in vendors.FORMATS if entry.book)
     assert entry.book is not None
     message, book = entry.book
     for table in tables:
@@ -85,8 +86,8 @@ def _plan(table: Table, options: Options, known: dict[str, Table]) -> Plan:
     log = Log(table.name)
     if table.remark:
         log.doubt(table.remark)
-    entry = formats.recognise(table, options.format, log)
-    if entry is not formats.GENERIC:
+    entry = vendors.recognise(table, options.format, log)
+    if entry is not vendors.GENERIC:
         log.note(f"The layout is that of format={entry.name!r}.")
     if not table.headed:
         _name_columns(table, entry, options, log)
@@ -109,9 +110,9 @@ def _plan(table: Table, options: Options, known: dict[str, Table]) -> Plan:
             "The sale conditions were not used, since their codes are unknown. If they are "
             "TAQ's, pass columns={'condition': NAME}."
         )
-    if table.separator == ";" and entry is formats.GENERIC and options.decimal is None:
+    if table.separator == ";" and entry is vendors.GENERIC and options.decimal is None:
         _check_points(table, roles, log)
-    symbol = next(filter(None, map(formats.symbol_in, table.file_names)), None)
+    symbol = next(filter(None, map(vendors.symbol_in, table.file_names)), None)
     return Plan(table, entry, kind, roles, book, symbol, _day_in(table.file_names), log)
 
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
-from jaxvol.data.log import Log, listing
+from jaxvol.reading.findings import Log, listing
 
 # For each role, its names in order of preference, as `normal` spells them.
 _SPELLINGS = {

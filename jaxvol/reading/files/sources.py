@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from jaxvol._util.files import PathLike
-from jaxvol.data.log import one_line
 from jaxvol.errors import DataError
+from jaxvol.reading.findings import one_line
 
 Paths = PathLike | Iterable[PathLike]
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxvol.data.log import Log, one_line
+from jaxvol.reading.findings import Log, one_line
 
 K = TypeVar("K")
 

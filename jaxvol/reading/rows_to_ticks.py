@@ -6,15 +6,17 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from jaxvol.data import bars, calendars, checks, zones
-from jaxvol.data.cleaning import Cleaner
-from jaxvol.data.datetimes import DAY, NAT
-from jaxvol.data.log import Log
-from jaxvol.data.options import Options
-from jaxvol.data.ordering import sort_rows, take
-from jaxvol.data.records import Part, Rows
+from jaxvol.data import calendars, zones
 from jaxvol.data.sessions import Sessions
 from jaxvol.data.ticks import Ticks
+from jaxvol.reading.cleaning import misreadings
+from jaxvol.reading.cleaning.ordering import sort_rows, take
+from jaxvol.reading.cleaning.rules import Cleaner
+from jaxvol.reading.columns.raw_rows import Part, Rows
+from jaxvol.reading.findings import Log
+from jaxvol.reading.options import Options
+from jaxvol.reading.times import bars
+from jaxvol.reading.times.datetimes import DAY, NAT
 
 _TIE_RULES = {
     "median": "Rows with one stamp were merged at their median price, with sizes summed.",
@@ -34,7 +36,7 @@ def assemble(parts: list[Part], options: Options, log: Log, quotes: Ticks | None
     session = options.session or _implied_session(parts, log)
     tz, naive_zone = _place_in_time(parts, session, options, log)
     if len(parts) > 1 and not all(part.symbol or "venue" in part.rows for part in parts):
-        checks.check_files_agree(parts)
+        misreadings.check_files_agree(parts)
 
     data = Cleaner(_join(parts, log), kind, options, log)
     data.drop("missing", data.rows["time"] == NAT)
@@ -58,7 +60,7 @@ def assemble(parts: list[Part], options: Options, log: Log, quotes: Ticks | None
         )
         if np.any(hours.index.day_of_week == 5):
             log.note("A year counts 252 sessions. For a market that never closes, use '24/7'.")
-    advice = checks.describe_outside(data.rows["time"], hours, naive_zone)
+    advice = misreadings.describe_outside(data.rows["time"], hours, naive_zone)
     before = len(data)
     data.drop("outside_session", _outside(data, hours, bar), advice)
     outside = 1 - len(data) / before
@@ -68,7 +70,7 @@ def assemble(parts: list[Part], options: Options, log: Log, quotes: Ticks | None
     data.drop_flagged("corrected", "condition")
     if kind == "quotes":
         data.clean_quotes(hours, entry.full_book)
-    checks.check_one_asset(data.rows["price"], log)
+    misreadings.check_one_asset(data.rows["price"], log)
     data.merge_ties()
     if log.dropped["tied"]:
         log.note(_TIE_RULES[options.ties or ("median" if kind == "trades" else "last")])
@@ -83,7 +85,7 @@ def assemble(parts: list[Part], options: Options, log: Log, quotes: Ticks | None
     time, price = rows.pop("time"), rows.pop("price")
     symbol = next((part.symbol for part in parts if part.symbol), options.symbol)
     ticks = Ticks(time, price, hours, np.unique(offsets), rows, kind, symbol, dict(log.dropped))
-    checks.check_result(ticks, outside, advice, log)
+    misreadings.check_result(ticks, outside, advice, log)
     return replace(ticks, notes=tuple(log.notes))
 
 

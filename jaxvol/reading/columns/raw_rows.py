@@ -8,15 +8,16 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxvol.data import cells, stamps
 from jaxvol.data.calendars import is_hours
-from jaxvol.data.columns import NUMBER_ROLES, PRICE_ROLES, TIME_ROLES
-from jaxvol.data.datetimes import NAT, parse_text
-from jaxvol.data.formats import BOOK_FIELDS, Format
-from jaxvol.data.log import Log
-from jaxvol.data.options import Options
-from jaxvol.data.plans import Plan
-from jaxvol.data.tables import Use
+from jaxvol.reading.columns import cells
+from jaxvol.reading.columns.names import NUMBER_ROLES, PRICE_ROLES, TIME_ROLES
+from jaxvol.reading.columns.roles import Plan
+from jaxvol.reading.columns.vendors import BOOK_FIELDS, Format
+from jaxvol.reading.files.tables import Use
+from jaxvol.reading.findings import Log
+from jaxvol.reading.options import Options
+from jaxvol.reading.times import stamps
+from jaxvol.reading.times.datetimes import NAT, parse_text
 
 # Arrays of one length: time, prices and sizes, `venue`, and a flag for each rule that a row fails.
 Rows = dict[str, Any]

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from jaxvol.data.cells import BLOCK, as_text, is_number
-from jaxvol.data.log import Log
 from jaxvol.data.sessions import SECOND
 from jaxvol.errors import DataError
+from jaxvol.reading.columns.cells import BLOCK, as_text, is_number
+from jaxvol.reading.findings import Log
 
 NAT = -(2**63)
 DAY = 86_400 * SECOND

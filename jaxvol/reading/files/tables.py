@@ -15,12 +15,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
-from jaxvol.data import sources
-from jaxvol.data.datetimes import is_packed
-from jaxvol.data.layout import HEAD_LINES, find_layout
-from jaxvol.data.log import Log, one_line
-from jaxvol.data.sources import Source
 from jaxvol.errors import DataError
+from jaxvol.reading.files import sources
+from jaxvol.reading.files.sources import Source
+from jaxvol.reading.files.text_layout import HEAD_LINES, find_layout
+from jaxvol.reading.findings import Log, one_line
+from jaxvol.reading.times.datetimes import is_packed
 
 Use = Literal["number", "stamp", "label", "text"]
 _THREADS = min(pa.cpu_count(), 4)

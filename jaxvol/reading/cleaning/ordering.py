@@ -5,8 +5,8 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from jaxvol.data.cells import BLOCK
-from jaxvol.data.records import Rows
+from jaxvol.reading.columns.cells import BLOCK
+from jaxvol.reading.columns.raw_rows import Rows
 
 
 def take(rows: Rows, index: np.ndarray | slice) -> None:

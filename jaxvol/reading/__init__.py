@@ -1,0 +1,1 @@
+"""Files and frames to clean ticks. Rows pass through files, columns, times and cleaning."""

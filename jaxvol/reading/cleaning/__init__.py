@@ -1,0 +1,1 @@
+"""Putting rows in order and dropping the bad ones."""
