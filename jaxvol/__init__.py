@@ -27,8 +27,8 @@ if TYPE_CHECKING:
     from jaxvol.forecast.har import HAR as HAR
     from jaxvol.forecast.harcjn import HARCJN as HARCJN
     from jaxvol.inference.batch import Batch as Batch
-    from jaxvol.inference.fit import Fit as Fit
-    from jaxvol.inference.posterior import Posterior as Posterior
+    from jaxvol.inference.results.fit import Fit as Fit
+    from jaxvol.inference.results.posterior import Posterior as Posterior
     from jaxvol.kernels.laws.exit_time import ExitTime as ExitTime
     from jaxvol.kernels.laws.skellam import (
         Skellam as Skellam,
@@ -59,9 +59,9 @@ _HOMES = {
     "kernels.laws.exit_time": "ExitTime",
     "kernels.laws.skellam": "Skellam ZeroInflatedSkellam",
     "realized": "realized_measures",
-    "inference.fit": "Fit",
+    "inference.results.fit": "Fit",
     "inference.batch": "Batch",
-    "inference.posterior": "Posterior",
+    "inference.results.posterior": "Posterior",
     "models.acd": "ACD",
     "models.log_acd": "LogACD",
     "models.tacd": "TACD",

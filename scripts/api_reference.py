@@ -7,7 +7,7 @@ from pathlib import Path
 import jaxvol as jv
 from jaxvol.forecast.harcjn import HARCJNFit
 from jaxvol.inference.model import Model
-from jaxvol.inference.result import Result
+from jaxvol.inference.results.result import Result
 from jaxvol.models.cpd import CPDFit
 from jaxvol.models.cpd_online import OnlineFilter
 from jaxvol.models.tick_sv.results import TickSVResult

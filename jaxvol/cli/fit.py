@@ -73,8 +73,8 @@ def command(
     from jaxvol.cli.asset import Recipe
     from jaxvol.cli.runs import run
     from jaxvol.data.sessions import step_nanoseconds
-    from jaxvol.inference.bands import check_level
     from jaxvol.inference.devices import Placement
+    from jaxvol.inference.results.bands import check_level
 
     check_folder(out)
     check_level(level)

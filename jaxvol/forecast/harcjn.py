@@ -15,9 +15,9 @@ from jaxvol.errors import DataError
 from jaxvol.forecast.backtests import Windows
 from jaxvol.forecast.harcjn_paths import simulate_paths
 from jaxvol.forecast.refitting import forecast_each_window
-from jaxvol.inference.fit import Residuals
 from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import Parameter, Params
+from jaxvol.inference.results.fit import Residuals
 from jaxvol.models.ach import ACH
 from jaxvol.models.daily import DailyFit, DailyModel, simulated_frame, simulation_dates
 from jaxvol.models.garch_t import MONTH, warn_if_no_variance

@@ -13,13 +13,13 @@ from jaxvol._util import saving
 from jaxvol._util.files import PathLike
 from jaxvol._util.progress import progress_bar
 from jaxvol.errors import ConvergenceWarning, DataError, SamplingWarning, warn
-from jaxvol.inference import sampling
 from jaxvol.inference.devices import Placement
-from jaxvol.inference.fit import Fit
-from jaxvol.inference.mle import Mode, find_modes, judge
+from jaxvol.inference.mcmc import sampling
+from jaxvol.inference.mle.modes import Mode, find_modes, judge
 from jaxvol.inference.parameters import UnknownParameterError
-from jaxvol.inference.posterior import Posterior
-from jaxvol.inference.result import Result
+from jaxvol.inference.results.fit import Fit
+from jaxvol.inference.results.posterior import Posterior
+from jaxvol.inference.results.result import Result
 from jaxvol.inference.task import Task
 
 DEFAULT_MEMORY = 2**31

@@ -11,14 +11,15 @@ from jax import Array
 from jaxvol._util.saving import saveable
 from jaxvol.data.sessions import Grid, Sessions
 from jaxvol.errors import DataError
-from jaxvol.inference import batch, evaluation, sampling
-from jaxvol.inference.bands import PathSampler
+from jaxvol.inference import batch, evaluation
 from jaxvol.inference.batch import DEFAULT_MEMORY, Batch
 from jaxvol.inference.devices import Placement
-from jaxvol.inference.fit import Fit, Residuals
+from jaxvol.inference.mcmc import sampling
 from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import Parameter, Params
-from jaxvol.inference.posterior import Posterior
+from jaxvol.inference.results.bands import PathSampler
+from jaxvol.inference.results.fit import Fit, Residuals
+from jaxvol.inference.results.posterior import Posterior
 from jaxvol.inference.task import Task
 
 

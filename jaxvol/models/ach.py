@@ -10,9 +10,9 @@ import pandas as pd
 from jax import Array
 
 from jaxvol.errors import DataError
-from jaxvol.inference.fit import Residuals
 from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import Parameter, Params
+from jaxvol.inference.results.fit import Residuals
 from jaxvol.kernels.recurrence import lagged, linear_recurrence
 from jaxvol.models.daily import DailyFit, DailyModel, generator, simulated_frame, simulation_dates
 from jaxvol.realized.daily import DailySeries, as_dates

@@ -16,13 +16,13 @@ from jaxvol.data.events import as_durations
 from jaxvol.data.sessions import Grid
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.inference import batch
-from jaxvol.inference.bands import PathSampler, check_level
 from jaxvol.inference.devices import Placement
-from jaxvol.inference.fit import Fit, Residuals
 from jaxvol.inference.model import Model
 from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import Parameter, Params, check_values
-from jaxvol.inference.posterior import Posterior
+from jaxvol.inference.results.bands import PathSampler, check_level
+from jaxvol.inference.results.fit import Fit, Residuals
+from jaxvol.inference.results.posterior import Posterior
 from jaxvol.inference.task import Task
 from jaxvol.kernels import change_point, quadrature
 from jaxvol.models import cpd_em, cpd_paths

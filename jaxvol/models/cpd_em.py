@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxvol.inference import objective
 from jaxvol.inference.devices import Group, Placement
-from jaxvol.inference.mle import Mode
+from jaxvol.inference.mle.modes import Mode
 from jaxvol.inference.task import Task
 
 _MAX_CYCLES = 300

@@ -10,8 +10,8 @@ import pandas as pd
 from jaxvol._util.arguments import check_positive
 from jaxvol.data.sessions import SECOND, Sessions
 from jaxvol.errors import DataError, DataWarning, warn
-from jaxvol.inference.bands import check_level
 from jaxvol.inference.parameters import Params
+from jaxvol.inference.results.bands import check_level
 from jaxvol.models.cpd_filter import Law
 
 _LONGEST_SEGMENT = 100_000

@@ -14,10 +14,10 @@ import numpy as np
 from jaxvol.data.durations import Durations
 from jaxvol.data.sessions import Grid, Sessions
 from jaxvol.errors import DataError
-from jaxvol.inference.bands import PathSampler
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.packing import padded_size
 from jaxvol.inference.parameters import Params
+from jaxvol.inference.results.bands import PathSampler
 from jaxvol.kernels.change_point import draw_starts, extend
 from jaxvol.models.cpd_filter import Filter
 from jaxvol.models.timeline import search_spans, spreader

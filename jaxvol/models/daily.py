@@ -10,9 +10,9 @@ import pandas as pd
 
 from jaxvol._util.arguments import check_count
 from jaxvol.errors import DataError
-from jaxvol.inference.fit import Fit
 from jaxvol.inference.model import Model
 from jaxvol.inference.parameters import Params, check_names
+from jaxvol.inference.results.fit import Fit
 from jaxvol.realized.daily import DailySeries, DailyTable, as_dates
 
 

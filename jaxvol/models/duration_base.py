@@ -21,11 +21,11 @@ from jaxvol.data.durations import Durations
 from jaxvol.data.events import as_durations
 from jaxvol.data.sessions import Grid, Sessions
 from jaxvol.errors import DataError
-from jaxvol.inference.bands import PathSampler
-from jaxvol.inference.fit import Fit, Residuals
 from jaxvol.inference.model import Model
 from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import Parameter, Params
+from jaxvol.inference.results.bands import PathSampler
+from jaxvol.inference.results.fit import Fit, Residuals
 from jaxvol.kernels import autoregression
 from jaxvol.kernels.autoregression import Equation
 from jaxvol.kernels.laws.error_laws import Law

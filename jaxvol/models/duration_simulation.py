@@ -15,10 +15,10 @@ from jax import Array, lax
 from jaxvol.data.calendars import simulated_sessions
 from jaxvol.data.durations import Durations
 from jaxvol.errors import DataError
-from jaxvol.inference.bands import check_level
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.packing import padded_size
 from jaxvol.inference.parameters import Params
+from jaxvol.inference.results.bands import check_level
 from jaxvol.inference.task import Task
 from jaxvol.kernels import autoregression
 from jaxvol.models.duration_variance import FALLBACK_SCALE

@@ -21,8 +21,8 @@ from jaxvol._util.run_lengths import run_starts
 from jaxvol.data.durations import Durations
 from jaxvol.data.sessions import Grid
 from jaxvol.errors import DataWarning, warn
-from jaxvol.inference.bands import PathSampler
 from jaxvol.inference.parameters import Params
+from jaxvol.inference.results.bands import PathSampler
 from jaxvol.kernels.laws import exit_time
 from jaxvol.kernels.laws.error_laws import Law
 

@@ -17,9 +17,9 @@ from jax.scipy.special import gammaln
 from jaxvol._util.arguments import check_choice, check_count
 from jaxvol._util.compat import enable_x64
 from jaxvol.errors import DataError, DataWarning, warn
-from jaxvol.inference.fit import Residuals
 from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import Parameter, Params
+from jaxvol.inference.results.fit import Residuals
 from jaxvol.kernels.recurrence import lagged, linear_recurrence
 from jaxvol.models.daily import DailyModel, generator, simulated_frame, simulation_dates
 from jaxvol.realized.daily import DailySeries

@@ -13,12 +13,12 @@ from jaxvol._util.arguments import check_count
 from jaxvol.data.changes import PriceChanges, as_price_changes
 from jaxvol.data.sessions import Grid
 from jaxvol.errors import DataError, DataWarning, warn
-from jaxvol.inference.bands import PathSampler
 from jaxvol.inference.devices import Placement
-from jaxvol.inference.fit import Fit, Residuals
 from jaxvol.inference.model import Model
 from jaxvol.inference.packing import Lanes, Layout, Observations
 from jaxvol.inference.parameters import Parameter, Params, check_values
+from jaxvol.inference.results.bands import PathSampler
+from jaxvol.inference.results.fit import Fit, Residuals
 from jaxvol.kernels import skellam_gas
 from jaxvol.kernels.diurnal import spline_basis
 from jaxvol.kernels.laws import skellam

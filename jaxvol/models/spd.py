@@ -12,11 +12,11 @@ from jaxvol.data.durations import Durations
 from jaxvol.data.events import as_durations
 from jaxvol.data.sessions import Grid
 from jaxvol.errors import DataError
-from jaxvol.inference.bands import PathSampler
-from jaxvol.inference.fit import Residuals
 from jaxvol.inference.model import Model
 from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import Parameter, Params, check_range
+from jaxvol.inference.results.bands import PathSampler
+from jaxvol.inference.results.fit import Residuals
 from jaxvol.kernels import spd
 from jaxvol.kernels.diurnal import spline_basis
 from jaxvol.kernels.kalman import Gaussian

@@ -13,9 +13,9 @@ from jaxvol._util.run_lengths import run_starts
 from jaxvol.data.durations import Durations
 from jaxvol.data.sessions import Grid, Sessions
 from jaxvol.errors import DataError
-from jaxvol.inference.bands import PathSampler, host_generator
 from jaxvol.inference.packing import pad_rows, padded_size
 from jaxvol.inference.parameters import Params
+from jaxvol.inference.results.bands import PathSampler, host_generator
 from jaxvol.kernels import kalman, spd
 from jaxvol.kernels.kalman import Gaussian
 from jaxvol.kernels.laws import exit_time

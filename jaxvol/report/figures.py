@@ -7,8 +7,8 @@ import pandas as pd
 
 from jaxvol.data.sessions import Sessions, Step
 from jaxvol.data.ticks import Ticks
-from jaxvol.inference.fit import Fit
-from jaxvol.inference.posterior import Posterior
+from jaxvol.inference.results.fit import Fit
+from jaxvol.inference.results.posterior import Posterior
 from jaxvol.report.axes import BLUE, GREY, ORANGE, OpenTime, clock_marks, finish
 
 _MAX_POINTS = 20_000

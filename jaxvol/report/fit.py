@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.data.ticks import Ticks
-from jaxvol.inference.posterior import Posterior
+from jaxvol.inference.results.posterior import Posterior
 from jaxvol.models.tick_sv import TickSV
 from jaxvol.report import figures
 from jaxvol.report.axes import BLUE, ORANGE, finish, new_figure

@@ -11,8 +11,10 @@ from jax import export
 
 import jaxvol as jv
 from jaxvol._util import compat
-from jaxvol.inference import lbfgs, nuts, objective
+from jaxvol.inference import objective
 from jaxvol.inference.devices import Placement
+from jaxvol.inference.mcmc import nuts
+from jaxvol.inference.mle import lbfgs
 from jaxvol.inference.task import Task
 
 INTRADAY = [jv.ACD(), jv.LogACD(), jv.TACD(), jv.SPD(), jv.CPD(), jv.SkellamGAS(), jv.TickSV()]

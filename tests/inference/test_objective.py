@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import jaxvol as jv
-from jaxvol.inference import mle, objective, searches, task
+from jaxvol.inference import objective, task
+from jaxvol.inference.mle import modes, searches
 from jaxvol.models.daily import DailyModel
 
 STEPPED = [
@@ -61,7 +62,7 @@ def test_chunks_on_threads_find_the_maximum_of_one_program(series, monkeypatch):
         kinds.append(type(search := searches.search_for(*arguments)))
         return search
 
-    monkeypatch.setattr(mle, "search_for", recorded)
+    monkeypatch.setattr(modes, "search_for", recorded)
     alone, together = jv.ACD().fit(data), jv.ACD().fit_many({1: data, 2: data})[1]
     assert kinds[0] is searches.ChunkSearch and alone.status == "converged"
 
@@ -69,7 +70,7 @@ def test_chunks_on_threads_find_the_maximum_of_one_program(series, monkeypatch):
         counts = np.array([problem.mask.sum(axis=(1, 2)) for problem in problems])
         return searches.Search(spec, group, group.put(problems), counts)
 
-    monkeypatch.setattr(mle, "search_for", whole)
+    monkeypatch.setattr(modes, "search_for", whole)
     for other in (together, jv.ACD().fit(data)):
         assert (abs(other.params - alone.params) < 0.01 * alone.std_errors).all()
         np.testing.assert_allclose(other.std_errors, alone.std_errors, rtol=1e-3)

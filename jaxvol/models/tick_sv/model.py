@@ -13,11 +13,11 @@ from jaxvol.data.calendars import simulated_sessions
 from jaxvol.data.sessions import Grid, Sessions
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError
-from jaxvol.inference.bands import PathSampler
-from jaxvol.inference.fit import Residuals
 from jaxvol.inference.model import Model
 from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import Parameter, Params, check_range
+from jaxvol.inference.results.bands import PathSampler
+from jaxvol.inference.results.fit import Residuals
 from jaxvol.kernels import kalman, shifting_variance
 from jaxvol.kernels.diurnal import spline_basis
 from jaxvol.kernels.shifting_variance import Belief, Law, Row

@@ -11,10 +11,10 @@ import numpy as np
 from jaxvol._util.run_lengths import run_starts
 from jaxvol.data.sessions import Grid, Sessions
 from jaxvol.data.ticks import Ticks
-from jaxvol.inference.bands import PathSampler, host_generator
 from jaxvol.inference.evaluation import evaluator
 from jaxvol.inference.packing import Layout
 from jaxvol.inference.parameters import Params
+from jaxvol.inference.results.bands import PathSampler, host_generator
 from jaxvol.inference.task import Task
 from jaxvol.kernels import kalman, shifting_variance
 from jaxvol.kernels.kalman import Gaussian

@@ -9,10 +9,10 @@ import pandas as pd
 from jaxvol.data.calendars import next_sessions
 from jaxvol.data.sessions import SECOND, Grid, Sessions, Step, step_nanoseconds
 from jaxvol.errors import DataError
-from jaxvol.inference.bands import summarise
-from jaxvol.inference.fit import Fit
-from jaxvol.inference.posterior import Posterior
-from jaxvol.inference.result import DRAWS, Result, volatility_frame
+from jaxvol.inference.results.bands import summarise
+from jaxvol.inference.results.fit import Fit
+from jaxvol.inference.results.posterior import Posterior
+from jaxvol.inference.results.result import DRAWS, Result, volatility_frame
 from jaxvol.models.tick_sv import paths
 from jaxvol.models.tick_sv.jumps import BLOCK
 from jaxvol.models.tick_sv.minutes import minutes, signature_of

@@ -10,11 +10,11 @@ import numpy as np
 from jaxvol._util.progress import progress_bar, shows_progress
 from jaxvol.errors import DataError
 from jaxvol.inference.devices import Group, Placement
-from jaxvol.inference.mle import Mode, widest_group
-from jaxvol.inference.nuts import SEGMENT, Chain, advance, fresh_averaging, run_numpyro
+from jaxvol.inference.mcmc.nuts import SEGMENT, Chain, advance, fresh_averaging, run_numpyro
+from jaxvol.inference.mle.modes import Mode, widest_group
 from jaxvol.inference.packing import Layout, Shape
 from jaxvol.inference.parameters import distribution, unconstrain
-from jaxvol.inference.posterior import Posterior
+from jaxvol.inference.results.posterior import Posterior
 from jaxvol.inference.task import Task, buckets
 
 Record = tuple[np.ndarray, dict[str, np.ndarray]]

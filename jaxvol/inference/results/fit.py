@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.errors import DataError
-from jaxvol.inference.bands import Plan
-from jaxvol.inference.result import Result, Summary
+from jaxvol.inference.results.bands import Plan
+from jaxvol.inference.results.result import Result, Summary
 from jaxvol.inference.task import Task
 
 _PATHS_A_CALL = 10

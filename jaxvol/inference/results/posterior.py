@@ -9,8 +9,8 @@ import pandas as pd
 from jaxvol._util.compat import inference_data
 from jaxvol._util.progress import progress_bar
 from jaxvol.errors import DataError
-from jaxvol.inference.bands import Plan
-from jaxvol.inference.result import Result, Summary
+from jaxvol.inference.results.bands import Plan
+from jaxvol.inference.results.result import Result, Summary
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400

@@ -11,8 +11,8 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
-from jaxvol.inference import lbfgs
 from jaxvol.inference.devices import Group
+from jaxvol.inference.mle import lbfgs
 from jaxvol.inference.objective import (
     Curvature,
     Problem,

@@ -13,8 +13,8 @@ from jaxvol._util.files import PathLike
 from jaxvol._util.run_lengths import run_starts
 from jaxvol.data.sessions import Grid, Sessions, Step
 from jaxvol.errors import DataError
-from jaxvol.inference.bands import PathSampler, Plan, check_level, variance_bands
 from jaxvol.inference.devices import Placement
+from jaxvol.inference.results.bands import PathSampler, Plan, check_level, variance_bands
 
 DRAWS = 400
 

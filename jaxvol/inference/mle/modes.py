@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol.inference.devices import Group, Placement
+from jaxvol.inference.mle.searches import Search, search_for
 from jaxvol.inference.objective import Curvature
 from jaxvol.inference.packing import CPU_CELLS, Layout, Shape
-from jaxvol.inference.searches import Search, search_for
 from jaxvol.inference.task import CHUNK_BYTES, Task, buckets
 
 _ROUNDS = 5
