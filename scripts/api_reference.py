@@ -8,8 +8,8 @@ import jaxvol as jv
 from jaxvol.forecast.harcjn import HARCJNFit
 from jaxvol.inference.model import Model
 from jaxvol.inference.results.result import Result
-from jaxvol.models.cpd import CPDFit
-from jaxvol.models.cpd_online import OnlineFilter
+from jaxvol.models.cpd.model import CPDFit
+from jaxvol.models.cpd.online import OnlineFilter
 from jaxvol.models.tick_sv.results import TickSVResult
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "api.md"

@@ -14,7 +14,7 @@ from scipy.special import digamma, expit, gammaln, logit
 
 import jaxvol as jv
 from jaxvol._util.compat import enable_x64
-from jaxvol.kernels import quadrature
+from jaxvol.models.cpd import quadrature
 from scripts.benchmarks.timing import Row, gradient_row, likelihood, timed
 
 DESIGNS = {

@@ -18,13 +18,13 @@ from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import Parameter, Params, check_range
 from jaxvol.inference.results.bands import PathSampler
 from jaxvol.inference.results.fit import Residuals
-from jaxvol.kernels import kalman, shifting_variance
+from jaxvol.kernels import kalman
 from jaxvol.kernels.diurnal import spline_basis
-from jaxvol.kernels.shifting_variance import Belief, Law, Row
-from jaxvol.models.tick_sv import paths, simulation
+from jaxvol.models.tick_sv import paths, shifting_variance, simulation
 from jaxvol.models.tick_sv.jumps import BLOCK
 from jaxvol.models.tick_sv.minutes import chosen_step, minutes
 from jaxvol.models.tick_sv.results import TickSVFit, TickSVPosterior
+from jaxvol.models.tick_sv.shifting_variance import Belief, Law, Row
 from jaxvol.models.tick_sv.signature import STEPS
 
 _MIN_CHANGES = 30

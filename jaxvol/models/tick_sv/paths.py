@@ -16,12 +16,13 @@ from jaxvol.inference.packing import Layout
 from jaxvol.inference.parameters import Params
 from jaxvol.inference.results.bands import PathSampler, host_generator
 from jaxvol.inference.task import Task
-from jaxvol.kernels import kalman, shifting_variance
+from jaxvol.kernels import kalman
 from jaxvol.kernels.kalman import Gaussian
-from jaxvol.kernels.shifting_variance import Belief, Law
+from jaxvol.models.tick_sv import shifting_variance
 from jaxvol.models.tick_sv.blocks import Blocks
 from jaxvol.models.tick_sv.jumps import BLOCK
 from jaxvol.models.tick_sv.minutes import minutes
+from jaxvol.models.tick_sv.shifting_variance import Belief, Law
 
 # In simulated markets a day's squared error is about this much above its first-order formula,
 # which takes the weights as known and the variance as steady within each minute.

@@ -19,10 +19,10 @@ from jaxvol.inference.packing import Lanes, Layout, Observations
 from jaxvol.inference.parameters import Parameter, Params, check_values
 from jaxvol.inference.results.bands import PathSampler
 from jaxvol.inference.results.fit import Fit, Residuals
-from jaxvol.kernels import skellam_gas
 from jaxvol.kernels.diurnal import spline_basis
 from jaxvol.kernels.laws import skellam
-from jaxvol.models.timeline import spreader
+from jaxvol.models.skellam import filtering
+from jaxvol.models.spells_to_intervals import spreader
 
 _POWERS = {"unit": 0.0, "inverse_sqrt": 0.5, "inverse": 1.0}
 _DIURNAL = tuple(f"diurnal{k}" for k in range(1, 6))
@@ -162,7 +162,7 @@ class SkellamGAS(Model):
 
     def _states(self, params: Params, lanes: Lanes) -> tuple[Array | None, Array]:
         y, level, power = lanes.series["change"], self._level(params, lanes), _POWERS[self.scaling]
-        return skellam_gas.states(y, level, lanes.first, _dynamics(params), power)
+        return filtering.states(y, level, lanes.first, _dynamics(params), power)
 
     def _log_densities(self, params: Params, lanes: Lanes) -> Array:
         shape = lanes.first.shape
@@ -177,7 +177,7 @@ class SkellamGAS(Model):
 
     def _step(self, params: Params, state: Any, row: Lanes) -> tuple[Any, Array]:
         y, level = row.series["change"], self._level(params, row)
-        return skellam_gas.step(state or (0 * y, 0 * y), y, level, row.first, _dynamics(params))
+        return filtering.step(state or (0 * y, 0 * y), y, level, row.first, _dynamics(params))
 
     def _laws(self, params: Params, lanes: Lanes) -> dict[str, Array]:
         mean, dispersion = self._states(params, lanes)
@@ -269,15 +269,15 @@ class SkellamGAS(Model):
         with Placement.choose("cpu", "float64").active():
             level, power = self._level(params, lanes), _POWERS[self.scaling]
             key = jax.random.key(seed)
-            drawn = skellam_gas.simulate(key, level, lanes.first, _dynamics(params), power=power)
+            drawn = filtering.simulate(key, level, lanes.first, _dynamics(params), power=power)
         y = layout.unpack(np.asarray(drawn)[None])
         if np.isnan(y).any():
             raise DataError("The variance passes a million squared ticks: lower omega or alpha.")
         return replace(data, values=y.astype(np.int64), notes=("Simulated price changes.",))
 
 
-def _dynamics(params: Params) -> skellam_gas.Dynamics:
-    return skellam_gas.Dynamics(*map(params.get, skellam_gas.Dynamics._fields))
+def _dynamics(params: Params) -> filtering.Dynamics:
+    return filtering.Dynamics(*map(params.get, filtering.Dynamics._fields))
 
 
 def _combine(params: Params, names: tuple[str, ...], regressors: Any) -> Any:

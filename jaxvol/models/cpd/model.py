@@ -24,10 +24,9 @@ from jaxvol.inference.results.bands import PathSampler, check_level
 from jaxvol.inference.results.fit import Fit, Residuals
 from jaxvol.inference.results.posterior import Posterior
 from jaxvol.inference.task import Task
-from jaxvol.kernels import change_point, quadrature
-from jaxvol.models import cpd_em, cpd_paths
-from jaxvol.models.cpd_filter import OUT_OF_REACH, Filter
-from jaxvol.models.cpd_online import OnlineFilter
+from jaxvol.models.cpd import em, filtering, paths, quadrature
+from jaxvol.models.cpd.intensity_laws import OUT_OF_REACH, Filter
+from jaxvol.models.cpd.online import OnlineFilter
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -173,7 +172,7 @@ class CPD(Model):
         stretches = quadrature.Stretches(*map(lanes.constants.get, quadrature.Stretches._fields))
         point = params["shape"], params["rate"] / unit, params["p"]
         grid = quadrature.nodes(*point, stretches, count=self.nodes)
-        logs = change_point.log_densities(*point, grid, lanes.series["duration"], lanes.first)
+        logs = filtering.log_densities(*point, grid, lanes.series["duration"], lanes.first)
         return logs - jnp.where(params["p"] <= 1, jnp.log(unit), jnp.nan)
 
     def _residuals(self, params: Params, data: Durations) -> Residuals:
@@ -185,7 +184,7 @@ class CPD(Model):
         return Residuals(hazard, -np.expm1(-hazard))
 
     def _path_sampler(self, data: Durations, grid: Grid, *, smoothed: bool) -> PathSampler:
-        build = cpd_paths.smoothed_sampler if smoothed else cpd_paths.filtered_sampler
+        build = paths.smoothed_sampler if smoothed else paths.filtered_sampler
         return build(data, grid, self.nodes)
 
     def fit(
@@ -212,7 +211,7 @@ class CPD(Model):
         task = Task.of(self, data, fixed=fixed, start=start)
         placement = Placement.choose(device, dtype)
         with placement.active():
-            mode = cpd_em.find_mode(task, placement)
+            mode = em.find_mode(task, placement)
         return batch.warned(batch.fit_at_mode(task, mode, placement.dtype))
 
     def log_likelihood(
@@ -268,17 +267,17 @@ class CPD(Model):
         if n is None:
             sessions = simulated_sessions(20 if days is None else days)
             size = np.array(0.001 if threshold is None else check_positive("threshold", threshold))
-            return cpd_paths.simulate_sessions(values, sessions, size, seed)
+            return paths.simulate_sessions(values, sessions, size, seed)
         if threshold is not None:
             raise DataError("With n there is no clock, so threshold has no use: leave one out.")
         counts = np.full(1 if days is None else check_count("days", days), check_count("n", n))
-        return cpd_paths.simulate_counts(values, counts, seed)
+        return paths.simulate_counts(values, counts, seed)
 
     def _replicate(self, params: Params, data: Durations, seed: int) -> Durations:
         if data.sessions is None:
-            return cpd_paths.simulate_counts(params, np.diff(data.offsets), seed)
+            return paths.simulate_counts(params, np.diff(data.offsets), seed)
         threshold = None if data.tail_credit is None else np.sqrt(data.tail_credit)
-        return cpd_paths.simulate_sessions(params, data.sessions, threshold, seed)
+        return paths.simulate_sessions(params, data.sessions, threshold, seed)
 
 
 def _listing(shape: float = 1.0, ratio: float = 1.0, p: float = 0.1) -> list[Parameter]:

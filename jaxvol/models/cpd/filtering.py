@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import digamma, gammaln, polygamma
 
-from jaxvol.kernels.quadrature import Nodes
 from jaxvol.kernels.recurrence import lagged
+from jaxvol.models.cpd.quadrature import Nodes
 
 _BLOCK = 16
 _PAIRS = ((0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2))

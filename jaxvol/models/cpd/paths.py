@@ -18,9 +18,9 @@ from jaxvol.inference.devices import Placement
 from jaxvol.inference.packing import padded_size
 from jaxvol.inference.parameters import Params
 from jaxvol.inference.results.bands import PathSampler
-from jaxvol.kernels.change_point import draw_starts, extend
-from jaxvol.models.cpd_filter import Filter
-from jaxvol.models.timeline import search_spans, spreader
+from jaxvol.models.cpd.filtering import draw_starts, extend
+from jaxvol.models.cpd.intensity_laws import Filter
+from jaxvol.models.spells_to_intervals import search_spans, spreader
 
 _MAX_EVENTS = 20_000_000
 

@@ -16,10 +16,11 @@ from jaxvol.errors import DataError
 from jaxvol.inference.packing import pad_rows, padded_size
 from jaxvol.inference.parameters import Params
 from jaxvol.inference.results.bands import PathSampler, host_generator
-from jaxvol.kernels import kalman, spd
+from jaxvol.kernels import kalman
 from jaxvol.kernels.kalman import Gaussian
 from jaxvol.kernels.laws import exit_time
 from jaxvol.kernels.recurrence import linear_recurrence
+from jaxvol.models.spd import filtering
 
 # Within a spell the variance is drawn at least this often, in seconds.
 _PIECE = 60.0
@@ -125,7 +126,7 @@ def _cut(data: Durations, grid: Grid, smoothed: bool) -> tuple[_Rows, _Pieces]:
 
 @jax.jit
 def _row_laws(
-    factors: spd.Factors,
+    factors: filtering.Factors,
     states: Gaussian,
     length: Array,
     is_first: Array,
@@ -135,7 +136,7 @@ def _row_laws(
     """Return each row's filtered law, with the decay and noise that lead to the next row."""
     decay = factors.decay(length, is_first)
     ahead = kalman.predict(states, decay, kalman.stationary_noise(decay, factors.correlation))
-    running = spd.still_waiting(ahead, factors.variance_weights, waited)
+    running = filtering.still_waiting(ahead, factors.variance_weights, waited)
     states = jax.tree.map(lambda a, b: jnp.where(is_running, a, b), running, states)
     decay = factors.decay(length, is_running)
     laws = (states, decay, kalman.stationary_noise(decay, factors.correlation))
@@ -176,7 +177,7 @@ class _Shape:
         return np.add.reduceat(self.share * values, self.row_starts)
 
     def draw(
-        self, log_variance: np.ndarray, factors: spd.Factors, rng: np.random.Generator
+        self, log_variance: np.ndarray, factors: filtering.Factors, rng: np.random.Generator
     ) -> np.ndarray:
         decay = np.exp(-factors.speeds[0] * self.gaps)[:, None]
         normals = rng.standard_normal((len(decay), log_variance.shape[1]))

@@ -6,8 +6,8 @@ from scipy import special, stats
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 import jaxvol as jv
-from jaxvol.kernels import spd
 from jaxvol.kernels.laws import exit_time
+from jaxvol.models.spd import filtering
 
 SPD0 = {"kappa": 6e-4, "mu": -19.6, "sigma": 0.03}
 SPD1 = SPD0 | {"kappa_trade": 7e-4, "mu_trade": 0.5, "sigma_trade": 0.02, "rho": -0.7, "shape": 0.2}
@@ -85,7 +85,7 @@ def test_mixture_filter_is_near_a_fine_grid_with_the_exact_law(x64):
 
 def test_moments_of_log_gamma(x64):
     shape = np.geomspace(1e-3, 1e5, 50)
-    mean, variance = spd.log_gamma_moments(shape)
+    mean, variance = filtering.log_gamma_moments(shape)
     np.testing.assert_allclose(mean, special.digamma(shape) - np.log(shape), atol=1e-12)
     np.testing.assert_allclose(variance, special.polygamma(1, shape), rtol=1e-12)
 

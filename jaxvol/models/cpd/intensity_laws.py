@@ -13,7 +13,7 @@ import pandas as pd
 from jaxvol.errors import DataError
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.parameters import Params
-from jaxvol.kernels import change_point, quadrature
+from jaxvol.models.cpd import filtering, quadrature
 
 _BLOCK = 1024
 OUT_OF_REACH = (
@@ -36,7 +36,7 @@ class Law(NamedTuple):
         from scipy.special import gammaln
 
         shape, rate, p = (float(params[name]) for name in ("shape", "rate", "p"))
-        log_prior = change_point.log_prior(shape, rate, log_intensity, np) - gammaln(shape)
+        log_prior = filtering.log_prior(shape, rate, log_intensity, np) - gammaln(shape)
         return cls(shape, rate, p, log_intensity, np.exp(log_prior + log_weight))
 
     def survival(self, before: np.ndarray, keep: Any, elapsed: Any) -> np.ndarray:
@@ -129,7 +129,7 @@ class Filter:
             for rows, before in reversed(checkpoints):
                 filtered = self._block(law, rows, before, keep)[0]
                 with self._cpu.active():
-                    both = change_point.smooth_block(
+                    both = filtering.smooth_block(
                         after, law.prior, filtered, _padded(following[rows])
                     )
                 masses, change = (np.asarray(part)[: rows.stop - rows.start] for part in both)
@@ -151,7 +151,7 @@ class Filter:
     def _block(self, law: Law, rows: slice, before: np.ndarray, keep: np.ndarray) -> Any:
         values, kept = _padded(self.values[rows]), _padded(keep[rows])
         with self._cpu.active():
-            both = change_point.filter_block(
+            both = filtering.filter_block(
                 before, law.prior, np.exp(law.log_intensity), values, kept
             )
         return tuple(map(np.asarray, both))

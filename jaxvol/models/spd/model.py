@@ -17,11 +17,10 @@ from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import Parameter, Params, check_range
 from jaxvol.inference.results.bands import PathSampler
 from jaxvol.inference.results.fit import Residuals
-from jaxvol.kernels import spd
 from jaxvol.kernels.diurnal import spline_basis
 from jaxvol.kernels.kalman import Gaussian
 from jaxvol.kernels.laws import exit_time
-from jaxvol.models import spd_paths
+from jaxvol.models.spd import filtering, paths
 
 _SPLINE_SIZE = 5
 
@@ -157,34 +156,38 @@ class SPD(Model):
             return xp.log1p(params[a] * (clock + params[b]) ** 2)
         return 0.0
 
-    def _factors(self, params: Params) -> spd.Factors:
+    def _factors(self, params: Params) -> filtering.Factors:
         speeds, weights = [params["kappa"]], [params["sigma"] / (2 * params["kappa"]) ** 0.5]
         if self.day_level:
             speeds, weights = [*speeds, 0.0], [*weights, params["day_sd"]]
         size = len(speeds) + self.trades
         correlation = [[float(i == j) for j in range(size)] for i in range(size)]
         if not self.trades:
-            return spd.Factors(speeds, correlation, weights, None)
+            return filtering.Factors(speeds, correlation, weights, None)
         speed = params["kappa_trade"]
         linked = 2 * params["rho"] * (speeds[0] * speed) ** 0.5 / (speeds[0] + speed)
         correlation[0][-1] = correlation[-1][0] = linked
         trade_weights = [0.0] * (size - 1) + [params["sigma_trade"] / (2 * speed) ** 0.5]
-        return spd.Factors([*speeds, speed], correlation, [*weights, 0.0], trade_weights)
+        return filtering.Factors([*speeds, speed], correlation, [*weights, 0.0], trade_weights)
 
-    def _spells(self, params: Params, lanes: Lanes) -> spd.Spell:
+    def _spells(self, params: Params, lanes: Lanes) -> filtering.Spell:
         series, clock = lanes.series, lanes.series.get("clock")
         price = series["log_rate"] - params["mu"] - self._log_curve(params, clock)
-        spells = spd.Spell(self._factors(params).decay(series["previous"], lanes.first), price)
+        spells = filtering.Spell(
+            self._factors(params).decay(series["previous"], lanes.first), price
+        )
         if not self.trades:
             return spells
-        bias, spread = spd.log_gamma_moments(params["shape"] * series["trades"])
+        bias, spread = filtering.log_gamma_moments(params["shape"] * series["trades"])
         known = params["mu_trade"] - self._log_curve(params, clock, "_trade") + bias
         return spells._replace(trade=series["log_trade"] - known, trade_variance=spread)
 
     def _filter(self, params: Params, lanes: Lanes) -> tuple[Gaussian, Array, Array, Array]:
         """Return the filtered states, log densities, and errors in log duration with variances."""
         spells, mixture = self._spells(params, lanes), self.likelihood == "mixture"
-        states, (density, mean, variance) = spd.run(spells, self._factors(params), mixture=mixture)
+        states, (density, mean, variance) = filtering.run(
+            spells, self._factors(params), mixture=mixture
+        )
         return states, density + lanes.series["log_jacobian"], mean - spells.price, variance
 
     def _log_densities(self, params: Params, lanes: Lanes) -> Array:
@@ -196,20 +199,22 @@ class SPD(Model):
 
     def _step(self, params: Params, state: Any, row: Lanes) -> tuple[Any, Array]:
         state = Gaussian((0.0,), ((0.0,),)) if state is None else state
-        state, outputs = spd.step(False, state, self._spells(params, row), self._factors(params))
+        state, outputs = filtering.step(
+            False, state, self._spells(params, row), self._factors(params)
+        )
         return state, outputs[0] + row.series["log_jacobian"]
 
     def _residuals(self, params: Params, data: Durations) -> Residuals:
         from scipy.special import ndtr
 
         *_, error, variance = self._evaluate(SPD._filter, params, data)
-        laws = spd.components(self.likelihood == "mixture")
+        laws = filtering.components(self.likelihood == "mixture")
         uniform = sum(w * ndtr((error - m) / np.sqrt(variance + v)) for w, m, v in laws)
         scores = (error - exit_time.MEAN_LOG) / np.sqrt(variance + exit_time.VAR_LOG)
         return Residuals(scores, np.asarray(uniform))
 
     def _path_sampler(self, data: Durations, grid: Grid, *, smoothed: bool) -> PathSampler:
-        return spd_paths.sampler(self, data, grid, smoothed=smoothed)
+        return paths.sampler(self, data, grid, smoothed=smoothed)
 
     def _diurnal(self, params: Params, data: Any, time_of_day: np.ndarray) -> np.ndarray | None:
         if self.diurnal is None:
@@ -244,13 +249,13 @@ class SPD(Model):
         if n is None:
             sessions = simulated_sessions(days or 20)
             credit = np.full(days or 20, threshold**2)
-            return spd_paths.simulate(model, values, credit, sessions, seed)
+            return paths.simulate(model, values, credit, sessions, seed)
         if model.diurnal:
             raise DataError("A diurnal curve needs a clock: give days and leave n out.")
         credit = np.full(days or 1, threshold**2)
-        return spd_paths.simulate(model, values, credit, np.full(len(credit), n), seed)
+        return paths.simulate(model, values, credit, np.full(len(credit), n), seed)
 
     def _replicate(self, params: Params, data: Durations, seed: int) -> Durations:
         credit = np.ones(len(data.tail)) if data.tail_credit is None else data.tail_credit
         extent = np.diff(data.offsets) if data.sessions is None else data.sessions
-        return spd_paths.simulate(self, params, credit, extent, seed)
+        return paths.simulate(self, params, credit, extent, seed)

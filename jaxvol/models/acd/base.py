@@ -29,7 +29,7 @@ from jaxvol.inference.results.fit import Fit, Residuals
 from jaxvol.kernels import autoregression
 from jaxvol.kernels.autoregression import Equation
 from jaxvol.kernels.laws.error_laws import Law
-from jaxvol.models import duration_simulation, duration_variance
+from jaxvol.models.acd import duration_simulation, duration_variance
 
 Solver = Callable[[Equation, Array], Array]
 

@@ -12,7 +12,7 @@ from jaxvol.data.sessions import SECOND, Sessions
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.inference.parameters import Params
 from jaxvol.inference.results.bands import check_level
-from jaxvol.models.cpd_filter import Law
+from jaxvol.models.cpd.intensity_laws import Law
 
 _LONGEST_SEGMENT = 100_000
 _NYSE_YEAR = 252 * 23_400.0

@@ -1,7 +1,7 @@
 import numpy as np
 
 from jaxvol.data.sessions import Grid
-from jaxvol.models.timeline import spreader
+from jaxvol.models.spells_to_intervals import spreader
 
 GRID = Grid(np.zeros(4, int), np.arange(4) * 10.0, np.arange(1, 5) * 10.0)
 SPELLS = np.zeros(2, int), np.array([5.0, 15.0]), np.array([10.0, 20.0])

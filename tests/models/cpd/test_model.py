@@ -8,7 +8,7 @@ from scipy.special import gammaln, logsumexp
 from scipy.stats import gamma, kstest
 
 import jaxvol as jv
-from jaxvol.models import cpd_paths
+from jaxvol.models.cpd import paths
 
 MODEL = jv.CPD(nodes=128)
 TRUTH = {"shape": 3.0, "rate": 300.0, "p": 0.05}
@@ -126,7 +126,7 @@ def test_both_path_samplers_draw_the_same_law_for_a_whole_day(data):
     grid = data.sessions.take(np.arange(2)).grid(None)
     smoothed, filtered = (
         build(data, grid, 128)(TRUTH, jax.random.key(0), 2000)
-        for build in (cpd_paths.smoothed_sampler, cpd_paths.filtered_sampler)
+        for build in (paths.smoothed_sampler, paths.filtered_sampler)
     )
     np.testing.assert_allclose(smoothed.mean(axis=0), filtered.mean(axis=0), rtol=0.01)
     np.testing.assert_allclose(smoothed.std(axis=0), filtered.std(axis=0), rtol=0.08)
@@ -134,7 +134,7 @@ def test_both_path_samplers_draw_the_same_law_for_a_whole_day(data):
 
 @pytest.mark.parametrize("order", [0.2, 1.0, 7.5])
 def test_gamma_draws_by_place_follow_their_law(order):
-    draws = cpd_paths._gammas(np.uint64(5), np.full(50_000, order), np.arange(50_000) << 28)
+    draws = paths._gammas(np.uint64(5), np.full(50_000, order), np.arange(50_000) << 28)
     assert kstest(draws, gamma(order).cdf).pvalue > 0.01
 
 

@@ -14,7 +14,7 @@ from jaxvol.inference.packing import Observations
 from jaxvol.inference.parameters import Parameter, Params
 from jaxvol.kernels.autoregression import Equation
 from jaxvol.kernels.laws import error_laws
-from jaxvol.models.duration_base import DurationModel, Solver, numbered
+from jaxvol.models.acd.base import DurationModel, Solver, numbered
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,0 +1,1 @@
+"""The autoregressive conditional duration models."""

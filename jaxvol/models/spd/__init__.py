@@ -1,0 +1,1 @@
+"""The stochastic price duration model."""
