@@ -25,7 +25,8 @@ if TYPE_CHECKING:
         SamplingWarning as SamplingWarning,
     )
     from jaxvol.forecast.har import HAR as HAR
-    from jaxvol.forecast.harcjn import HARCJN as HARCJN
+    from jaxvol.forecast.harcjn.model import HARCJN as HARCJN
+    from jaxvol.forecast.likelihood.ach import ACH as ACH
     from jaxvol.inference.batch import Batch as Batch
     from jaxvol.inference.results.fit import Fit as Fit
     from jaxvol.inference.results.posterior import Posterior as Posterior
@@ -37,7 +38,6 @@ if TYPE_CHECKING:
     from jaxvol.models.acd.linear import ACD as ACD
     from jaxvol.models.acd.log_acd import LogACD as LogACD
     from jaxvol.models.acd.tacd import TACD as TACD
-    from jaxvol.models.ach import ACH as ACH
     from jaxvol.models.cpd.model import CPD as CPD
     from jaxvol.models.skellam.model import SkellamGAS as SkellamGAS
     from jaxvol.models.spd.model import SPD as SPD
@@ -69,9 +69,9 @@ _HOMES = {
     "models.cpd.model": "CPD",
     "models.skellam.model": "SkellamGAS",
     "models.tick_sv": "TickSV",
-    "models.ach": "ACH",
+    "forecast.likelihood.ach": "ACH",
     "forecast.har": "HAR",
-    "forecast.harcjn": "HARCJN",
+    "forecast.harcjn.model": "HARCJN",
     "api": "estimate load",
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}

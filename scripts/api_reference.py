@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 import jaxvol as jv
-from jaxvol.forecast.harcjn import HARCJNFit
+from jaxvol.forecast.harcjn.model import HARCJNFit
 from jaxvol.inference.model import Model
 from jaxvol.inference.results.result import Result
 from jaxvol.models.cpd.model import CPDFit

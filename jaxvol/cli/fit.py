@@ -71,7 +71,7 @@ def command(
     each and a summary.csv, and a repeated run does only what is missing or has changed.
     """
     from jaxvol.cli.asset import Recipe
-    from jaxvol.cli.runs import run
+    from jaxvol.cli.many_assets import run
     from jaxvol.data.sessions import step_nanoseconds
     from jaxvol.inference.devices import Placement
     from jaxvol.inference.results.bands import check_level

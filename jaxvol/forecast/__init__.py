@@ -11,12 +11,12 @@ from jaxvol.forecast.evaluation import (
     qlike,
     rmse,
 )
-from jaxvol.forecast.events import event_study
-from jaxvol.forecast.garch import GARCH
+from jaxvol.forecast.event_study import event_study
 from jaxvol.forecast.har import HAR
-from jaxvol.forecast.harcjn import HARCJN
-from jaxvol.models.ach import ACH
-from jaxvol.models.variation import HARC, JumpSize, Overnight
+from jaxvol.forecast.harcjn.model import HARCJN
+from jaxvol.forecast.harcjn.parts import HARC, JumpSize, Overnight
+from jaxvol.forecast.likelihood.ach import ACH
+from jaxvol.forecast.likelihood.garch import GARCH
 
 __all__ = [
     "ACH",

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxvol._util.arguments import check_choice, check_count
 from jaxvol.errors import DataError
-from jaxvol.realized.daily import DailySeries, DailyTable, moving_mean
+from jaxvol.forecast.daily_series import DailySeries, DailyTable, moving_mean
 
 SCHEMES = ("rolling", "expanding", "frozen")
 

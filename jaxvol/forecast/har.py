@@ -12,8 +12,8 @@ from jaxvol._util.arguments import check_choice, check_count
 from jaxvol._util.files import PathLike
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.forecast.backtests import Windows
+from jaxvol.forecast.daily_series import DailySeries, DailyTable, moving_mean
 from jaxvol.forecast.regression import Regression, regress, window_regressions, window_sums
-from jaxvol.realized.daily import DailySeries, DailyTable, moving_mean
 
 KINDS = ("har", "har-j", "har-cj", "har-sj", "harq", "shar")
 

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import jaxvol as jv
+from jaxvol.forecast.likelihood.base import DailyModel
 from jaxvol.inference import objective, task
 from jaxvol.inference.mle import modes, searches
-from jaxvol.models.daily import DailyModel
 
 STEPPED = [
     jv.ACD(2, 1, "weibull"),

@@ -9,9 +9,9 @@ import numpy as np
 from jaxvol._util.progress import progress_bar
 from jaxvol.errors import ConvergenceWarning, DataError, warn
 from jaxvol.forecast.backtests import Windows
+from jaxvol.forecast.daily_series import DailySeries
 from jaxvol.inference.batch import DEFAULT_MEMORY, fit_tasks
 from jaxvol.inference.task import Task
-from jaxvol.realized.daily import DailySeries
 
 
 def forecast_each_window(

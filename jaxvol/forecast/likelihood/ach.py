@@ -10,12 +10,18 @@ import pandas as pd
 from jax import Array
 
 from jaxvol.errors import DataError
+from jaxvol.forecast.daily_series import DailySeries, as_dates
+from jaxvol.forecast.likelihood.base import (
+    DailyFit,
+    DailyModel,
+    generator,
+    simulated_frame,
+    simulation_dates,
+)
 from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import Parameter, Params
 from jaxvol.inference.results.fit import Residuals
 from jaxvol.kernels.recurrence import lagged, linear_recurrence
-from jaxvol.models.daily import DailyFit, DailyModel, generator, simulated_frame, simulation_dates
-from jaxvol.realized.daily import DailySeries, as_dates
 
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday")
 _START_DAYS = 20

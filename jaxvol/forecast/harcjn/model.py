@@ -13,16 +13,16 @@ from jax import Array
 from jaxvol._util.arguments import check_choice, check_count, check_probability
 from jaxvol.errors import DataError
 from jaxvol.forecast.backtests import Windows
-from jaxvol.forecast.harcjn_paths import simulate_paths
-from jaxvol.forecast.refitting import forecast_each_window
+from jaxvol.forecast.daily_series import DailySeries, DailyTable, as_dates
+from jaxvol.forecast.harcjn.parts import HARC, JumpSize, Overnight
+from jaxvol.forecast.harcjn.paths import simulate_paths
+from jaxvol.forecast.likelihood.ach import ACH
+from jaxvol.forecast.likelihood.base import DailyFit, DailyModel, simulated_frame, simulation_dates
+from jaxvol.forecast.likelihood.garch_t import MONTH, warn_if_no_variance
+from jaxvol.forecast.likelihood.refitting import forecast_each_window
 from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import Parameter, Params
 from jaxvol.inference.results.fit import Residuals
-from jaxvol.models.ach import ACH
-from jaxvol.models.daily import DailyFit, DailyModel, simulated_frame, simulation_dates
-from jaxvol.models.garch_t import MONTH, warn_if_no_variance
-from jaxvol.models.variation import HARC, JumpSize, Overnight
-from jaxvol.realized.daily import DailySeries, DailyTable, as_dates
 
 PATHS = 10_000
 _LONGEST_HORIZON = 252

@@ -10,10 +10,10 @@ import pandas as pd
 
 from jaxvol._util.arguments import check_count
 from jaxvol.errors import DataError
+from jaxvol.forecast.daily_series import DailySeries, DailyTable, as_dates
 from jaxvol.inference.model import Model
 from jaxvol.inference.parameters import Params, check_names
 from jaxvol.inference.results.fit import Fit
-from jaxvol.realized.daily import DailySeries, DailyTable, as_dates
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

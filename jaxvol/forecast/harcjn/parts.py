@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxvol.errors import DataError
-from jaxvol.models.garch_t import MONTH, GarchRegression, Past
-from jaxvol.realized.daily import DailySeries
+from jaxvol.forecast.daily_series import DailySeries
+from jaxvol.forecast.likelihood.garch_t import MONTH, GarchRegression, Past
 
 LEAST_C = 0.001
 _LAGS = (1, 5, MONTH)

@@ -8,10 +8,10 @@ import numpy as np
 from jaxvol._util.arguments import check_count
 from jaxvol.errors import DataError
 from jaxvol.forecast.backtests import Windows
-from jaxvol.forecast.refitting import forecast_each_window
-from jaxvol.models.daily import DailyFit
-from jaxvol.models.garch_t import GarchRegression
-from jaxvol.realized.daily import DailySeries, DailyTable
+from jaxvol.forecast.daily_series import DailySeries, DailyTable
+from jaxvol.forecast.likelihood.base import DailyFit
+from jaxvol.forecast.likelihood.garch_t import GarchRegression
+from jaxvol.forecast.likelihood.refitting import forecast_each_window
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

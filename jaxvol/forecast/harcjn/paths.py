@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from jaxvol._util.arguments import check_count
 from jaxvol._util.compat import enable_x64
-from jaxvol.models.daily import generator
-from jaxvol.models.garch_t import Past, remember
+from jaxvol.forecast.likelihood.base import generator
+from jaxvol.forecast.likelihood.garch_t import Past, remember
 
 ByPart = Mapping[str, Any]
 _MOST_KEPT = 10**6

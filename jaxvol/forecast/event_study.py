@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from jaxvol.errors import DataError, DataWarning, warn
-from jaxvol.realized.daily import as_dates
+from jaxvol.forecast.daily_series import as_dates
 
 
 def event_study(spot: Any, dates: Iterable[Any]) -> pd.DataFrame:

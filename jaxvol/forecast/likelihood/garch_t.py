@@ -17,12 +17,12 @@ from jax.scipy.special import gammaln
 from jaxvol._util.arguments import check_choice, check_count
 from jaxvol._util.compat import enable_x64
 from jaxvol.errors import DataError, DataWarning, warn
+from jaxvol.forecast.daily_series import DailySeries
+from jaxvol.forecast.likelihood.base import DailyModel, generator, simulated_frame, simulation_dates
 from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import Parameter, Params
 from jaxvol.inference.results.fit import Residuals
 from jaxvol.kernels.recurrence import lagged, linear_recurrence
-from jaxvol.models.daily import DailyModel, generator, simulated_frame, simulation_dates
-from jaxvol.realized.daily import DailySeries
 
 MONTH = 22
 # For each column, its last MONTH days along the first axis, the latest last.

@@ -1,0 +1,1 @@
+"""HAR-CJN and its parts."""

@@ -1,0 +1,1 @@
+"""The daily models that are fitted by maximum likelihood."""
