@@ -1,4 +1,4 @@
-"""Fit the normal mixture for the log exit time in jaxvol/kernels/laws/exit_time.py; print its error.
+"""Fit the normal mixture for the log exit time in kernels/laws/exit_time.py; print its error.
 
 The fit minimises the Kullback-Leibler divergence by quadrature. It ends with one EM step, after
 which the mixture has exactly the mean and variance of log Z.

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.data.sessions import SECOND, Sessions
+from jaxvol.data.sessions import DAY, NAT, SECOND, Sessions
 from jaxvol.data.zones import instants, wall_clock
 from jaxvol.errors import DataError
-from jaxvol.reading.times.datetimes import DAY, NAT
 
 MINUTE = 60 * SECOND
 INFERRED = " (inferred)"

@@ -11,6 +11,9 @@ from jaxvol._util.saving import saveable
 from jaxvol.errors import DataError
 
 SECOND = 1_000_000_000
+DAY = 86_400 * SECOND
+# A missing time, as NumPy and pandas store it.
+NAT = -(2**63)
 MAX_GRID = 50_000_000
 
 Step = str | timedelta

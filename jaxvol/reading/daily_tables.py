@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from jaxvol.data.sessions import DAY, NAT
 from jaxvol.errors import DataError
 from jaxvol.reading.columns import cells
 from jaxvol.reading.columns.names import TIME_ROLES, Columns, chosen_columns, matching
@@ -14,7 +15,6 @@ from jaxvol.reading.files.tables import Table, Use, frame_table, open_tables
 from jaxvol.reading.findings import Log, listing
 from jaxvol.reading.options import check_choices
 from jaxvol.reading.times import stamps
-from jaxvol.reading.times.datetimes import DAY, NAT
 
 _ROLES = ("date", "symbol")
 

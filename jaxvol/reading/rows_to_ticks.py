@@ -7,7 +7,7 @@ import pandas as pd
 from pandas.api.types import union_categoricals
 
 from jaxvol.data import calendars, zones
-from jaxvol.data.sessions import Sessions
+from jaxvol.data.sessions import DAY, NAT, Sessions
 from jaxvol.data.ticks import Ticks
 from jaxvol.reading.cleaning import misreadings
 from jaxvol.reading.cleaning.ordering import sort_rows, take
@@ -16,7 +16,7 @@ from jaxvol.reading.columns.raw_rows import Part, Rows
 from jaxvol.reading.findings import Log
 from jaxvol.reading.options import Options
 from jaxvol.reading.times import bars
-from jaxvol.reading.times.datetimes import DAY, NAT
+from jaxvol.reading.times.local_times import localize
 
 _TIE_RULES = {
     "median": "Rows with one stamp were merged at their median price, with sizes summed.",
@@ -153,7 +153,7 @@ def _place_in_time(
                 log.note("The times have no zone. They are kept as written, and labelled UTC.")
             if part.format.caution and session and not stated:
                 log.doubt(f"{part.format.caution} They were read as {naive_zone}.")
-            rows["time"] = zones.localize(rows["time"], naive_zone, log)
+            rows["time"] = localize(rows["time"], naive_zone, log)
     return tz, naive_zone
 
 

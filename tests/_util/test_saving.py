@@ -9,7 +9,7 @@ import pytest
 import jaxvol as jv
 from jaxvol._util import saving
 
-FORMAT_1 = Path(__file__).parent / "fixtures" / "format-1.jaxvol"
+FORMAT_1 = Path(__file__).parents[1] / "fixtures" / "format-1.jaxvol"
 
 
 @pytest.fixture(scope="module")

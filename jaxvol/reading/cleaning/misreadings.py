@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from jaxvol.data.sessions import SECOND, Sessions
+from jaxvol.data.sessions import NAT, SECOND, Sessions
 from jaxvol.data.ticks import Ticks
 from jaxvol.reading.columns.raw_rows import Part
 from jaxvol.reading.findings import Log
-from jaxvol.reading.times.datetimes import NAT
 
 _SAMPLE = 50_000
 

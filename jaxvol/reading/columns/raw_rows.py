@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxvol.data.calendars import is_hours
+from jaxvol.data.sessions import NAT
 from jaxvol.reading.columns import cells
 from jaxvol.reading.columns.names import NUMBER_ROLES, PRICE_ROLES, TIME_ROLES
 from jaxvol.reading.columns.roles import Plan
@@ -17,7 +18,7 @@ from jaxvol.reading.files.tables import Use
 from jaxvol.reading.findings import Log
 from jaxvol.reading.options import Options
 from jaxvol.reading.times import stamps
-from jaxvol.reading.times.datetimes import NAT, parse_text
+from jaxvol.reading.times.datetimes import parse_text
 
 # Arrays of one length: time, prices and sizes, `venue`, and a flag for each rule that a row fails.
 Rows = dict[str, Any]

@@ -12,13 +12,11 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from jaxvol.data.sessions import SECOND
+from jaxvol.data.sessions import DAY, NAT, SECOND
 from jaxvol.errors import DataError
 from jaxvol.reading.columns.cells import BLOCK, as_text, is_number
 from jaxvol.reading.findings import Log
 
-NAT = -(2**63)
-DAY = 86_400 * SECOND
 FIRST_YEAR, LAST_YEAR = 1900, 2199
 
 _NO_DAY = np.iinfo(np.int32).min
