@@ -6,6 +6,8 @@ Names are imported on first use, so importing this package loads neither JAX nor
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from jaxvol._util import old_paths
+
 if TYPE_CHECKING:
     from jaxvol import forecast as forecast, realized as realized, simulate as simulate
     from jaxvol.api import estimate as estimate, load as load
@@ -77,6 +79,7 @@ _HOMES = {
 _MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}
 _PACKAGES = ("forecast", "realized", "simulate")
 __all__ = sorted([*_MODULES, *_PACKAGES])
+old_paths.keep_alive()
 
 
 def __getattr__(name: str) -> Any:

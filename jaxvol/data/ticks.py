@@ -1,6 +1,7 @@
 """Clean ticks of one asset."""
 
 from dataclasses import dataclass, field, replace
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -46,9 +47,9 @@ class Ticks:
 
         The options are those of `read_ticks`.
         """
-        from jaxvol.reading.read import read_frame
-
-        return read_frame(frame, session=session, tz=tz, **options)
+        # The reader lies above this folder, so it is loaded by name.
+        reader = import_module("jaxvol.reading.read")
+        return reader.read_frame(frame, session=session, tz=tz, **options)
 
     def __len__(self) -> int:
         return len(self.time)
