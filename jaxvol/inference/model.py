@@ -61,6 +61,13 @@ class Model(ABC):
         """Return this model with the options that depend on the data settled."""
         return self
 
+    def _carry_over(self, fitted: Any, data: Any) -> tuple[Self, Any]:
+        """Return the model and the data with which a result on `fitted` applies to new `data`.
+
+        Whatever was settled from `fitted` holds for them too, such as how ticks became events.
+        """
+        return self, self._prepare(data)
+
     @abstractmethod
     def _observe(self, data: Any) -> Observations:
         """Return the arrays that `_log_densities` reads. All that needs no parameter goes here."""

@@ -135,8 +135,9 @@ class Fit(Result):
 
     def apply(self, data: Any) -> "Fit":
         """Return `model.at(params, data)`, keeping the uncertainty of these estimates."""
+        model, data = self.model._carry_over(self.data, data)
         return replace(
-            self.model.at(self.estimates, data, dtype=self.dtype),
+            model.at(self.estimates, data, dtype=self.dtype),
             fixed=self.fixed,
             covariance=self.covariance,
             robust_covariance=self.robust_covariance,

@@ -102,7 +102,8 @@ class Posterior(Result):
 
     def apply(self, data: Any) -> "Posterior":
         """Return these draws of the parameters, applied to other data."""
-        fit = self.model.at(self._thinned(1)[0], data, dtype=self.dtype)
+        model, data = self.model._carry_over(self.data, data)
+        fit = model.at(self._thinned(1)[0], data, dtype=self.dtype)
         return replace(self, model=fit.model, data=fit.data, nobs=fit.nobs)
 
     @property
