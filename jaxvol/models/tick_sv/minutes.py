@@ -1,12 +1,10 @@
 """The minutes of a sample in one flat table, kept for as long as its ticks live."""
 
-from collections.abc import Callable
-from functools import wraps
-from typing import Any, NamedTuple, TypeVar, cast
-from weakref import WeakKeyDictionary
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxvol._util.caching import remembered
 from jaxvol.data.sessions import Grid
 from jaxvol.data.ticks import Ticks
 from jaxvol.models.tick_sv import blocks
@@ -17,8 +15,6 @@ from jaxvol.models.tick_sv.signature import Signature
 # These are the weights that each gives the latest session.
 _RECENT = np.array([0.6, 0.08])
 _SAMPLE_SECONDS = 750_000
-
-F = TypeVar("F", bound=Callable[..., Any])
 
 
 class Minutes(NamedTuple):
@@ -44,21 +40,7 @@ class Minutes(NamedTuple):
         return float(self.history[np.argmax(np.isfinite(self.history))])
 
 
-def _remembered(function: F) -> F:
-    """Keep a function's results for as long as its first argument, the ticks, lives."""
-    results: WeakKeyDictionary[Ticks, dict[Any, Any]] = WeakKeyDictionary()
-
-    @wraps(function)
-    def remembering(ticks: Ticks, *options: Any) -> Any:
-        known = results.setdefault(ticks, {})
-        if options not in known:
-            known[options] = function(ticks, *options)
-        return known[options]
-
-    return cast(F, remembering)
-
-
-@_remembered
+@remembered
 def minutes(ticks: Ticks, step: int, causal: bool) -> Minutes:
     """Summarise the ticks at a sampling step. If `causal`, no minute uses a later tick."""
     walks, jumps = split_jumps(ticks, causal=causal)
@@ -82,7 +64,7 @@ def level_history(totals: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.array(history)
 
 
-@_remembered
+@remembered
 def chosen_step(ticks: Ticks) -> int:
     """Return the sampling step that the data call for."""
     return signature_of(ticks).choose()
