@@ -3,34 +3,43 @@
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
-from typing import Any
+
+import numpy as np
 
 from jaxvol.errors import DataError
 
 
-def check_count(name: str, value: Any, least: int = 1) -> int:
+def check_count(name: str, value: object, least: int = 1) -> int:
     """Return a whole number of at least `least`, or raise."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise DataError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
-def check_positive(name: str, value: Any, *, finite: bool = True) -> float:
+def check_positive(name: str, value: object, *, finite: bool = True) -> float:
     """Return a number above zero, or raise."""
-    is_number = isinstance(value, Real) and not isinstance(value, bool)
-    if not is_number or not float(value) > 0 or (finite and math.isinf(value)):
-        shown = value if is_number else repr(value)
-        raise DataError(f"{name} must be a positive number, not {shown}.")
+    if not isinstance(value, Real) or isinstance(value, bool):
+        raise DataError(f"{name} must be a positive number, not {value!r}.")
+    if not float(value) > 0 or (finite and math.isinf(value)):
+        raise DataError(f"{name} must be a positive number, not {value}.")
     return float(value)
 
 
-def check_probability(name: str, value: Any, least: float = 0.0) -> None:
+def check_probability(name: str, value: object, least: float = 0.0) -> None:
     """Raise unless the value lies strictly between `least` and 1."""
     if not isinstance(value, Real) or not least < float(value) < 1:
         raise DataError(f"{name} must lie between {least:g} and 1, such as 0.95, not {value!r}.")
 
 
-def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     """Raise unless the value is one of the choices."""
     if not isinstance(value, str) or value not in choices:
         raise DataError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
+
+
+def check_flag(name: str, value: object) -> bool:
+    """Return True or False, or raise: the text "no" must not pass for true."""
+    is_bit = isinstance(value, Integral | np.bool_) and value in (0, 1)
+    if not is_bit:
+        raise DataError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
