@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxvol._util import threads
+from jaxvol._util.arrays import DeviceLike, DTypeLike
 from jaxvol._util.compat import cpu_compiler_options, enable_x64
 from jaxvol.errors import DataError
 from jaxvol.inference.objective import Spec
@@ -28,7 +29,9 @@ class Placement(NamedTuple):
     dtype: np.dtype
 
     @classmethod
-    def choose(cls, device: Any = None, dtype: Any = None, width: int = 1) -> "Placement":
+    def choose(
+        cls, device: DeviceLike = None, dtype: DTypeLike = None, width: int = 1
+    ) -> "Placement":
         """Resolve a verb's `device` and `dtype` for a problem that is `width` lanes wide."""
         if device is None:
             device = jax.default_backend() if width >= ACCELERATOR_WIDTH else "cpu"

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvol._util import compat
+from jaxvol.inference.contract import Likelihood
 from jaxvol.inference.packing import Lanes
 from jaxvol.inference.parameters import Prior, Support, constrain, distribution, log_slope
 from jaxvol.kernels.cpu import forward_sums, fusing
@@ -28,7 +29,7 @@ class Spec(NamedTuple):
     `is_tuned` says that the program is compiled with `compat.cpu_compiler_options`.
     """
 
-    model: Any
+    model: Likelihood
     names: tuple[str, ...]
     supports: tuple[Support, ...]
     priors: tuple[Prior | None, ...]

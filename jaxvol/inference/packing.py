@@ -7,10 +7,13 @@ and a model never needs to know about it.
 
 from bisect import bisect_left, insort
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax import Array
+
+Tree = TypeVar("Tree")
 
 CPU_CELLS = 2**15
 # LLVM unrolls a loop over fewer lanes than this, and then fails to vectorise it.
@@ -28,7 +31,7 @@ class Observations(NamedTuple):
 
     lengths: np.ndarray
     series: Mapping[str, np.ndarray]
-    constants: Mapping[str, Any] = {}
+    constants: Mapping[str, float | np.ndarray] = {}
 
 
 class Lanes(NamedTuple):
@@ -40,9 +43,9 @@ class Lanes(NamedTuple):
         constants: `Observations.constants`.
     """
 
-    series: Mapping[str, Any]
-    first: Any
-    constants: Mapping[str, Any]
+    series: Mapping[str, Array]
+    first: Array
+    constants: Mapping[str, Array]
 
 
 class Shape(NamedTuple):
@@ -65,7 +68,7 @@ def padded_size(size: int) -> int:
     return -(-size // unit) * unit
 
 
-def pad_rows(arrays: Any) -> Any:
+def pad_rows(arrays: Tree) -> Tree:
     """Lengthen the first axis of each array in a pytree to a padded size, with its last row."""
 
     def pad(array: np.ndarray) -> np.ndarray:
@@ -153,17 +156,19 @@ class Layout:
         """Turn one row for each observation into `(chunks, steps, lanes, ...)`."""
         return column.take(self._source, axis=0).reshape(*self.shape, *column.shape[1:])
 
-    def unpack(self, packed: Any) -> np.ndarray:
+    def unpack(self, packed: np.ndarray | Array) -> np.ndarray:
         """Invert `pack`."""
         return np.asarray(packed).reshape(-1, *packed.shape[3:]).take(self.cell, axis=0)
 
-    def lanes(self, observations: Observations, dtype: Any) -> Lanes:
+    def lanes(self, observations: Observations, dtype: np.dtype) -> Lanes:
         """Pack observations, with real numbers as `dtype`. Series keep the axis of chunks."""
         series = {k: self.pack(_cast(v, dtype)) for k, v in observations.series.items()}
         constants = {k: _cast(v, dtype) for k, v in observations.constants.items()}
-        return Lanes(series, self.first, constants)
+        # These are still NumPy's arrays. They become JAX's on entering a compiled program.
+        return Lanes._make((series, self.first, constants))
 
 
-def _cast(value: Any, dtype: Any) -> np.ndarray:
+def _cast(value: float | np.ndarray, dtype: np.dtype) -> np.ndarray:
     array = np.asarray(value)
-    return array.astype({"f": dtype, "b": bool}.get(array.dtype.kind, np.int32), copy=False)
+    kinds = {"f": dtype, "b": np.dtype(bool)}
+    return array.astype(kinds.get(array.dtype.kind, np.dtype(np.int32)), copy=False)

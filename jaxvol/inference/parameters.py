@@ -1,20 +1,31 @@
 """A model's parameters, and the map to them from the unconstrained space that engines search."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from difflib import get_close_matches
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol._util.arrays import ArrayLibrary, Numeric
 from jaxvol.errors import DataError
 
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
 Support = Literal["real", "positive", "unit", "signed_unit", "magnitude"]
-Params = Mapping[str, Any]
-Prior = tuple[Any, ...]
+# Values by name: of any kind, inside a compiled program, and as plain numbers.
+Params = Mapping[str, Numeric]
+DeviceParams = Mapping[str, Array]
+HostParams = Mapping[str, float]
+# A numpyro distribution's name, then its arguments.
+Prior = tuple[str, *tuple[float, ...]]
+# The user's own priors, by parameter name.
+Priors = Mapping[str, "Distribution"]
+A = TypeVar("A", np.ndarray, Array)
 
 _LIMITS: dict[Support, tuple[float, float]] = {
     "real": (-math.inf, math.inf),
@@ -58,13 +69,13 @@ class Parameter(NamedTuple):
         return low, high
 
 
-def constrain(support: Support, u: Any, xp: Any = jnp) -> Any:
+def constrain(support: Support, u: A, xp: ArrayLibrary = jnp) -> A:
     """Map the real line to a support, with `xp` as the array library."""
     match support:
         case "positive":
             return xp.exp(u)
         case "unit":
-            return jax.nn.sigmoid(u) if xp is jnp else xp.exp(-xp.logaddexp(0.0, -u))
+            return jax.nn.sigmoid(u) if isinstance(u, Array) else np.exp(-np.logaddexp(0.0, -u))
         case "signed_unit":
             return xp.tanh(u)
         case "magnitude":
@@ -97,7 +108,7 @@ def log_slope(support: Support, u: Array) -> Array:
     return jnp.zeros_like(u)
 
 
-def distribution(prior: Prior) -> Any:
+def distribution(prior: Prior) -> "Distribution":
     """Build the numpyro distribution that a `Parameter.prior` names."""
     from numpyro import distributions
 
@@ -107,7 +118,7 @@ def distribution(prior: Prior) -> Any:
     return getattr(distributions, name)(*numbers, validate_args=False)
 
 
-def check_names(given: Params, names: Sequence[str], *, complete: bool) -> None:
+def check_names(given: Collection[str], names: Sequence[str], *, complete: bool) -> None:
     """Refuse unknown names, and missing ones if `complete`."""
     listing = f"The parameters are {', '.join(names)}."
     for name in given:

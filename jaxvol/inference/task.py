@@ -1,18 +1,23 @@
 """One asset, made ready for an engine, and the grouping of many into common shapes."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Generic, TypeAlias
 
 import numpy as np
+import pandas as pd
 
+from jaxvol._util.files import PathLike
+from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError
+from jaxvol.inference.contract import D, Likelihood
 from jaxvol.inference.objective import Problem, Spec
 from jaxvol.inference.packing import Layout, Observations, Shape, padded_steps, place, shape_for
 from jaxvol.inference.parameters import (
     Parameter,
     Params,
+    Priors,
     Support,
     check_names,
     check_range,
@@ -21,12 +26,20 @@ from jaxvol.inference.parameters import (
     unconstrain,
 )
 
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
+# What models derive their own kind of data from.
+RawData: TypeAlias = Ticks | pd.DataFrame | pd.Series | np.ndarray | Sequence[float]
+# One asset of many: its data, a path to read, or a function that returns its data.
+Source: TypeAlias = D | RawData | PathLike | Callable[[], D | RawData]
+
 CHUNK_BYTES = 2**28
 _LIGHT_CELL_BYTES = 400
 
 
 @dataclass(eq=False)
-class Task:
+class Task(Generic[D]):
     """A model with its data, as arrays.
 
     Attributes:
@@ -36,30 +49,30 @@ class Task:
         priors: The user's priors, or None unless the posterior is wanted.
     """
 
-    model: Any
-    data: Any
+    model: Likelihood[D]
+    data: D
     observations: Observations
     parameters: list[Parameter]
     fixed: dict[str, float] = field(default_factory=dict)
-    priors: dict[str, Any] | None = None
+    priors: Priors | None = None
 
     @classmethod
     def of(
         cls,
-        model: Any,
-        data: Any,
+        model: Likelihood[D],
+        data: D | RawData,
         *,
         fixed: Params | None = None,
         start: Params | None = None,
-        priors: Mapping[str, Any] | None = None,
-    ) -> "Task":
+        priors: Priors | None = None,
+    ) -> "Task[D]":
         """Check and gather what a verb was given."""
-        data = model._prepare(data)
-        model = model._resolve(data)
-        observations = model._observe(data)
+        prepared = model._prepare(data)
+        model = model._resolve(prepared)
+        observations = model._observe(prepared)
         if not observations.lengths.sum():
             raise DataError(f"The data hold no observation for {type(model).__name__} to fit.")
-        task = cls(model, data, observations, list(model._parameters(data, observations)))
+        task = cls(model, prepared, observations, list(model._parameters(prepared, observations)))
         if fixed is not None:
             task.fixed = task.check(fixed, complete=False)
         if start is not None:
@@ -110,17 +123,17 @@ class Task:
         cells, small = CHUNK_BYTES // self.cell_bytes, on_cpu and self.is_heavy
         return Layout.fitting(self.observations.lengths, cells, for_cache=small)
 
-    def problem(self, layout: Layout, dtype: Any) -> Problem:
+    def problem(self, layout: Layout, dtype: np.dtype) -> Problem:
         shift = np.array([self.fixed.get(p.name, p.shift) for p in self.parameters], dtype)
         scale = np.array([p.scale for p in self.parameters], dtype)
         lanes = layout.lanes(self.observations, dtype)
-        return Problem(lanes, layout.mask, shift, scale, self.free, self.priors or {})
+        return Problem(lanes, layout.mask, shift, scale, self.free, dict(self.priors or {}))
 
     def check(self, given: Params, *, complete: bool) -> dict[str, float]:
         """Return the given values as floats, refusing unknown names and impossible values."""
         values = check_values(given, self.parameters, complete=complete)
         full = self._filled(values)
-        own = self.model._uncouple(full, self.observations.constants)
+        own = self.model._uncouple(dict(full), self.observations.constants)
         # A coupled parameter's range depends on others, so the likelihood has to judge it.
         plain = [p for p in self.parameters if p.name in values and own[p.name] == full[p.name]]
         check_range({p.name: values[p.name] for p in plain}, plain)
@@ -133,7 +146,7 @@ class Task:
             for i, p in enumerate(self.parameters)
         }
         fixed = {name: np.full(u.shape[:-1], value) for name, value in self.fixed.items()}
-        coupled = self.model._couple(own | fixed, self.observations.constants)
+        coupled = self.model._couple({**own, **fixed}, self.observations.constants)
         direct = {name: own[name] for name in self.priors or {}} | fixed
         return {name: np.asarray(direct.get(name, coupled[name]), float) for name in self.names}
 
@@ -153,7 +166,7 @@ class Task:
             for i, p in enumerate(self.parameters)
         ]
 
-    def _replace_priors(self, priors: dict[str, Any]) -> None:
+    def _replace_priors(self, priors: Priors) -> None:
         check_names(priors, self.names, complete=False)
         if both := sorted(set(priors) & set(self.fixed)):
             raise DataError(f"{both[0]} is both fixed and given a prior: choose one.")
@@ -165,7 +178,7 @@ class Task:
         self.priors = priors
 
 
-def _within_prior(parameter: Parameter, prior: Any, start: float) -> Parameter:
+def _within_prior(parameter: Parameter, prior: "Distribution", start: float) -> Parameter:
     """Restate a parameter on the range that both the model and the user's prior allow."""
     if not hasattr(prior, "log_prob") or prior.shape() != () or prior.support.is_discrete:
         raise DataError(

@@ -11,22 +11,27 @@ arrays `(steps, lanes)`. Lanes never interact.
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from operator import add
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 State = tuple[Array, ...]
 Matrix = tuple[State, ...]
+# Pytrees: a state of any structure, what each step reads, and what all steps read.
+Tree = TypeVar("Tree")
+Row = TypeVar("Row")
+Fixed = TypeVar("Fixed")
 
 
-def lagged(path: Array, fill: Any = 0.0) -> Array:
+def lagged(path: Array, fill: ArrayLike = 0.0) -> Array:
     """Shift a path one step later, with `fill` at step 0."""
     return jnp.concatenate([jnp.full_like(path[:1], fill), path[:-1]])
 
 
-def led(path: Array, fill: Any = 0.0) -> Array:
+def led(path: Array, fill: ArrayLike = 0.0) -> Array:
     """Shift a path one step earlier, with `fill` at the last step."""
     return jnp.concatenate([path[1:], jnp.full_like(path[:1], fill)])
 
@@ -58,7 +63,7 @@ def linear_system(
         carried = _apply(matrix, tuple(map(previous, x)))
         return tuple(value - part for value, part in zip(x, carried, strict=True))
 
-    def solve_transpose(_: Any, rhs: State) -> State:
+    def solve_transpose(_: object, rhs: State) -> State:
         transposed = jax.tree.map(following, tuple(zip(*matrix, strict=True)))
         return _solve(transposed, rhs, not reverse)
 
@@ -69,7 +74,7 @@ def linear_system(
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def recurrence(
-    step: Callable[[State, Any, Any], State], size: int, inputs: Any, params: Any
+    step: Callable[[State, Row, Fixed], State], size: int, inputs: Row, params: Fixed
 ) -> State:
     """Return the path of `state[t] = step(state[t-1], inputs[t], params)`.
 
@@ -86,7 +91,7 @@ def recurrence(
     dtype = jnp.result_type(float, *leaves)
     zero = (jnp.zeros(leaves[0].shape[1:], dtype),) * size
 
-    def advance(state: State, row: Any) -> tuple[State, State]:
+    def advance(state: State, row: Row) -> tuple[State, State]:
         state = tuple(step(state, row, params))
         return state, state
 
@@ -95,7 +100,10 @@ def recurrence(
 
 @recurrence.defjvp
 def _recurrence_jvp(
-    step: Callable[[State, Any, Any], State], size: int, primals: Any, tangents: Any
+    step: Callable[[State, Row, Fixed], State],
+    size: int,
+    primals: tuple[Row, Fixed],
+    tangents: tuple[Row, Fixed],
 ) -> tuple[State, State]:
     path = recurrence(step, size, *primals)
     before = tuple(map(lagged, path))
@@ -105,7 +113,35 @@ def _recurrence_jvp(
         linear(tuple(jnp.full_like(part, i == j) for i, part in enumerate(path)))
         for j in range(size)
     ]
+    # JAX can transpose the system only if every part of the forcing depends on the tangents, if
+    # only in name. XLA removes these selections.
+    forcing = tuple(jnp.where(True, part, reduce(add, forcing)) for part in forcing)
     return path, linear_system(tuple(zip(*columns, strict=True)), forcing)
+
+
+def states_before(
+    step: Callable[[Tree | None, Row, Fixed], Tree],
+    inputs: Row,
+    params: Fixed,
+    shape: tuple[int, ...],
+) -> Tree:
+    """Return the state that each step of a `recurrence` starts from, for a state of any structure.
+
+    `step` is first called with the state None, to tell that structure. `shape` is `(steps, lanes)`.
+    """
+    if shape[1:] == (1,):  # On a CPU, XLA's loops and sums are slow over a last axis of length 1.
+        lone = states_before(step, jax.tree.map(lambda x: x[:, 0], inputs), params, shape[:1])
+        return jax.tree.map(lambda x: x[:, None], lone)
+    parts, tree = jax.tree.flatten(jax.eval_shape(step, None, inputs, params))
+    dtype = jnp.result_type(float, *jax.tree.leaves(inputs))
+
+    def flat(state: State, row: tuple[Array, Row], params: Fixed) -> State:
+        following = jax.tree.leaves(step(jax.tree.unflatten(tree, state), row[1], params))
+        return tuple(jnp.broadcast_to(part, state[0].shape).astype(dtype) for part in following)
+
+    # `recurrence` takes the lanes from its first input, and the others may have further axes.
+    path = recurrence(flat, len(parts), (jnp.zeros(shape, dtype), inputs), params)
+    return jax.tree.unflatten(tree, map(lagged, path))
 
 
 def _apply(matrix: Matrix, x: State) -> State:

@@ -11,10 +11,9 @@ import numpy as np
 from jaxvol._util.progress import progress_bar
 from jaxvol.data.sessions import Grid, Sessions
 from jaxvol.errors import DataError
+from jaxvol.inference.contract import PathSampler as PathSampler
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.parameters import Params
-
-PathSampler = Callable[[Params, Any, int], Any]
 
 # Draws are kept in float32 for this many cells at a time: 128 MB.
 _CELLS = 2**25

@@ -1,12 +1,13 @@
 """The result of maximum likelihood."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxvol.errors import DataError
+from jaxvol.inference.contract import Residuals as Residuals
 from jaxvol.inference.results.bands import Plan
 from jaxvol.inference.results.result import Result, Summary
 from jaxvol.inference.task import Task
@@ -14,18 +15,6 @@ from jaxvol.inference.task import Task
 _PATHS_A_CALL = 10
 # Beyond this spread in unconstrained coordinates a normal approximation means nothing.
 _WIDEST_SPREAD = 1.0
-
-
-class Residuals(NamedTuple):
-    """One-step residuals in time order.
-
-    Attributes:
-        standardized: On the model's own scale, such as a duration over its conditional mean.
-        uniform: The probability integral transforms: uniform and independent under the model.
-    """
-
-    standardized: np.ndarray
-    uniform: np.ndarray
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -24,7 +24,7 @@ _NODES = np.exp(_T - np.exp(-_T))
 _WEIGHTS = _NODES * (1 + np.exp(-_T)) / 6
 
 
-class Law(ABC):
+class ErrorLaw(ABC):
     """A continuous law. Its dataclass fields are its shape parameters."""
 
     @abstractmethod
@@ -41,7 +41,7 @@ class Law(ABC):
 
 
 @dataclass
-class Exponential(Law):
+class Exponential(ErrorLaw):
     def log_density(self, u: Array) -> Array:
         return -u
 
@@ -53,7 +53,7 @@ class Exponential(Law):
 
 
 @dataclass
-class Weibull(Law):
+class Weibull(ErrorLaw):
     """Survival `exp(-(c u)^gamma)`."""
 
     gamma: Any
@@ -74,7 +74,7 @@ class Weibull(Law):
 
 
 @dataclass
-class Gamma(Law):
+class Gamma(ErrorLaw):
     shape: Any
 
     def _of_log(self, v: Array) -> Array:
@@ -96,7 +96,7 @@ class Gamma(Law):
 
 
 @dataclass
-class Burr(Law):
+class Burr(ErrorLaw):
     """Survival `(1 + (c u)^kappa)^(-1 / sigma2)`, with `sigma2 < kappa`. Weibull in the limit 0."""
 
     kappa: Any
@@ -122,7 +122,7 @@ class Burr(Law):
 
 
 @dataclass
-class ExitTimeLaw(Law):
+class ExitTimeLaw(ErrorLaw):
     def log_density(self, u: Array) -> Array:
         return exit_time.log_density(u)
 
@@ -134,7 +134,7 @@ class ExitTimeLaw(Law):
 
 
 @dataclass
-class Normal(Law):
+class Normal(ErrorLaw):
     def log_density(self, u: Array) -> Array:
         return -0.5 * (u**2 + math.log(2 * math.pi))
 
@@ -147,7 +147,7 @@ class Normal(Law):
 
 
 @dataclass
-class StudentT(Law):
+class StudentT(ErrorLaw):
     df: Any
 
     def log_density(self, u: Array) -> Array:
@@ -171,7 +171,7 @@ class StudentT(Law):
 
 
 @dataclass
-class LogExitTime(Law):
+class LogExitTime(ErrorLaw):
     def _log_z(self, u: Array) -> Array:
         # Both tails are doubly exponential; the limits keep them finite in single precision.
         return jnp.clip(exit_time.MEAN_LOG + math.sqrt(exit_time.VAR_LOG) * u, -25.0, 25.0)

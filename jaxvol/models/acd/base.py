@@ -28,7 +28,7 @@ from jaxvol.inference.results.bands import PathSampler
 from jaxvol.inference.results.fit import Fit, Residuals
 from jaxvol.kernels import autoregression
 from jaxvol.kernels.autoregression import Equation
-from jaxvol.kernels.laws.error_laws import Law
+from jaxvol.kernels.laws.error_laws import ErrorLaw
 from jaxvol.models.acd import duration_simulation, duration_variance
 
 Solver = Callable[[Equation, Array], Array]
@@ -72,7 +72,7 @@ class DurationModel(Model):
     """An observation-driven model of durations that restarts with each series."""
 
     _fit_class = DurationFit
-    _laws: ClassVar[Mapping[str, type[Law]]]
+    _laws: ClassVar[Mapping[str, type[ErrorLaw]]]
     _in_logs: ClassVar[bool]
 
     p: int = 1
@@ -143,7 +143,7 @@ class DurationModel(Model):
         """Return what the equations read of the time at which a spell starts."""
         return {"time": time_of_day}
 
-    def _law(self, params: Params) -> Law:
+    def _law(self, params: Params) -> ErrorLaw:
         return self._laws[self.errors](*(params[name] for name in self._shape_names))
 
     @property

@@ -24,7 +24,7 @@ from jaxvol.errors import DataWarning, warn
 from jaxvol.inference.parameters import Params
 from jaxvol.inference.results.bands import PathSampler
 from jaxvol.kernels.laws import exit_time
-from jaxvol.kernels.laws.error_laws import Law
+from jaxvol.kernels.laws.error_laws import ErrorLaw
 
 _BLOCK = 4096
 _KNOTS, _STEP = np.linspace(-30, 30, 6001, retstep=True)
@@ -113,7 +113,7 @@ def _in_blocks(model: Any, params: Params, errors: np.ndarray) -> np.ndarray:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _events(law: type[Law], hazard: bool, shapes: Array, table: Array, errors: Array) -> Array:
+def _events(law: type[ErrorLaw], hazard: bool, shapes: Array, table: Array, errors: Array) -> Array:
     below, above = law(*shapes).log_tails(errors)
     if hazard:
         return -above

@@ -22,7 +22,7 @@ class MultiplicativeModel(DurationModel):
     """A duration is its conditional mean times an error of mean 1."""
 
     _in_logs = False
-    _laws: ClassVar[Mapping[str, type[error_laws.Law]]] = {
+    _laws: ClassVar[Mapping[str, type[error_laws.ErrorLaw]]] = {
         "exponential": error_laws.Exponential,
         "weibull": error_laws.Weibull,
         "gamma": error_laws.Gamma,

@@ -50,7 +50,7 @@ class LogACD(DurationModel):
     """
 
     _in_logs = True
-    _laws: ClassVar[Mapping[str, type[error_laws.Law]]] = {
+    _laws: ClassVar[Mapping[str, type[error_laws.ErrorLaw]]] = {
         "normal": error_laws.Normal,
         "t": error_laws.StudentT,
         "exit_time": error_laws.LogExitTime,
