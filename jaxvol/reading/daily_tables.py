@@ -12,9 +12,9 @@ from jaxvol.reading.columns import cells
 from jaxvol.reading.columns.names import TIME_ROLES, Columns, chosen_columns, matching
 from jaxvol.reading.files.sources import Paths, find_files
 from jaxvol.reading.files.tables import Table, Use, frame_table, open_tables
-from jaxvol.reading.findings import Log, listing
+from jaxvol.reading.findings import Findings, listing
 from jaxvol.reading.options import check_choices
-from jaxvol.reading.times import stamps
+from jaxvol.reading.times import time_columns
 
 _ROLES = ("date", "symbol")
 
@@ -23,10 +23,10 @@ def is_daily(paths: Paths) -> bool:
     """Tell from its first rows whether the first file has one row a day, and so holds no ticks."""
     table = open_tables(next(iter(find_files(paths))))[0]
     try:
-        found = _date_columns(table, {}, Log(table.name))
+        found = _date_columns(table, {}, Findings(table.name))
         sample = {role: table.sample(column) for role, column in found.items()}
-        time = stamps.read_time(
-            sample, dict.fromkeys(found, ""), Log(""), dayfirst=_order(sample), as_written=True
+        time = time_columns.read_time(
+            sample, dict.fromkeys(found, ""), Findings(""), dayfirst=_order(sample), as_written=True
         ).time
     except DataError:
         return False
@@ -42,7 +42,7 @@ def is_daily(paths: Paths) -> bool:
 def _order(sample: dict[str, pa.ChunkedArray]) -> bool:
     """Return an order of day and month in which a sample's dates can be read."""
     try:
-        stamps.read_time(sample, dict.fromkeys(sample, ""), Log(""), dayfirst=True)
+        time_columns.read_time(sample, dict.fromkeys(sample, ""), Findings(""), dayfirst=True)
     except DataError:
         return False
     return True
@@ -76,59 +76,61 @@ def read_daily(
         tables = [frame_table(source)]
     else:
         tables = [table for path in find_files(source) for table in open_tables(path)]
-    log = Log(tables[0].name + f" and {len(tables) - 1} more" * (len(tables) > 1))
+    findings = Findings(tables[0].name + f" and {len(tables) - 1} more" * (len(tables) > 1))
     frames, names = [], []
     for table in tables:
-        part = Log(table.name)
+        part = Findings(table.name)
         frame, labels = _read(table, columns or {}, dayfirst, decimal, part)
         frames.append(frame)
         names.append(labels)
-        log.absorb(part)
-    frame = _one_symbol(pd.concat(frames), np.concatenate(names), symbol, log)
+        findings.absorb(part)
+    frame = _one_symbol(pd.concat(frames), np.concatenate(names), symbol, findings)
     frame = frame[~frame.reset_index(names="").duplicated().to_numpy()].sort_index(kind="stable")
     if frame.index.has_duplicates:
-        raise log.error(
+        raise findings.error(
             f"{frame.index[frame.index.duplicated()][0]:%Y-%m-%d} has several different rows, and "
             "a daily table has one. If they are assets, pass columns={'symbol': NAME}; ticks go "
             "to read_ticks."
         )
     weekdays = np.bincount(frame.index.day_of_week, minlength=7)
     if weekdays[6] > max(5 * weekdays[5], 0.03 * len(frame), 2):
-        log.doubt(
+        findings.doubt(
             "Many dates are Sundays and few are Saturdays, as when midnight was converted to "
             "another zone. Check the dates, or choose others with columns={'date': NAME}."
         )
-    log.warn()
+    findings.warn()
     return frame
 
 
-def _date_columns(table: Table, chosen: dict[str, int | None], log: Log) -> dict[str, int]:
+def _date_columns(
+    table: Table, chosen: dict[str, int | None], findings: Findings
+) -> dict[str, int]:
     # Times of day, such as the open's, are measures here like any other.
     hidden: dict[str, int | None] = {
         r: None for r in TIME_ROLES if r not in ("date", "year", "month")
     }
     if "date" not in chosen and not matching(table.names, "date"):
         del hidden["time"]
-    found = stamps.find_time(table, hidden | chosen, log)
+    found = time_columns.find_time(table, hidden | chosen, findings)
     return {"date": found["time"]} if found.keys() == {"time"} else found
 
 
 def _read(
-    table: Table, columns: Columns, dayfirst: bool | None, decimal: str | None, log: Log
+    table: Table, columns: Columns, dayfirst: bool | None, decimal: str | None, findings: Findings
 ) -> tuple[pd.DataFrame, np.ndarray]:
     if table.remark:
-        log.doubt(table.remark)
+        findings.doubt(table.remark)
     if not table.headed:
-        raise log.error("it has no header. Add a first line of names, such as date,rv.")
-    chosen = chosen_columns(table.names, columns, log)
-    dates = _date_columns(table, chosen, log)
+        raise findings.error("it has no header. Add a first line of names, such as date,rv.")
+    chosen = chosen_columns(table.names, columns, findings)
+    dates = _date_columns(table, chosen, findings)
     symbol = chosen.get("symbol", next(iter(matching(table.names, "symbol")), None))
     uses: dict[int, Use] = dict.fromkeys(range(len(table.names)), "text")
-    loaded = table.read(uses, log)
-    time = stamps.read_time(
+    loaded = table.read(uses, findings)
+    time = time_columns.read_time(
         {role: loaded[column] for role, column in dates.items()},
         {role: table.names[column] for role, column in dates.items()},
-        log,
+        findings,
         dayfirst=dayfirst,
         as_written=True,
     ).time
@@ -138,17 +140,17 @@ def _read(
         i: c for i, c in loaded.items() if i not in others and _is_measure(table.names[i], c)
     }
     data, undated = {}, np.zeros(len(time), dtype=bool)
-    for i, values in cells.numbers(measures, decimal, log).items():
+    for i, values in cells.numbers(measures, decimal, findings).items():
         name, known = "_".join(table.names[i].lower().split()), np.isfinite(values)
         if name in data:
-            raise log.error(f"two columns are named {listing([name])}. Rename one.")
-        cells.report_unreadable(name, loaded[i], ~known, "a finite number", log)
+            raise findings.error(f"two columns are named {listing([name])}. Rename one.")
+        cells.report_unreadable(name, loaded[i], ~known, "a finite number", findings)
         data[name] = np.where(known, values, np.nan)[dated]
         undated |= known & ~dated
     if not data or not dated.any():
-        raise log.error(f"no dated column of numbers was found among {listing(table.names)}.")
+        raise findings.error(f"no dated column of numbers was found among {listing(table.names)}.")
     if undated.any():
-        log.doubt(f"Rows that have values but no date ({undated.sum():,}) were left out.")
+        findings.doubt(f"Rows that have values but no date ({undated.sum():,}) were left out.")
     index = pd.DatetimeIndex((time - time % DAY)[dated].view("datetime64[ns]"), name="date")
     labels = np.full(len(time), "") if symbol is None else np.asarray(cells.labels(loaded[symbol]))
     return pd.DataFrame(data, index=index), labels[dated].astype(object)
@@ -169,7 +171,7 @@ def _is_measure(name: str, column: pa.ChunkedArray) -> bool:
 
 
 def _one_symbol(
-    frame: pd.DataFrame, labels: np.ndarray, symbol: str | None, log: Log
+    frame: pd.DataFrame, labels: np.ndarray, symbol: str | None, findings: Findings
 ) -> pd.DataFrame:
     present = sorted(set(labels) - {""})
     if symbol is None and len(present) <= 1:
@@ -177,5 +179,5 @@ def _one_symbol(
     if symbol not in present:
         problem = "there are several symbols" if symbol is None else f"there is no {symbol!r}"
         remedy = f"Choose symbol= among {listing(present)}." if present else "Leave symbol out."
-        raise log.error(f"{problem}. {remedy}")
+        raise findings.error(f"{problem}. {remedy}")
     return frame[labels == symbol]

@@ -22,7 +22,7 @@ def listing(names: Iterable[object], limit: int = 12) -> str:
 
 
 @dataclass
-class Log:
+class Findings:
     """Warnings are held back until reading has succeeded, so a refusal is the only message."""
 
     name: str
@@ -44,7 +44,7 @@ class Log:
         """Return an error that names the input."""
         return DataError(f"{self.name}: {sentence}")
 
-    def absorb(self, other: "Log") -> None:
+    def absorb(self, other: "Findings") -> None:
         """Add the record of one file."""
         self.dropped.update(other.dropped)
         self.doubts += other.doubts

@@ -13,14 +13,14 @@ from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.reading.columns import vendors
 from jaxvol.reading.columns.names import ROLES, Columns, normal
-from jaxvol.reading.columns.raw_rows import Part, read_parts
-from jaxvol.reading.columns.roles import Plan, plan_tables
+from jaxvol.reading.columns.raw_rows import RawRows, read_parts
+from jaxvol.reading.columns.roles import LabelledTable, label_tables
 from jaxvol.reading.files.sources import SUFFIXES, Paths, find_files
 from jaxvol.reading.files.tables import Table, frame_table, open_tables
-from jaxvol.reading.findings import Log, listing
+from jaxvol.reading.findings import Findings, listing
 from jaxvol.reading.options import Options
-from jaxvol.reading.rows_to_ticks import assemble
-from jaxvol.reading.times import datetimes
+from jaxvol.reading.rows_to_ticks import rows_to_ticks
+from jaxvol.reading.times import text_times
 
 _DATE = r"(?<!\d)(?:19|20)\d\d(?:[-_.]?[01]\d[-_.]?[0-3]\d|[-_][01]\d)(?!\d)(?:-+\d\dh)?"
 _CONTENT = r"(?<![a-z])(?:trades?|quotes?|ticks?|data|(?:part|chunk)[-_]?\d+)(?![a-z\d])"
@@ -83,17 +83,17 @@ def read_ticks(
         ties,
         clean,
     )
-    plans = plan_tables(_open(find_files(paths)), options)
+    labelled = label_tables(_open(find_files(paths)), options)
     if symbol is not None:  # among files without a column of symbols, it picks by name
         groups = group_assets(paths).items()
         named = {path for name, group in groups if _same(name, symbol) for path in group}
-        picked = [plan for plan in plans if plan.table.source and plan.table.source.path in named]
-        plans = (
-            picked + [p for p in plans if "symbol" in p.roles and p not in picked]
+        picked = [one for one in labelled if one.table.source and one.table.source.path in named]
+        labelled = (
+            picked + [p for p in labelled if "symbol" in p.roles and p not in picked]
             if picked
-            else plans
+            else labelled
         )
-    return _read_one(plans, options)
+    return _read_one(labelled, options)
 
 
 def read_frame(frame: Any, **options: Any) -> Ticks:
@@ -101,7 +101,7 @@ def read_frame(frame: Any, **options: Any) -> Ticks:
     if isinstance(frame, pd.Series) and normal(str(frame.name)) not in ROLES["price"]:
         frame = frame.rename("price")
     settings = Options(**options)
-    return _read_one(plan_tables([frame_table(frame)], settings), settings)
+    return _read_one(label_tables([frame_table(frame)], settings), settings)
 
 
 def read_panel(
@@ -123,10 +123,10 @@ def read_panel(
         files = paths if isinstance(paths, Mapping) else group_assets(paths)
         groups = ((name, _open(find_files(group))) for name, group in files.items())
     wanted = [symbol] if isinstance(symbol, str) else None if symbol is None else list(symbol)
-    assets: dict[str, list[Part]] = defaultdict(list)
+    assets: dict[str, list[RawRows]] = defaultdict(list)
     seen = set()
     for name, tables in groups:
-        for part in _read_parts(plan_tables(tables, settings), settings):
+        for part in _read_parts(label_tables(tables, settings), settings):
             seen.add(key := part.symbol or name)
             if wanted is None or any(_same(key, choice) for choice in wanted):
                 assets[key].append(part)
@@ -190,19 +190,19 @@ def _open(files: Iterable[Path]) -> list[Table]:
     return [table for path in files for table in open_tables(path)]
 
 
-def _read_one(plans: list[Plan], options: Options) -> Ticks:
-    parts = _read_parts(plans, options)
+def _read_one(labelled: list[LabelledTable], options: Options) -> Ticks:
+    parts = _read_parts(labelled, options)
     symbols = sorted({part.symbol for part in parts if part.symbol})
-    log = Log(_name(parts))
+    findings = Findings(_name(parts))
     if options.symbol is not None and symbols:
         matches = [s for s in symbols if s == options.symbol] or [
             s for s in symbols if _same(s, options.symbol)
         ]
         if len(matches) != 1:
-            raise log.error(f"there is no symbol {options.symbol!r} among {listing(symbols)}.")
+            raise findings.error(f"there is no symbol {options.symbol!r} among {listing(symbols)}.")
         parts = [part for part in parts if part.symbol in (matches[0], None)]
     elif len(symbols) > 1:
-        raise log.error(
+        raise findings.error(
             f"there are {len(symbols):,} symbols: {listing(symbols)}. Choose one with symbol=, "
             "or use read_panel."
         )
@@ -218,50 +218,50 @@ def _for_quotes(options: Options) -> dict[str, Any]:
     return {"source": "mid", **{name: getattr(options, name) for name in shared}}
 
 
-def _read_parts(plans: list[Plan], options: Options) -> list[Part]:
+def _read_parts(labelled: list[LabelledTable], options: Options) -> list[RawRows]:
     """Read the tables of one kind. A file whose dates are ambiguous follows the others."""
-    kinds = {plan.kind for plan in plans}
+    kinds = {one.kind for one in labelled}
     preferred = ("quotes",) if options.source == "mid" else ("trades", "bars", "quotes")
     kind = next((kind for kind in preferred if kind in kinds), None)
     if kind is None or (kind == "quotes" and options.source == "trades"):
-        raise plans[0].log.error(
-            f"source={options.source!r} does not suit it, since it holds {plans[0].kind} only. "
+        raise labelled[0].findings.error(
+            f"source={options.source!r} does not suit it, since it holds {labelled[0].kind} only. "
             "Leave source out, or name the columns with columns=."
         )
-    chosen = [plan for plan in plans if plan.kind == kind]
+    chosen = [one for one in labelled if one.kind == kind]
     if others := " and ".join(sorted(kinds - {kind})):
         hint = " Pass source='mid' to use quotes, or quotes= to check trades against them."
-        chosen[0].log.note(
+        chosen[0].findings.note(
             f"The files of {kind} were read, and not those of {others}."
             + hint * ("quotes" in others)
         )
-    parts: dict[int, list[Part]] = {}
+    parts: dict[int, list[RawRows]] = {}
     ambiguous: dict[int, DataError] = {}
-    for i, plan in enumerate(chosen):
+    for i, one in enumerate(chosen):
         try:
-            parts[i] = read_parts(plan, options)
-        except datetimes.AmbiguousDates as error:
+            parts[i] = read_parts(one, options)
+        except text_times.AmbiguousDates as error:
             ambiguous[i] = error
-    notes = {note for group in parts.values() for note in group[0].log.notes}
-    orders = notes & {datetimes.DAY_FIRST, datetimes.MONTH_FIRST}
+    notes = {note for group in parts.values() for note in group[0].findings.notes}
+    orders = notes & {text_times.DAY_FIRST, text_times.MONTH_FIRST}
     for i, refusal in ambiguous.items():
         if len(orders) != 1:
             raise DataError(str(refusal))
-        parts[i] = read_parts(chosen[i], replace(options, dayfirst=datetimes.DAY_FIRST in orders))
+        parts[i] = read_parts(chosen[i], replace(options, dayfirst=text_times.DAY_FIRST in orders))
     return [part for i in sorted(parts) for part in parts[i]]
 
 
-def _name(parts: list[Part]) -> str:
-    names = list(dict.fromkeys(part.log.name for part in parts))
+def _name(parts: list[RawRows]) -> str:
+    names = list(dict.fromkeys(part.findings.name for part in parts))
     return names[0] + f" and {len(names) - 1:,} more" * (len(names) > 1)
 
 
-def _finish(parts: list[Part], options: Options, quotes: Ticks | None, asset: str = "") -> Ticks:
-    log = Log(_name(parts) + f" ({listing([asset])})" * bool(asset))
+def _finish(parts: list[RawRows], options: Options, quotes: Ticks | None, asset: str = "") -> Ticks:
+    findings = Findings(_name(parts) + f" ({listing([asset])})" * bool(asset))
     if len({part.kind for part in parts}) > 1:
-        raise log.error("its files hold different kinds of price. Choose one with source=.")
+        raise findings.error("its files hold different kinds of price. Choose one with source=.")
     if quotes is not None and quotes.kind != "quotes":
-        raise log.error(f"quotes= needs quotes, and was given {quotes.kind}.")
-    ticks = assemble(parts, options, log, quotes)
-    log.warn()
+        raise findings.error(f"quotes= needs quotes, and was given {quotes.kind}.")
+    ticks = rows_to_ticks(parts, options, findings, quotes)
+    findings.warn()
     return ticks

@@ -12,10 +12,10 @@ from jaxvol.data.ticks import Ticks
 from jaxvol.reading.cleaning import misreadings
 from jaxvol.reading.cleaning.ordering import sort_rows, take
 from jaxvol.reading.cleaning.rules import Cleaner
-from jaxvol.reading.columns.raw_rows import Part, Rows
-from jaxvol.reading.findings import Log
+from jaxvol.reading.columns.raw_rows import RawRows, Rows
+from jaxvol.reading.findings import Findings
 from jaxvol.reading.options import Options
-from jaxvol.reading.times import bars
+from jaxvol.reading.times import bar_ends
 from jaxvol.reading.times.local_times import localize
 
 _TIE_RULES = {
@@ -24,25 +24,27 @@ _TIE_RULES = {
 }
 
 
-def assemble(parts: list[Part], options: Options, log: Log, quotes: Ticks | None) -> Ticks:
+def rows_to_ticks(
+    parts: list[RawRows], options: Options, findings: Findings, quotes: Ticks | None
+) -> Ticks:
     """Join, sort and clean the parts of one asset. Their rows are consumed."""
-    kind, entry = parts[0].kind, parts[0].format
+    kind, layout = parts[0].kind, parts[0].format
     for part in parts:
-        log.absorb(part.log)
+        findings.absorb(part.findings)
     if options.bar_stamp and kind != "bars":
-        raise log.error(f"bar_stamp is for bars, and these are {kind}: leave it out.")
+        raise findings.error(f"bar_stamp is for bars, and these are {kind}: leave it out.")
     if quotes is not None and kind != "trades":
-        raise log.error(f"quotes= is for checking trades, and these are {kind}: leave it out.")
-    session = options.session or _implied_session(parts, log)
-    tz, naive_zone = _place_in_time(parts, session, options, log)
+        raise findings.error(f"quotes= is for checking trades, and these are {kind}: leave it out.")
+    session = options.session or _implied_session(parts, findings)
+    tz, naive_zone = _place_in_time(parts, session, options, findings)
     if len(parts) > 1 and not all(part.symbol or "venue" in part.rows for part in parts):
         misreadings.check_files_agree(parts)
 
-    data = Cleaner(_join(parts, log), kind, options, log)
+    data = Cleaner(_join(parts, findings), kind, options, findings)
     data.drop("missing", data.rows["time"] == NAT)
     steps_back, repeated = sort_rows(data.rows)
     if steps_back:
-        log.note(f"Time stepped back {steps_back:,} times, so the rows were sorted.")
+        findings.note(f"Time stepped back {steps_back:,} times, so the rows were sorted.")
     if repeated is not None:
         data.drop("repeated", repeated)
     data.drop_flagged("not_a_trade", "halted")
@@ -51,29 +53,29 @@ def assemble(parts: list[Part], options: Options, log: Log, quotes: Ticks | None
 
     first, last = data.rows["time"][[0, -1]].tolist()
     hours = None if session is None else calendars.schedule(session, tz, first, last)
-    bar = _end_bars(data, hours, tz, options.bar_stamp or entry.bar_stamp) if kind == "bars" else 0
+    bar = _end_bars(data, hours, tz, options.bar_stamp or layout.bar_stamp) if kind == "bars" else 0
     if hours is None:
         hours = calendars.infer_sessions(data.rows["time"], tz, bar or int(kind == "bars"))
-        log.note(
+        findings.note(
             f"No session was given, so each calendar day in {tz} is one session over the hours "
             f"that its data cover, usually {hours.name.removesuffix(calendars.INFERRED)}."
         )
         if np.any(hours.index.day_of_week == 5):
-            log.note("A year counts 252 sessions. For a market that never closes, use '24/7'.")
+            findings.note("A year counts 252 sessions. For a market that never closes, use '24/7'.")
     advice = misreadings.describe_outside(data.rows["time"], hours, naive_zone)
     before = len(data)
     data.drop("outside_session", _outside(data, hours, bar), advice)
     outside = 1 - len(data) / before
     hours = hours.take(np.flatnonzero(np.diff(data.offsets(hours))))
 
-    data.keep_venue(entry.full_book)
+    data.keep_venue(layout.full_book)
     data.drop_flagged("corrected", "condition")
     if kind == "quotes":
-        data.clean_quotes(hours, entry.full_book)
-    misreadings.check_one_asset(data.rows["price"], log)
+        data.clean_quotes(hours, layout.full_book)
+    misreadings.check_one_asset(data.rows["price"], findings)
     data.merge_ties()
-    if log.dropped["tied"]:
-        log.note(_TIE_RULES[options.ties or ("median" if kind == "trades" else "last")])
+    if findings.dropped["tied"]:
+        findings.note(_TIE_RULES[options.ties or ("median" if kind == "trades" else "last")])
     if kind == "trades" and options.applies("outside_quotes"):
         data.check_against_quotes(hours, quotes)
     data.drop_outliers(hours)
@@ -84,76 +86,82 @@ def assemble(parts: list[Part], options: Options, log: Log, quotes: Ticks | None
     rows = {name: np.require(data.rows.pop(name), requirements=["C", "W"]) for name in [*data.rows]}
     time, price = rows.pop("time"), rows.pop("price")
     symbol = next((part.symbol for part in parts if part.symbol), options.symbol)
-    ticks = Ticks(time, price, hours, np.unique(offsets), rows, kind, symbol, dict(log.dropped))
-    misreadings.check_result(ticks, outside, advice, log)
-    return replace(ticks, notes=tuple(log.notes))
+    ticks = Ticks(
+        time, price, hours, np.unique(offsets), rows, kind, symbol, dict(findings.dropped)
+    )
+    misreadings.check_result(ticks, outside, advice, findings)
+    return replace(ticks, notes=tuple(findings.notes))
 
 
 def _require_two(data: Cleaner) -> None:
     if len(data) < 2:
-        dropped = ", ".join(f"{n:,} {rule}" for rule, n in data.log.dropped.items() if n)
-        raise data.log.error(
+        dropped = ", ".join(f"{n:,} {rule}" for rule, n in data.findings.dropped.items() if n)
+        raise data.findings.error(
             f"there is only one tick{f' (dropped: {dropped})' if dropped else ''}. Volatility "
             "needs prices at many times of day."
         )
 
 
-def _implied_session(parts: list[Part], log: Log) -> str | None:
+def _implied_session(parts: list[RawRows], findings: Findings) -> str | None:
     implied = set()
     for part in parts:
-        entry = part.format
-        by_venue = entry.venue_sessions and "venue" in part.rows
-        implied.add(entry.venue_sessions.get(part.rows["venue"][0]) if by_venue else entry.session)
+        layout = part.format
+        by_venue = layout.venue_sessions and "venue" in part.rows
+        implied.add(
+            layout.venue_sessions.get(part.rows["venue"][0]) if by_venue else layout.session
+        )
     if len(implied) > 1:
-        raise log.error("the files' formats imply different sessions. Choose one with session=.")
+        raise findings.error(
+            "the files' formats imply different sessions. Choose one with session=."
+        )
     if session := implied.pop():
-        log.note(f"The format implies session={session!r}.")
+        findings.note(f"The format implies session={session!r}.")
     return session
 
 
 def _place_in_time(
-    parts: list[Part], session: str | None, options: Options, log: Log
+    parts: list[RawRows], session: str | None, options: Options, findings: Findings
 ) -> tuple[str, str | None]:
     """Turn every part's times into instants. Return the reporting zone and that of naive stamps."""
     some_time = max(int(part.rows["time"].max()) for part in parts)
     if some_time == NAT:
-        raise log.error("the time column is empty. Name another with columns={'time': NAME}.")
+        raise findings.error("the time column is empty. Name another with columns={'time': NAME}.")
     own = None if session is None else calendars.session_zone(session, some_time)
     named = next(filter(None, (part.zone or part.format.tz for part in parts)), None)
     tz = own or options.tz or (zones.zone_name(named) if named and session != "24/7" else "UTC")
     aware = [part.utc or part.zone is not None for part in parts]
     if all(aware) and options.tz:
         tz = options.tz
-        log.note(f"The times carry their own zone; they are reported in {tz}.")
+        findings.note(f"The times carry their own zone; they are reported in {tz}.")
     if any(aware) and not (own or options.tz):
         vague = (named or "UTC").startswith(("UTC", "+", "-"))
         if session and calendars.is_hours(session) and vague and not parts[0].format.tz:
-            raise log.error(f"session={session!r} needs the zone of those hours: pass tz=.")
+            raise findings.error(f"session={session!r} needs the zone of those hours: pass tz=.")
         if not all(aware):
-            raise log.error("some files' times have a zone and others' have none: pass tz=.")
+            raise findings.error("some files' times have a zone and others' have none: pass tz=.")
     naive_zone = None
     for part in parts:
         rows, time = part.rows, part.rows["time"]
         if _is_newest_first(time):
             take(rows, slice(None, None, -1))
-            log.note("The rows ran from newest to oldest, and were reversed.")
+            findings.note("The rows ran from newest to oldest, and were reversed.")
         if part.from_open:
-            rows["time"] = _count_from_open(rows["time"], session, tz, log)
+            rows["time"] = _count_from_open(rows["time"], session, tz, findings)
         elif not part.utc:
             if _dates_only(time[:: len(time) // 10_000 + 1]):
-                raise log.error(
+                raise findings.error(
                     "the times are dates without a time of day. Ticks or intraday bars are needed: "
                     "name their time with columns=, or read daily measures with read_daily."
                 )
             stated = part.zone or options.tz or part.format.tz
             naive_zone = zones.zone_name(stated or tz)
             if stated or own or session == "24/7":
-                log.note(f"Times without a zone were read as {naive_zone}.")
+                findings.note(f"Times without a zone were read as {naive_zone}.")
             else:
-                log.note("The times have no zone. They are kept as written, and labelled UTC.")
+                findings.note("The times have no zone. They are kept as written, and labelled UTC.")
             if part.format.caution and session and not stated:
-                log.doubt(f"{part.format.caution} They were read as {naive_zone}.")
-            rows["time"] = localize(rows["time"], naive_zone, log)
+                findings.doubt(f"{part.format.caution} They were read as {naive_zone}.")
+            rows["time"] = localize(rows["time"], naive_zone, findings)
     return tz, naive_zone
 
 
@@ -167,21 +175,23 @@ def _is_newest_first(time: np.ndarray) -> bool:
     return bool(back > 9 * forth)
 
 
-def _count_from_open(time: np.ndarray, session: str | None, tz: str, log: Log) -> np.ndarray:
+def _count_from_open(
+    time: np.ndarray, session: str | None, tz: str, findings: Findings
+) -> np.ndarray:
     known = time != NAT
     if session is None or not known.any():
-        raise log.error(
+        raise findings.error(
             "its minutes count from the open, so say when that is, as in session='XNYS' or "
             "session='09:00-17:30'."
         )
-    log.note("Minutes were counted from each session's open.")
+    findings.note("Minutes were counted from each session's open.")
     hours = calendars.schedule(session, tz, int(time[known].min()), int(time.max()))
     opens = hours.open[np.searchsorted(hours.day, np.arange(len(hours.dates)))]
     day = pd.Index(hours.dates.astype(np.int64)).get_indexer(time // DAY)
     return np.where(known & (day >= 0), opens[day] + time % DAY, NAT)
 
 
-def _join(parts: list[Part], log: Log) -> Rows:
+def _join(parts: list[RawRows], findings: Findings) -> Rows:
     joined: Rows = {}
     lengths = [len(part.rows["time"]) for part in parts]
     for name in dict.fromkeys(name for part in parts for name in part.rows):
@@ -189,7 +199,9 @@ def _join(parts: list[Part], log: Log) -> Rows:
         example = next(column for column in columns if column is not None)
         if any(column is None for column in columns):
             if example.dtype != bool:
-                log.note(f"Only some of the files have a column of {name}, so it was left out.")
+                findings.note(
+                    f"Only some of the files have a column of {name}, so it was left out."
+                )
                 continue
             columns = [
                 np.zeros(n, bool) if c is None else c for c, n in zip(columns, lengths, strict=True)
@@ -200,10 +212,10 @@ def _join(parts: list[Part], log: Log) -> Rows:
 
 
 def _end_bars(data: Cleaner, hours: Sessions | None, tz: str, stamp: str | None) -> int:
-    length = bars.bar_length(data.rows["time"])
+    length = bar_ends.bar_length(data.rows["time"])
     if length >= DAY:
-        raise data.log.error("these are daily bars, and ticks or intraday bars are needed.")
-    shift = bars.shift_to_end(data.rows["time"], length, stamp, hours, tz, data.log)
+        raise data.findings.error("these are daily bars, and ticks or intraday bars are needed.")
+    shift = bar_ends.shift_to_end(data.rows["time"], length, stamp, hours, tz, data.findings)
     data.rows["time"] = data.rows["time"] + shift
     return length
 

@@ -369,5 +369,5 @@ def test_files_are_grouped_without_being_opened(tmp_path):
 
 
 def test_reading_does_not_import_jax():
-    code = "import sys, jaxvol.data.reading, jaxvol.data.daily; print('jax' in sys.modules)"
+    code = "import sys, jaxvol.reading.read, jaxvol.data.daily; print('jax' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code]).strip() == b"False"

@@ -4,13 +4,13 @@ import numpy as np
 
 from jaxvol.data.sessions import NAT, SECOND, Sessions
 from jaxvol.data.ticks import Ticks
-from jaxvol.reading.columns.raw_rows import Part
-from jaxvol.reading.findings import Log
+from jaxvol.reading.columns.raw_rows import RawRows
+from jaxvol.reading.findings import Findings
 
 _SAMPLE = 50_000
 
 
-def check_files_agree(parts: list[Part]) -> None:
+def check_files_agree(parts: list[RawRows]) -> None:
     """Refuse files without symbols that cover the same time with different rows."""
     spans = []
     for part in parts:
@@ -23,23 +23,23 @@ def check_files_agree(parts: list[Part]) -> None:
         if first < reach:
             a, b = (_between(p, first, min(reach, last)) for p in (earlier, part))
             if min(len(a), len(b)) > 0 and max(np.isin(a, b).mean(), np.isin(b, a).mean()) < 0.5:
-                raise part.log.error(
-                    f"it covers the same time as {earlier.log.name} with other prices, so they "
-                    "look like two assets. Use read_panel, or pick one with symbol=. If they are "
-                    "one, give them a column of symbols."
+                raise part.findings.error(
+                    f"it covers the same time as {earlier.findings.name} with other prices, so "
+                    "they look like two assets. Use read_panel, or pick one with symbol=. If they "
+                    "are one, give them a column of symbols."
                 )
         if last > reach:
             reach, earlier = last, part
 
 
-def _between(part: Part, first: int, last: int) -> np.ndarray:
+def _between(part: RawRows, first: int, last: int) -> np.ndarray:
     rows = part.rows
     inside = np.flatnonzero((rows["time"] >= first) & (rows["time"] <= last))[:_SAMPLE]
     price = rows["price" if "price" in rows else "bid"]
     return rows["time"][inside] ^ price[inside].view(np.int64)
 
 
-def check_one_asset(price: np.ndarray, log: Log) -> None:
+def check_one_asset(price: np.ndarray, findings: Findings) -> None:
     """Prices of several assets, interleaved, move as much in one tick as in fifty."""
     x = np.log(price[:_SAMPLE])
     lag = min(50, len(x) // 4)
@@ -54,8 +54,8 @@ def check_one_asset(price: np.ndarray, log: Log) -> None:
             "assets were mixed. If a column names them, pass columns={'symbol': NAME}."
         )
         if near > 0.1:
-            raise log.error(problem[0].lower() + problem[1:])
-        log.doubt(problem)
+            raise findings.error(problem[0].lower() + problem[1:])
+        findings.doubt(problem)
 
 
 def describe_outside(time: np.ndarray, hours: Sessions, zone: str | None) -> str:
@@ -79,16 +79,18 @@ def describe_outside(time: np.ndarray, hours: Sessions, zone: str | None) -> str
     )
 
 
-def check_result(ticks: Ticks, outside: float, advice: str, log: Log) -> None:
+def check_result(ticks: Ticks, outside: float, advice: str, findings: Findings) -> None:
     """Warn of sessions that are mostly empty, and of moves too large to believe."""
     sessions, firsts, lasts = ticks.sessions, ticks.offsets[:-1], ticks.offsets[1:] - 1
     covered = np.bincount(sessions.day, (ticks.time[lasts] - ticks.time[firsts]) / SECOND)
     share = covered / np.bincount(sessions.day, sessions.seconds)
     if outside > 0.5 or (outside > 0.1 and np.median(share) < 0.9):
-        log.doubt(f"{outside:.0%} of the rows lie outside the sessions and were dropped. {advice}")
+        findings.doubt(
+            f"{outside:.0%} of the rows lie outside the sessions and were dropped. {advice}"
+        )
     if len(thin := np.flatnonzero(share < 0.5)):
         worst = thin[share[thin].argmin()]
-        log.doubt(
+        findings.doubt(
             f"In {len(thin)} of {len(share)} sessions the data cover less than half of the open "
             f"hours ({share[worst]:.1%} on {sessions.dates[worst]}). Models extrapolate over the "
             "rest: drop those days, or give the hours covered, as in session='09:30-11:00'."
@@ -99,7 +101,7 @@ def check_result(ticks: Ticks, outside: float, advice: str, log: Log) -> None:
     leaps = np.flatnonzero((price[1:] / 2 > price[:-1]) | (price[:-1] / 2 > price[1:])) + 1
     if len(leaps := np.setdiff1d(leaps, firsts)):
         when = sessions.localize(ticks.time[leaps[:1]])[0]
-        log.doubt(
+        findings.doubt(
             f"The price goes from {price[leaps[0] - 1]:g} to {price[leaps[0]]:g} at {when}, and "
             f"doubles or halves in one tick {len(leaps):,} times. Check for bad rows, mixed "
             "symbols, or thousands separators (decimal=)."

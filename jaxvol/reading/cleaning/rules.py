@@ -10,7 +10,7 @@ from jaxvol.data.ticks import Ticks
 from jaxvol.reading.cleaning.ordering import keep, merge_ties
 from jaxvol.reading.cleaning.outliers import find_outliers
 from jaxvol.reading.columns.raw_rows import Rows
-from jaxvol.reading.findings import Log, listing
+from jaxvol.reading.findings import Findings, listing
 from jaxvol.reading.options import SWITCHES, Options
 
 WIDE = 50  # times the span's median spread
@@ -33,7 +33,7 @@ class Cleaner:
     rows: Rows
     kind: str
     options: Options
-    log: Log
+    findings: Findings
 
     def __len__(self) -> int:
         return len(self.rows["time"])
@@ -43,13 +43,17 @@ class Cleaner:
         if rule in SWITCHES and not self.options.applies(rule):
             return
         count = int(np.count_nonzero(bad))
-        self.log.dropped[rule] += count
+        self.findings.dropped[rule] += count
         switch = f"If they are sound, pass clean={{{rule!r}: False}}."
         advice = advice or _REMEDIES.get(rule, switch)
         if count == len(bad):
-            raise self.log.error(f"no row is left: the rule {rule!r} drops {count:,}. {advice}")
+            raise self.findings.error(
+                f"no row is left: the rule {rule!r} drops {count:,}. {advice}"
+            )
         if 2 * count > len(bad) and rule not in _ROUTINE:
-            self.log.doubt(f"The rule {rule!r} dropped {count:,} of {len(bad):,} rows. {advice}")
+            self.findings.doubt(
+                f"The rule {rule!r} dropped {count:,} of {len(bad):,} rows. {advice}"
+            )
         if count:
             keep(self.rows, ~bad)
 
@@ -71,7 +75,7 @@ class Cleaner:
         wanted, venues = self.options.venue, self.rows.pop("venue", None)
         if venues is None:
             if wanted not in (None, "all", "auto"):
-                raise self.log.error(
+                raise self.findings.error(
                     f"venue={wanted!r} needs a column of venues: name it with "
                     "columns={'venue': NAME}."
                 )
@@ -86,14 +90,16 @@ class Cleaner:
         if wanted == "auto":
             wanted = present[0]
             if len(present) > 1:
-                self.log.note(
+                self.findings.note(
                     f"Only the busiest venue, {listing([wanted])}, was kept. venue= takes any of "
                     f"{listing(present)}, or 'all'."
                 )
         names = [str(v) for v in (wanted if isinstance(wanted, list | tuple | set) else [wanted])]
         advice = f"Choose venue= among {listing(present, 25)}."
         if absent := [name for name in names if name not in present]:
-            raise self.log.error(f"venue {listing(absent)} has no rows in the sessions. {advice}")
+            raise self.findings.error(
+                f"venue {listing(absent)} has no rows in the sessions. {advice}"
+            )
         self.drop("venue", ~venues.isin(names), advice)
 
     def _one_sided(self) -> bool:
@@ -112,7 +118,7 @@ class Cleaner:
             for side in ("bid", "ask"):
                 unchanged = ~(rows[side] > 0) if zero_is_unchanged else np.isnan(rows[side])
                 if unchanged.any():
-                    self.log.note("A quote that gives one side keeps the other from before.")
+                    self.findings.note("A quote that gives one side keeps the other from before.")
                     unchanged[offsets[offsets < len(self)]] = False
                     last = np.maximum.accumulate(np.where(unchanged, 0, np.arange(len(self))))
                     rows |= {name: rows[name][last] for name in rows if name.startswith(side)}
@@ -137,10 +143,10 @@ class Cleaner:
         median = (self.options.ties or ("median" if self.kind == "trades" else "last")) == "median"
         if self.kind == "bars":
             if median:
-                raise self.log.error("ties='median' has no meaning for bars: leave it out.")
+                raise self.findings.error("ties='median' has no meaning for bars: leave it out.")
             self.drop("tied", np.append(np.diff(self.rows["time"]) == 0, False))
             return
-        self.log.dropped["tied"] += merge_ties(self.rows, median)
+        self.findings.dropped["tied"] += merge_ties(self.rows, median)
         if median and self.kind == "quotes":
             self._set_mid()
 
@@ -161,9 +167,13 @@ class Cleaner:
             checked += int(np.count_nonzero(known))
             outside[span] = known & _beyond(self.rows["price"][span], book["bid"], book["ask"], at)
         if not checked:
-            raise self.log.error("no trade has a quote before it. Give quotes= of the same days.")
+            raise self.findings.error(
+                "no trade has a quote before it. Give quotes= of the same days."
+            )
         if 2 * checked < len(self):
-            self.log.doubt(f"Only {checked / len(self):.0%} of the trades had a quote to check.")
+            self.findings.doubt(
+                f"Only {checked / len(self):.0%} of the trades had a quote to check."
+            )
         self.drop("outside_quotes", outside)
 
     def drop_outliers(self, sessions: Sessions) -> None:

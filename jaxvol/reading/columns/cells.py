@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxvol.reading.findings import Log, one_line
+from jaxvol.reading.findings import Findings, one_line
 
 K = TypeVar("K")
 
@@ -74,7 +74,7 @@ def flags(test: Callable[[str], bool], column: pd.Categorical) -> np.ndarray:
 
 
 def numbers(
-    columns: Mapping[K, pa.ChunkedArray], decimal: str | None, log: Log
+    columns: Mapping[K, pa.ChunkedArray], decimal: str | None, findings: Findings
 ) -> dict[K, np.ndarray]:
     """Return columns as float64, with NaN for whatever is not a number.
 
@@ -89,7 +89,7 @@ def numbers(
             text = pc.replace_substring(pc.utf8_normalize(text, "NFKC"), "\u2212", "-")
             texts[key] = codes, pc.utf8_trim(text, "$€£¥ ")
     written = [text for key, (_, text) in texts.items() if not is_number(columns[key])]
-    mark = decimal or _decimal_mark(written, log)
+    mark = decimal or _decimal_mark(written, findings)
     for key, (codes, text) in texts.items():
         values = _parse(text, "." if is_number(columns[key]) else mark)
         if not decimal and np.isnan(values).mean() > 0.5:
@@ -108,7 +108,7 @@ def _parse(text: pa.Array, mark: str) -> np.ndarray:
     return bare.cast(pa.float64()).to_numpy(zero_copy_only=False)
 
 
-def _decimal_mark(columns: list[pa.Array], log: Log) -> str:
+def _decimal_mark(columns: list[pa.Array], findings: Findings) -> str:
     if not any(pc.any(pc.match_substring(text, ",")).as_py() for text in columns):
         return "."
     text = pa.concat_arrays(columns)
@@ -116,11 +116,11 @@ def _decimal_mark(columns: list[pa.Array], log: Log) -> str:
     only_point = np.sum(~np.isnan(point) & np.isnan(comma))
     only_comma = np.sum(np.isnan(point) & ~np.isnan(comma))
     if only_comma > only_point:
-        log.note("Commas in numbers were read as decimal marks.")
+        findings.note("Commas in numbers were read as decimal marks.")
         return ","
     either = np.flatnonzero(~np.isnan(point + comma) & (point != comma))
     if only_point == only_comma and len(either):
-        raise log.error(
+        raise findings.error(
             f"{text[either[0]].as_py()!r} may hold a decimal mark or a thousands separator. "
             "Pass decimal=',' or decimal='.'."
         )
@@ -128,7 +128,7 @@ def _decimal_mark(columns: list[pa.Array], log: Log) -> str:
 
 
 def report_unreadable(
-    name: str, column: pa.ChunkedArray, failed: np.ndarray, what: str, log: Log
+    name: str, column: pa.ChunkedArray, failed: np.ndarray, what: str, findings: Findings
 ) -> None:
     """Warn of cells that hold something but could not be read, or refuse if they are many."""
     rows = np.flatnonzero(failed)
@@ -145,8 +145,8 @@ def report_unreadable(
     )
     readable = len(failed) - len(rows)
     if not readable or len(filled) > max(3, readable // 10):
-        raise log.error(
+        raise findings.error(
             f"{problem} ({len(filled):,} such cells). Rewrite them, or name another column "
             "with columns=."
         )
-    log.doubt(f"{problem}. Such cells ({len(filled):,}) count as missing.")
+    findings.doubt(f"{problem}. Such cells ({len(filled):,}) count as missing.")

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
-from jaxvol.reading.findings import Log, listing
+from jaxvol.reading.findings import Findings, listing
 
 # For each role, its names in order of preference, as `normal` spells them.
 _SPELLINGS = {
@@ -60,14 +60,16 @@ def matching(names: Sequence[str], role: str) -> list[int]:
     return [i for wanted in ROLES[role] for i, name in enumerate(spelled) if name == wanted]
 
 
-def chosen_columns(names: Sequence[str], columns: Columns, log: Log) -> dict[str, int | None]:
+def chosen_columns(
+    names: Sequence[str], columns: Columns, findings: Findings
+) -> dict[str, int | None]:
     """Resolve the user's `columns` to positions. None means that a role has no column."""
     chosen: dict[str, int | None] = {}
     spelled = [normal(name) for name in names]
     for key, column in columns.items():
         role = _SYNONYMS.get(key, key)
         if role not in ROLES:
-            raise log.error(
+            raise findings.error(
                 f"columns maps roles to names, as in {{'price': 'Last'}}, and {key!r} is not a "
                 f"role. Use {', '.join(ROLES)}."
             )
@@ -78,7 +80,7 @@ def chosen_columns(names: Sequence[str], columns: Columns, log: Log) -> dict[str
         elif normal(str(column)) in spelled:
             chosen[role] = spelled.index(normal(str(column)))
         else:
-            raise log.error(
+            raise findings.error(
                 f"there is no column {column!r}. Give a position from 0, or one of "
                 f"{listing(names)}."
             )

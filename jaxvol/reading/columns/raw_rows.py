@@ -12,13 +12,13 @@ from jaxvol.data.calendars import is_hours
 from jaxvol.data.sessions import NAT
 from jaxvol.reading.columns import cells
 from jaxvol.reading.columns.names import NUMBER_ROLES, PRICE_ROLES, TIME_ROLES
-from jaxvol.reading.columns.roles import Plan
+from jaxvol.reading.columns.roles import LabelledTable
 from jaxvol.reading.columns.vendors import BOOK_FIELDS, Format
 from jaxvol.reading.files.tables import Use
-from jaxvol.reading.findings import Log
+from jaxvol.reading.findings import Findings
 from jaxvol.reading.options import Options
-from jaxvol.reading.times import stamps
-from jaxvol.reading.times.datetimes import parse_text
+from jaxvol.reading.times import time_columns
+from jaxvol.reading.times.text_times import parse_text
 
 # Arrays of one length: time, prices and sizes, `venue`, and a flag for each rule that a row fails.
 Rows = dict[str, Any]
@@ -26,7 +26,7 @@ _HALT, _HALTED, _RESUMED = "7", -1, 1
 
 
 @dataclass
-class Part:
+class RawRows:
     """The rows of one symbol from one table, in file order.
 
     Attributes:
@@ -41,41 +41,47 @@ class Part:
     utc: bool
     zone: str | None
     from_open: bool
-    log: Log
+    findings: Findings
 
 
-def read_parts(plan: Plan, options: Options) -> list[Part]:
+def read_parts(labelled: LabelledTable, options: Options) -> list[RawRows]:
     """Read a table and split it by symbol."""
-    roles, entry = plan.roles, plan.format
-    log = Log(plan.log.name)
-    log.absorb(plan.log)
+    roles, layout = labelled.roles, labelled.format
+    findings = Findings(labelled.findings.name)
+    findings.absorb(labelled.findings)
     uses = {column: _use(role, options) for role, column in roles.items()}
-    loaded = plan.table.read(uses, log)
+    loaded = labelled.table.read(uses, findings)
     columns = {role: loaded[column] for role, column in roles.items()}
-    names = {role: plan.table.names[column] for role, column in roles.items()}
+    names = {role: labelled.table.names[column] for role, column in roles.items()}
     del loaded
-    if plan.book:
-        columns |= _read_book(plan, len(columns["time"]), log)
+    if labelled.book:
+        columns |= _read_book(labelled, len(columns["time"]), findings)
         names |= {role: f"{role} (order book)" for role in BOOK_FIELDS}
 
     timing = {role: columns.pop(role) for role in TIME_ROLES if role in columns}
     by_minute = timing.keys() == {"date", "minute"}
-    from_open = by_minute and np.any(cells.numbers({0: timing["minute"]}, ".", log)[0] <= 1)
-    dayfirst = entry.dayfirst if options.dayfirst is None else options.dayfirst
-    time = stamps.read_time(timing, names, log, dayfirst=dayfirst, unit=entry.unit, day=plan.day)
-    if time.zone == "UTC" and plan.table.separator:  # Arrow has applied the offsets and lost them
-        sample = plan.table.sample(roles.get("time", roles.get("date", 0)))
-        time = time._replace(zone=parse_text(sample, True, Log(log.name)).zone)
+    from_open = by_minute and np.any(cells.numbers({0: timing["minute"]}, ".", findings)[0] <= 1)
+    dayfirst = layout.dayfirst if options.dayfirst is None else options.dayfirst
+    time = time_columns.read_time(
+        timing, names, findings, dayfirst=dayfirst, unit=layout.unit, day=labelled.day
+    )
+    if (
+        time.zone == "UTC" and labelled.table.separator
+    ):  # Arrow has applied the offsets and lost them
+        sample = labelled.table.sample(roles.get("time", roles.get("date", 0)))
+        time = time._replace(zone=parse_text(sample, True, Findings(findings.name)).zone)
     del timing
     _release()
-    rows: Rows = {"time": time.time, **_numbers(columns, names, options, log)}
+    rows: Rows = {"time": time.time, **_numbers(columns, names, options, findings)}
     _release()
     texts = {role: cells.labels(column) for role, column in columns.items()}
-    rows |= _flags(texts, rows, plan, options)
-    _rescale(rows, entry)
+    rows |= _flags(texts, rows, labelled, options)
+    _rescale(rows, layout)
     if "venue" in texts:
         rows["venue"] = texts["venue"]
-    whole = Part(rows, plan.symbol, plan.kind, entry, time.utc, time.zone, bool(from_open), log)
+    whole = RawRows(
+        rows, labelled.symbol, labelled.kind, layout, time.utc, time.zone, bool(from_open), findings
+    )
     return _split(whole, texts) if "symbol" in texts else [whole]
 
 
@@ -89,65 +95,71 @@ def _use(role: str, options: Options) -> Use:
     return "stamp" if role in TIME_ROLES else "label"
 
 
-def _read_book(plan: Plan, length: int, log: Log) -> dict[str, pa.ChunkedArray]:
-    assert plan.book is not None
-    if len(plan.book.names) >= len(BOOK_FIELDS):
-        book = plan.book.read(dict.fromkeys(range(len(BOOK_FIELDS)), "number"), log)
-        if len(book[0]) == length and not log.dropped["malformed"]:
+def _read_book(
+    labelled: LabelledTable, length: int, findings: Findings
+) -> dict[str, pa.ChunkedArray]:
+    assert labelled.book is not None
+    if len(labelled.book.names) >= len(BOOK_FIELDS):
+        book = labelled.book.read(dict.fromkeys(range(len(BOOK_FIELDS)), "number"), findings)
+        if len(book[0]) == length and not findings.dropped["malformed"]:
             return dict(zip(BOOK_FIELDS, book.values(), strict=True))
-    raise log.error(
-        f"its rows do not pair one to one with those of {plan.book.name}. Download both again, "
+    raise findings.error(
+        f"its rows do not pair one to one with those of {labelled.book.name}. Download both again, "
         "or pass source='trades'."
     )
 
 
 def _numbers(
-    columns: dict[str, pa.ChunkedArray], names: dict[str, str], options: Options, log: Log
+    columns: dict[str, pa.ChunkedArray], names: dict[str, str], options: Options, findings: Findings
 ) -> Rows:
     numeric = {role: columns.pop(role) for role in NUMBER_ROLES if role in columns}
-    rows = cells.numbers(numeric, options.decimal, log)
+    rows = cells.numbers(numeric, options.decimal, findings)
     for role, values in rows.items():
         if not cells.is_number(numeric[role]):
-            cells.report_unreadable(names[role], numeric[role], np.isnan(values), "a number", log)
+            cells.report_unreadable(
+                names[role], numeric[role], np.isnan(values), "a number", findings
+            )
     needed = ("price",) if "price" in rows else ("bid", "ask")
     rows = {r: values for r, values in rows.items() if r in needed or not np.isnan(values).all()}
     if "size" in rows and not (known := np.isfinite(rows["size"])).all():
         rows["size"] = np.where(known, rows["size"], 0.0)
-        log.note("Missing sizes count as zero.")
+        findings.note("Missing sizes count as zero.")
     return rows
 
 
-def _flags(texts: dict[str, pd.Categorical], rows: Rows, plan: Plan, options: Options) -> Rows:
-    entry, flags = plan.format, {}
+def _flags(
+    texts: dict[str, pd.Categorical], rows: Rows, labelled: LabelledTable, options: Options
+) -> Rows:
+    layout, flags = labelled.format, {}
     if "correction" in texts:
         flags["corrected"] = cells.flags(lambda code: bool(code.strip("0.")), texts["correction"])
     if "condition" in texts:
-        session = options.session or entry.session
+        session = options.session or layout.session
         all_hours = session is None or session == "24/7" or is_hours(session)
-        regular = partial(entry.regular, extended=all_hours)
+        regular = partial(layout.regular, extended=all_hours)
         flags["condition"] = ~cells.flags(regular, texts["condition"])
-    if "event" in texts and plan.kind == "trades":
-        flags["not_a_trade"] = ~cells.flags(entry.trade_events.__contains__, texts["event"])
-    elif plan.kind == "trades" and entry.source == "mid":  # a row of quotes has no price
+    if "event" in texts and labelled.kind == "trades":
+        flags["not_a_trade"] = ~cells.flags(layout.trade_events.__contains__, texts["event"])
+    elif labelled.kind == "trades" and layout.source == "mid":  # a row of quotes has no price
         flags["not_a_trade"] = np.isnan(rows["price"])
-    if "event" in texts and entry.book:
+    if "event" in texts and layout.book:
         marker = np.asarray(texts["event"] == _HALT)
-        state = rows["price"] if plan.kind == "trades" else rows.pop("price")
+        state = rows["price"] if labelled.kind == "trades" else rows.pop("price")
         changes = np.flatnonzero(marker & np.isin(state, (_HALTED, _RESUMED)))
         lengths = np.diff(changes, prepend=0, append=len(marker))
         flags["halted"] = marker | np.repeat([False, *(state[changes] == _HALTED)], lengths)
     return flags
 
 
-def _rescale(rows: Rows, entry: Format) -> None:
-    for role in rows.keys() & set(PRICE_ROLES) if entry.scale != 1 else ():
-        prices = np.where(np.abs(rows[role]) >= entry.empty, np.nan, rows[role])
+def _rescale(rows: Rows, layout: Format) -> None:
+    for role in rows.keys() & set(PRICE_ROLES) if layout.scale != 1 else ():
+        prices = np.where(np.abs(rows[role]) >= layout.empty, np.nan, rows[role])
         known = prices[prices > 0]
-        scaled = len(known) and np.median(known[:: len(known) // 1000 + 1]) > entry.scaled_above
-        rows[role] = prices / entry.scale if scaled else prices
+        scaled = len(known) and np.median(known[:: len(known) // 1000 + 1]) > layout.scaled_above
+        rows[role] = prices / layout.scale if scaled else prices
 
 
-def _split(whole: Part, texts: dict[str, pd.Categorical]) -> list[Part]:
+def _split(whole: RawRows, texts: dict[str, pd.Categorical]) -> list[RawRows]:
     codes, names = texts["symbol"].codes, list(texts["symbol"].categories)
     if "suffix" in texts:
         suffixes = texts["suffix"].categories
@@ -162,8 +174,8 @@ def _split(whole: Part, texts: dict[str, pd.Categorical]) -> list[Part]:
     if not present or timed.max() == timed.sum():
         return [replace(whole, symbol=names[timed.argmax()] or whole.symbol)]
     if nameless := timed.sum() - timed[present].sum():
-        whole.log.dropped["missing"] += int(nameless)
-        whole.log.doubt(f"{nameless:,} rows have no symbol and were left out.")
+        whole.findings.dropped["missing"] += int(nameless)
+        whole.findings.doubt(f"{nameless:,} rows have no symbol and were left out.")
     groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(counts))
     return [
         replace(whole, symbol=names[c], rows={k: v[groups[c]] for k, v in whole.rows.items()})

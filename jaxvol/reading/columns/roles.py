@@ -19,9 +19,9 @@ from jaxvol.reading.columns.names import (
 from jaxvol.reading.columns.vendors import Format
 from jaxvol.reading.files.sources import Source
 from jaxvol.reading.files.tables import Table, open_tables
-from jaxvol.reading.findings import Log, listing
+from jaxvol.reading.findings import Findings, listing
 from jaxvol.reading.options import Options
-from jaxvol.reading.times import stamps
+from jaxvol.reading.times import time_columns
 
 _DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_.]?)([01]\d)\2([0-3]\d)(?!\d)")
 _UNUSED = {
@@ -32,8 +32,8 @@ _UNUSED = {
 
 
 @dataclass(eq=False)
-class Plan:
-    """How to read one table.
+class LabelledTable:
+    """A table, with the role of each column that will be read.
 
     Attributes:
         roles: The position of each role's column.
@@ -48,24 +48,26 @@ class Plan:
     book: Table | None
     symbol: str | None
     day: int | None
-    log: Log
+    findings: Findings
 
 
-def plan_tables(tables: list[Table], options: Options) -> list[Plan]:
-    """Plan every table, but for the book files that are read with their message files."""
+def label_tables(tables: list[Table], options: Options) -> list[LabelledTable]:
+    """Label every table, but for the book files that are read with their message files."""
     by_name = {table.name: table for table in tables}
-    entry = next(entry for entry in vendors.FORMATS if entry.book)
-    assert entry.book is not None
-    message, book = entry.book
+    layout = next(layout for layout in vendors.FORMATS if layout.book)
+    assert layout.book is not None
+    message, book = layout.book
     for table in tables:
         if not table.headed and table.source and book in table.file_names[0]:
             del by_name[table.name]
             partner = _partner(table, book, message, by_name)
             if partner is None:
-                raise Log(table.name).error(f"it has no times. Put its {message} file beside it.")
+                raise Findings(table.name).error(
+                    f"it has no times. Put its {message} file beside it."
+                )
             by_name[partner.name] = partner
     known = {table.name: table for table in tables}
-    return [_plan(table, options, known) for table in by_name.values()]
+    return [_label(table, options, known) for table in by_name.values()]
 
 
 def _partner(table: Table, old: str, new: str, known: dict[str, Table]) -> Table | None:
@@ -82,58 +84,60 @@ def _partner(table: Table, old: str, new: str, known: dict[str, Table]) -> Table
     return known.get(str(Source(other))) or open_tables(other)[0]
 
 
-def _plan(table: Table, options: Options, known: dict[str, Table]) -> Plan:
-    log = Log(table.name)
+def _label(table: Table, options: Options, known: dict[str, Table]) -> LabelledTable:
+    findings = Findings(table.name)
     if table.remark:
-        log.doubt(table.remark)
-    entry = vendors.recognise(table, options.format, log)
-    if entry is not vendors.GENERIC:
-        log.note(f"The layout is that of format={entry.name!r}.")
+        findings.doubt(table.remark)
+    layout = vendors.recognise(table, options.format, findings)
+    if layout is not vendors.GENERIC:
+        findings.note(f"The layout is that of format={layout.name!r}.")
     if not table.headed:
-        _name_columns(table, entry, options, log)
-    chosen = chosen_columns(table.names, options.columns or {}, log)
+        _name_columns(table, layout, options, findings)
+    chosen = chosen_columns(table.names, options.columns or {}, findings)
     spelled = [normal(name) for name in table.names]
-    implied = {r: spelled.index(name) for r, name in entry.roles.items() if name in spelled}
-    roles = _assign(table, implied | chosen, log)
+    implied = {r: spelled.index(name) for r, name in layout.roles.items() if name in spelled}
+    roles = _assign(table, implied | chosen, findings)
     book = None
-    if entry.book and options.source != "trades":
-        book = _partner(table, *entry.book, known)
+    if layout.book and options.source != "trades":
+        book = _partner(table, *layout.book, known)
         if book is None:
-            log.note("No order-book file was found, so the prices are those of executions.")
-    kind = _kind(table, roles, book is not None, entry, options, log)
+            findings.note("No order-book file was found, so the prices are those of executions.")
+    kind = _kind(table, roles, book is not None, layout, options, findings)
     if kind == "trades" and not {"bid", "ask"} <= roles.keys():
         roles = {r: i for r, i in roles.items() if not r.startswith(("bid", "ask"))}
-    needed = {"price"} if entry.book else set()  # it tells a halt from a resumption
+    needed = {"price"} if layout.book else set()  # it tells a halt from a resumption
     roles = {role: i for role, i in roles.items() if role not in set(_UNUSED[kind]) - needed}
     if kind == "trades" and "condition" not in roles and {"condition", "conditions"} & {*spelled}:
-        log.note(
+        findings.note(
             "The sale conditions were not used, since their codes are unknown. If they are "
             "TAQ's, pass columns={'condition': NAME}."
         )
-    if table.separator == ";" and entry is vendors.GENERIC and options.decimal is None:
-        _check_points(table, roles, log)
+    if table.separator == ";" and layout is vendors.GENERIC and options.decimal is None:
+        _check_points(table, roles, findings)
     symbol = next(filter(None, map(vendors.symbol_in, table.file_names)), None)
-    return Plan(table, entry, kind, roles, book, symbol, _day_in(table.file_names), log)
+    return LabelledTable(
+        table, layout, kind, roles, book, symbol, _day_in(table.file_names), findings
+    )
 
 
-def _name_columns(table: Table, entry: Format, options: Options, log: Log) -> None:
-    fields = entry.fields.split()
+def _name_columns(table: Table, layout: Format, options: Options, findings: Findings) -> None:
+    fields = layout.fields.split()
     if not fields and not options.columns:
         if len(table.names) != 2:
-            raise log.error(
+            raise findings.error(
                 f"it has {len(table.names)} columns, no header and no known layout. Number them "
                 "from 0, as in columns={'time': 0, 'price': 1}."
             )
         fields = ["time", "price"]
-        log.note("There is no header, so the two columns were taken as time and price.")
+        findings.note("There is no header, so the two columns were taken as time and price.")
     table.names = (fields + table.names[len(fields) :])[: len(table.names)]
 
 
-def _assign(table: Table, chosen: dict[str, int | None], log: Log) -> dict[str, int]:
-    roles = stamps.find_time(table, chosen, log)
+def _assign(table: Table, chosen: dict[str, int | None], findings: Findings) -> dict[str, int]:
+    roles = time_columns.find_time(table, chosen, findings)
     named = [column for column in chosen.values() if column is not None]
     if len(set(named)) < len(named):
-        raise log.error("columns= gives one column two roles. Give each its own.")
+        raise findings.error("columns= gives one column two roles. Give each its own.")
     roles |= {r: i for r, i in chosen.items() if i is not None and r not in TIME_ROLES}
     for role in ROLES:
         if role in TIME_ROLES or role in chosen:
@@ -142,7 +146,7 @@ def _assign(table: Table, chosen: dict[str, int | None], log: Log) -> dict[str, 
         if role in PRICE_ROLES and len(found) > 1:
             first, second = (normal(table.names[i]) for i in found[:2])
             if first == second:
-                raise log.error(
+                raise findings.error(
                     f"columns {found[0]} and {found[1]} are both named {first!r}. Choose one with "
                     f"columns={{{role!r}: {found[0]}}}."
                 )
@@ -152,13 +156,18 @@ def _assign(table: Table, chosen: dict[str, int | None], log: Log) -> dict[str, 
 
 
 def _kind(
-    table: Table, roles: dict[str, int], has_book: bool, entry: Format, options: Options, log: Log
+    table: Table,
+    roles: dict[str, int],
+    has_book: bool,
+    layout: Format,
+    options: Options,
+    findings: Findings,
 ) -> str:
     has_quotes = has_book or {"bid", "ask"} <= roles.keys()
     if "price" not in roles:
         if has_quotes:
             return "quotes"
-        raise log.error(
+        raise findings.error(
             f"no price column, or bid and ask, was found among {listing(table.names)}. Add one, "
             "or name it with columns={'price': NAME}."
         )
@@ -166,10 +175,10 @@ def _kind(
     named = {"price", "close"} & {*(options.columns or ())}
     source = options.source or ("trades" if named else None)
     if has_quotes and source != "trades":
-        if "mid" in (source, entry.source) or name.startswith("mid"):
+        if "mid" in (source, layout.source) or name.startswith("mid"):
             return "quotes"
         sampled = {role: table.sample(roles[role]) for role in ("price", "bid", "ask")}
-        price, bid, ask = cells.numbers(sampled, options.decimal or ".", log).values()
+        price, bid, ask = cells.numbers(sampled, options.decimal or ".", findings).values()
         if np.allclose(price, (bid + ask) / 2, rtol=1e-12, atol=0):
             return "quotes"
     ranged = {"open", "high", "low"} <= roles.keys()
@@ -179,13 +188,13 @@ def _kind(
     return "trades"
 
 
-def _check_points(table: Table, roles: dict[str, int], log: Log) -> None:
+def _check_points(table: Table, roles: dict[str, int], findings: Findings) -> None:
     """Where semicolons separate cells, 1.234 may well be a thousand and more."""
     samples = (table.sample(roles[role]) for role in NUMBER_ROLES if role in roles)
     texts = (cell for sample in samples for cell in cells.as_text(sample).to_pylist())
     marked = [cell for cell in texts if "." in cell or "," in cell]
     if marked and all(re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell) for cell in marked):
-        log.doubt(
+        findings.doubt(
             f"The point in {marked[0]!r} was read as a decimal mark. Pass decimal=',' if it "
             "separates thousands, or decimal='.' to confirm."
         )

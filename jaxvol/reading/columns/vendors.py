@@ -8,7 +8,7 @@ from jaxvol.data.sessions import SECOND
 from jaxvol.reading.columns.cells import as_text
 from jaxvol.reading.columns.names import normal
 from jaxvol.reading.files.tables import Table
-from jaxvol.reading.findings import Log
+from jaxvol.reading.findings import Findings
 
 
 def _regular_taq(code: str, extended: bool) -> bool:
@@ -259,44 +259,46 @@ _ROWS_TRIED = 5
 
 def symbol_in(file_name: str) -> str | None:
     """Return the symbol in a file name that follows a vendor's pattern."""
-    for entry in FORMATS:
-        match = entry.file and re.search(entry.file, file_name, re.IGNORECASE)
+    for layout in FORMATS:
+        match = layout.file and re.search(layout.file, file_name, re.IGNORECASE)
         if match and match[1]:
             return match[1].upper()
     return None
 
 
-def recognise(table: Table, wanted: str | None, log: Log) -> Format:
+def recognise(table: Table, wanted: str | None, findings: Findings) -> Format:
     """Return the format of a table, among those of the vendor `wanted` if one is."""
-    entries = [entry for entry in FORMATS if wanted is None or entry.name == wanted.lower()]
+    layouts = [layout for layout in FORMATS if wanted is None or layout.name == wanted.lower()]
     if wanted is not None and wanted.lower() == GENERIC.name:
         return GENERIC
-    if not entries:
-        names = ", ".join(sorted({entry.name for entry in FORMATS}))
-        raise log.error(f"format={wanted!r} is unknown. Use one of {names} or generic.")
+    if not layouts:
+        names = ", ".join(sorted({layout.name for layout in FORMATS}))
+        raise findings.error(f"format={wanted!r} is unknown. Use one of {names} or generic.")
     if table.headed:
         present = {normal(name) for name in table.names}
-        fits = [e for e in entries if e.header and present.issuperset(e.header.split())]
+        fits = [e for e in layouts if e.header and present.issuperset(e.header.split())]
         if wanted:  # the vendor's conventions, for columns that are found by name
-            fits += [entry for entry in entries if entry.header] or entries
+            fits += [layout for layout in layouts if layout.header] or layouts
     else:
         columns = [table.sample(i).slice(0, _ROWS_TRIED) for i in range(min(len(table.names), 20))]
         cells = zip(*(as_text(column).to_pylist() for column in columns), strict=True)
         rows = [",".join(row).rstrip(",")[:500] for row in cells]
         fits = [
-            entry
-            for entry in entries
-            if entry.row
-            and 2 * sum(bool(re.fullmatch(entry.row, row)) for row in rows) > len(rows)
+            layout
+            for layout in layouts
+            if layout.row
+            and 2 * sum(bool(re.fullmatch(layout.row, row)) for row in rows) > len(rows)
             # A bare number and two prices could be anything, so there the name must agree.
-            and (wanted or not (entry.unit and entry.scale == 1) or _is_named(table, entry))
+            and (wanted or not (layout.unit and layout.scale == 1) or _is_named(table, layout))
         ]
         if wanted:
-            fits += [entry for entry in entries if len(entry.fields.split()) == len(table.names)]
+            fits += [layout for layout in layouts if len(layout.fields.split()) == len(table.names)]
     if wanted and not fits:
-        raise log.error(f"its rows are not laid out as format={wanted!r}. Name them with columns=.")
+        raise findings.error(
+            f"its rows are not laid out as format={wanted!r}. Name them with columns=."
+        )
     return fits[0] if fits else GENERIC
 
 
-def _is_named(table: Table, entry: Format) -> bool:
-    return any(re.search(entry.file, name, re.IGNORECASE) for name in table.file_names)
+def _is_named(table: Table, layout: Format) -> bool:
+    return any(re.search(layout.file, name, re.IGNORECASE) for name in table.file_names)

@@ -19,8 +19,8 @@ from jaxvol.errors import DataError
 from jaxvol.reading.files import sources
 from jaxvol.reading.files.sources import Source
 from jaxvol.reading.files.text_layout import HEAD_LINES, find_layout
-from jaxvol.reading.findings import Log, one_line
-from jaxvol.reading.times.datetimes import is_packed
+from jaxvol.reading.findings import Findings, one_line
+from jaxvol.reading.times.text_times import is_packed
 
 Use = Literal["number", "stamp", "label", "text"]
 _THREADS = min(pa.cpu_count(), 4)
@@ -63,7 +63,7 @@ class Table:
         """Return a column's first rows."""
         return self._column(column, HEAD_LINES)
 
-    def read(self, uses: Mapping[int, Use], log: Log) -> dict[int, pa.ChunkedArray]:
+    def read(self, uses: Mapping[int, Use], findings: Findings) -> dict[int, pa.ChunkedArray]:
         """Return whole columns, some perhaps as text. Their numbers may be overwritten."""
         columns = {column: self._column(column, None) for column in uses}
         for i, column in columns.items():
@@ -129,7 +129,7 @@ class TextTable(Table):
                 raise DataError(f"{source}: {self._misfit(ragged)} Mend the header or the rows.")
             raise DataError(f"{source} has a header but no rows of data. Export it again.")
 
-    def read(self, uses: Mapping[int, Use], log: Log) -> dict[int, pa.ChunkedArray]:
+    def read(self, uses: Mapping[int, Use], findings: Findings) -> dict[int, pa.ChunkedArray]:
         plain = {
             i: _LABEL if use in ("label", "number") else pa.string() for i, use in uses.items()
         }
@@ -142,9 +142,9 @@ class TextTable(Table):
                 typed[i] = next((kind for kind in _STAMPS if self._fits({i: kind})), pa.string())
         with sources.refusing_damage(self.name):
             try:
-                return self._read(typed, log)
+                return self._read(typed, findings)
             except pa.ArrowInvalid:
-                return self._read(plain, log)
+                return self._read(plain, findings)
 
     def _fits(self, types: dict[int, pa.DataType]) -> bool:
         try:
@@ -153,7 +153,9 @@ class TextTable(Table):
             return False
         return True
 
-    def _read(self, types: dict[int, pa.DataType], log: Log) -> dict[int, pa.ChunkedArray]:
+    def _read(
+        self, types: dict[int, pa.DataType], findings: Findings
+    ) -> dict[int, pa.ChunkedArray]:
         assert self.source is not None
         ragged: list[str] = []
         expected = self.source.path.stat().st_size * self._head.count(b"\n") // len(self._head)
@@ -164,10 +166,10 @@ class TextTable(Table):
             for collector, column in zip(columns.values(), table.columns, strict=True):
                 collector.add(column)
         if len(ragged) > max(3, rows // 10):
-            raise log.error(f"{self._misfit(ragged)} Quote cells that hold the separator.")
+            raise findings.error(f"{self._misfit(ragged)} Quote cells that hold the separator.")
         if ragged:
-            log.dropped["malformed"] += len(ragged)
-            log.doubt(f"{self._misfit(ragged)} They were left out.")
+            findings.dropped["malformed"] += len(ragged)
+            findings.doubt(f"{self._misfit(ragged)} They were left out.")
         return {i: collector.result() for i, collector in columns.items()}
 
     def _parse_all(self, types: dict[int, pa.DataType], ragged: list[str]) -> Iterator[pa.Table]:

@@ -18,7 +18,7 @@ _VALUE = re.compile(
 _DATE_THEN_CLOCK = re.compile(rb"(?<=[-/.\d]{3}\d\d|[-/.]\d[-/.]\d\d) (?=\d\d?:\d\d)")
 
 
-class Layout(NamedTuple):
+class TextLayout(NamedTuple):
     """`names` is None without a header. The rows begin `start` lines into the file."""
 
     separator: str
@@ -38,7 +38,7 @@ class Layout(NamedTuple):
         return _DATE_THEN_CLOCK.sub(b"T", block) if self.join_stamps else block
 
 
-def find_layout(lines: list[str], name: str) -> Layout:
+def find_layout(lines: list[str], name: str) -> TextLayout:
     """Work out the layout from a file's first lines."""
     if not any(line.strip(' \t,;|"') for line in lines):
         raise DataError(f"{name} is empty: it needs a header and rows of data.")
@@ -77,7 +77,7 @@ def _cells(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _layout(lines: list[str], separator: str, width: int) -> Layout:
+def _layout(lines: list[str], separator: str, width: int) -> TextLayout:
     rows = [_cells(line, separator) for line in lines]
     words = [[cell for cell in row if not _VALUE.match(cell)] for row in rows]
     values = [len(row) - len(text) for row, text in zip(rows, words, strict=True)]
@@ -95,7 +95,7 @@ def _layout(lines: list[str], separator: str, width: int) -> Layout:
         and (known[i] >= 2 or (abs(len(row) - width) <= 1 and 2 * sum(map(bool, row)) >= width))
     ]
     if not headers:
-        return Layout(separator, width, None, first if full else 0)
+        return TextLayout(separator, width, None, first if full else 0)
     header = max(headers, key=lambda i: (known[i], len(set(rows[i]) - {""}), i))
     start = next((i for i in range(header + 1, len(rows)) if values[i]), len(rows))
     names, example = rows[header], min(first, len(rows) - 1)
@@ -106,7 +106,7 @@ def _layout(lines: list[str], separator: str, width: int) -> Layout:
         names = ["", *names]
     if any(names[width:]) or any(rows[example][len(names) : width]):
         width = len(names)  # the rows do not fit the header, and will be reported as such
-    return Layout(separator, width, (names + [""] * width)[:width], start, join)
+    return TextLayout(separator, width, (names + [""] * width)[:width], start, join)
 
 
 def _has_row_names(names: list[str], row: list[str]) -> bool:

@@ -6,10 +6,10 @@ import pandas as pd
 from jaxvol.data.sessions import NAT, SECOND
 from jaxvol.data.zones import QUARTER, by_quarter, instants
 from jaxvol.reading.columns.cells import BLOCK
-from jaxvol.reading.findings import Log
+from jaxvol.reading.findings import Findings
 
 
-def localize(clock: np.ndarray, tz: str, log: Log) -> np.ndarray:
+def localize(clock: np.ndarray, tz: str, findings: Findings) -> np.ndarray:
     """Overwrite clock readings in file order with their instants, or `NAT` if there is none.
 
     In the hour that autumn repeats, the rows after the clock steps back are the second pass.
@@ -36,7 +36,7 @@ def localize(clock: np.ndarray, tz: str, log: Log) -> np.ndarray:
         if len(back) == 1 and passes[0, run[0]] != passes[1, run[0]]:
             time[rows[run]] = passes[(run > run[back[0]]).astype(int), run]
     if len(lost := readings[time[rows] == NAT]):
-        log.doubt(
+        findings.doubt(
             f"{len(lost):,} rows were left out whose times ({pd.Timestamp(lost[0])} is the "
             f"first) do not exist in {tz}, or occur twice there and do not show which is meant. "
             "If the clock is another, pass tz=."

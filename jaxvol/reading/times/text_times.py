@@ -15,7 +15,7 @@ import pyarrow as pa
 from jaxvol.data.sessions import DAY, NAT, SECOND
 from jaxvol.errors import DataError
 from jaxvol.reading.columns.cells import BLOCK, as_text, is_number
-from jaxvol.reading.findings import Log
+from jaxvol.reading.findings import Findings
 
 FIRST_YEAR, LAST_YEAR = 1900, 2199
 
@@ -163,7 +163,7 @@ def _shapes(column: pa.ChunkedArray) -> Iterator[tuple[np.ndarray, _Fields]]:
 
 
 def parse_text(
-    column: pa.ChunkedArray, dayfirst: bool | None, log: Log, *, as_written: bool = False
+    column: pa.ChunkedArray, dayfirst: bool | None, findings: Findings, *, as_written: bool = False
 ) -> Stamps:
     """Read dates, times of day or both. `as_written` leaves offsets from UTC unapplied."""
     clock = np.full(len(column), NAT)
@@ -183,9 +183,9 @@ def parse_text(
             by_day[rows] = days = fields.days(True)
             by_month[rows] = fields.days(False) if "first" in fields.has else days
             if "first" in fields.has and len(fields.has["year"]) == 2:
-                _check_short_year(fields, log)
+                _check_short_year(fields, findings)
     if len(examples) > 1 or (len(zones) > 1 and not offsets):
-        raise log.error(
+        raise findings.error(
             "some times carry an offset or zone and others carry none or another (see data row "
             f"{max(examples.values()) + 1:,}). Write them all in one way."
         )
@@ -196,23 +196,25 @@ def parse_text(
         clock[by_day != _NO_DAY] = NAT
         return Stamps(clock, False, bool(offsets), zone)
     if dayfirst is None:
-        dayfirst = _infer_order(column, by_day, by_month, log)
+        dayfirst = _infer_order(column, by_day, by_month, findings)
     return Stamps(
         add(midnights(by_day if dayfirst else by_month), clock), True, bool(offsets), zone
     )
 
 
-def _check_short_year(fields: _Fields, log: Log) -> None:
+def _check_short_year(fields: _Fields, findings: Findings) -> None:
     first, middle, last = (fields.number(name) for name in ("first", "second", "year"))
     sentence = "In dates of three two-digit numbers, the last was read as the year."
     # Read with the wrong end as the year, consecutive days would be years apart.
     could_lead = np.all(civil_days(2000 + first, middle, last) != _NO_DAY)
     if could_lead and len(np.unique(last)) > max(len(np.unique(first)), 2):
-        raise log.error("its dates seem to start with a two-digit year. Write it with four digits.")
+        raise findings.error(
+            "its dates seem to start with a two-digit year. Write it with four digits."
+        )
     if could_lead and "-" in fields.match.string[:3]:
-        log.doubt(f"{sentence} If it is the first, write it with four digits.")
+        findings.doubt(f"{sentence} If it is the first, write it with four digits.")
     else:
-        log.note(sentence)
+        findings.note(sentence)
 
 
 def add(time: np.ndarray, more: np.ndarray) -> np.ndarray:
@@ -232,7 +234,7 @@ class AmbiguousDates(DataError):
 
 
 def _infer_order(
-    column: pa.ChunkedArray, by_day: np.ndarray, by_month: np.ndarray, log: Log
+    column: pa.ChunkedArray, by_day: np.ndarray, by_month: np.ndarray, findings: Findings
 ) -> bool:
     differ = by_day != by_month
     if not differ.any():
@@ -244,14 +246,14 @@ def _infer_order(
         return f"{column[row].as_py()!r} in data row {row + 1:,}"
 
     if only_day.any() and only_month.any():
-        raise log.error(
+        raise findings.error(
             f"{example(only_day)} has the day first, but {example(only_month)} has the month "
             "first. Write all dates in one order."
         )
     if not only_day.any() and not only_month.any():
         raise AmbiguousDates(
-            f"{log.name}: {example(differ)} may have the day or the month first. "
+            f"{findings.name}: {example(differ)} may have the day or the month first. "
             "Pass dayfirst=True or dayfirst=False."
         )
-    log.note(DAY_FIRST if only_day.any() else MONTH_FIRST)
+    findings.note(DAY_FIRST if only_day.any() else MONTH_FIRST)
     return bool(only_day.any())

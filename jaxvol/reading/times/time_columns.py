@@ -13,8 +13,8 @@ from jaxvol.errors import DataError
 from jaxvol.reading.columns import cells
 from jaxvol.reading.columns.names import TIME_ROLES, matching, normal
 from jaxvol.reading.files.tables import Table
-from jaxvol.reading.findings import Log, listing
-from jaxvol.reading.times.datetimes import (
+from jaxvol.reading.findings import Findings, listing
+from jaxvol.reading.times.text_times import (
     DAY,
     NAT,
     Stamps,
@@ -36,7 +36,7 @@ _PLAIN = re.compile(r"[0-9]+([.,][0-9]*)?([eE][-+]?[0-9][0-9]?)?")
 _REACH = 7.2e18  # nanoseconds from the epoch that leave room for arithmetic in int64
 
 
-def find_time(table: Table, chosen: Mapping[str, int | None], log: Log) -> dict[str, int]:
+def find_time(table: Table, chosen: Mapping[str, int | None], findings: Findings) -> dict[str, int]:
     """Choose the columns that make up the time, by name first and then by content."""
     taken = set(chosen.values())
 
@@ -66,13 +66,13 @@ def find_time(table: Table, chosen: Mapping[str, int | None], log: Log) -> dict[
         stamps = None if column in taken else probe(table.sample(column), epochs=False)
         if stamps and stamps.dated:
             if table.names[column] and table.headed:
-                log.note(f"Times were taken from the column {listing([table.names[column]])}.")
+                findings.note(f"Times were taken from the column {listing([table.names[column]])}.")
             return {"time": column}
     if "hour" in parts:
         return parts
     if clocks:
         return {"time": clocks[0]}
-    raise log.error(
+    raise findings.error(
         f"no time column was found among {listing(table.names)}. Add one, or name it with "
         "columns={'time': NAME}."
     )
@@ -95,7 +95,7 @@ def probe(sample: pa.ChunkedArray, *, epochs: bool = True) -> Stamps | None:
     try:
         if not epochs and _numeric(sample) is not None:
             return None
-        stamps = to_stamps(sample, None, Log(""), guess_order=True)
+        stamps = to_stamps(sample, None, Findings(""), guess_order=True)
     except DataError:
         return None
     return stamps if 2 * np.count_nonzero(stamps.time != NAT) >= len(sample) else None
@@ -108,7 +108,7 @@ def _has_clock(stamps: Stamps | None) -> bool:
 def read_time(
     columns: Mapping[str, pa.ChunkedArray],
     names: Mapping[str, str],
-    log: Log,
+    findings: Findings,
     *,
     dayfirst: bool | None = None,
     unit: int | None = None,
@@ -125,17 +125,17 @@ def read_time(
     """
 
     def checked(role: str, time: np.ndarray, what: str) -> np.ndarray:
-        cells.report_unreadable(names[role], columns[role], time == NAT, what, log)
+        cells.report_unreadable(names[role], columns[role], time == NAT, what, findings)
         return time
 
     date = None
     if "year" in columns:
-        fields = cells.numbers({r: columns[r] for r in ("year", "month", "date")}, ".", log)
+        fields = cells.numbers({r: columns[r] for r in ("year", "month", "date")}, ".", findings)
         ymd = (np.nan_to_num(field).clip(0, 9999).astype(int) for field in fields.values())
         date = Stamps(checked("date", midnights(civil_days(*ymd)), "a day of that month"))
     elif "date" in columns:
         local = as_written or len(columns) > 1
-        date = to_stamps(columns["date"], dayfirst, log, serials=True, as_written=local)
+        date = to_stamps(columns["date"], dayfirst, findings, serials=True, as_written=local)
         checked("date", date.time if date.dated else np.full(len(date.time), NAT), "a date")
         if len(columns) == 1:
             return date
@@ -144,9 +144,9 @@ def read_time(
         unit = unit or _NAMED_UNITS.get(normal(names["time"]))
         values = _numeric(columns["time"]) if date or (day is not None and unit) else None
         if values is None:
-            clock = to_stamps(columns["time"], dayfirst, log, as_written=as_written)
+            clock = to_stamps(columns["time"], dayfirst, findings, as_written=as_written)
         else:
-            clock = Stamps(_time_of_day(values, unit, log), dated=False)
+            clock = Stamps(_time_of_day(values, unit, findings), dated=False)
         checked("time", clock.time, "a time such as 2024-01-31 09:30:00")
     if clock and clock.dated:
         time, date = clock.time, clock
@@ -157,14 +157,14 @@ def read_time(
         time[date.time == NAT] = NAT
     elif day is not None:
         time = np.full(len(next(iter(columns.values()))), day)
-        log.note("Dates were taken from the names of the files.")
+        findings.note("Dates were taken from the names of the files.")
     else:
-        raise log.error(
+        raise findings.error(
             "it has times of day without a date. Add a date column, or put the date in the file's "
             "name as YYYY-MM-DD."
         )
     for role in _PARTS.keys() & columns.keys():
-        values = cells.numbers({role: columns[role]}, None, log)[role]
+        values = cells.numbers({role: columns[role]}, None, findings)[role]
         add(time, checked(role, _scaled(values, _PARTS[role], 0, DAY), f"a number of {role}s"))
     if clock is None:
         return Stamps(
@@ -178,7 +178,7 @@ def read_time(
 def to_stamps(
     column: pa.ChunkedArray,
     dayfirst: bool | None,
-    log: Log,
+    findings: Findings,
     *,
     serials: bool = False,
     as_written: bool = False,
@@ -199,10 +199,10 @@ def to_stamps(
         return Stamps(_scaled(_integers(column), _PER_TICK[kind.unit], 0, 2 * DAY), dated=False)
     values = _numeric(column)
     if values is not None:
-        return _from_numbers(values, serials, log)
+        return _from_numbers(values, serials, findings)
     if not guess_order:
-        return parse_text(column, dayfirst, log, as_written=as_written)
-    readings = (parse_text(column, order, log, as_written=True) for order in (True, False))
+        return parse_text(column, dayfirst, findings, as_written=as_written)
+    readings = (parse_text(column, order, findings, as_written=True) for order in (True, False))
     return max(readings, key=lambda stamps: np.count_nonzero(stamps.time != NAT))
 
 
@@ -251,47 +251,47 @@ def _scaled(values: np.ndarray, unit: int, low: float, high: float) -> np.ndarra
     return time
 
 
-def _from_numbers(values: np.ndarray, serials: bool, log: Log) -> Stamps:
+def _from_numbers(values: np.ndarray, serials: bool, findings: Findings) -> Stamps:
     some = values[:: len(values) // 1000 + 1]
     some = some[some > 0]
     typical = float(np.median(some)) if len(some) else 0.0
     low, high = (limit * SECOND for limit in _EPOCH_SECONDS)
     for name, unit in UNITS.items():
         if low <= typical * unit <= high:
-            log.note(f"Times were read as {name} since 1970 in UTC.")
+            findings.note(f"Times were read as {name} since 1970 in UTC.")
             return Stamps(_scaled(values, unit, low, high), utc=True)
     if any(1.9e7 <= typical / 10**digits < 2.2e7 for digits in (0, 4, 6, 9)):  # YYYYMMDD[HHMM...]
         whole = _scaled(values, 1, 0, _REACH)
-        stamps = parse_text(pa.chunked_array([whole]), True, log)
+        stamps = parse_text(pa.chunked_array([whole]), True, findings)
         if values.dtype.kind == "f" and np.any(values[whole != NAT] % 1):
-            raise log.error(
+            raise findings.error(
                 "times such as 20240131093000.5 lose digits as floats: give them as text."
             )
         return stamps
     if serials and _SERIAL_DAYS[0] < typical < _SERIAL_DAYS[1]:
-        log.note("Dates were read as a spreadsheet's serial numbers, to the millisecond.")
+        findings.note("Dates were read as a spreadsheet's serial numbers, to the millisecond.")
         milliseconds = np.rint((values.clip(0, 1e6) - _SERIAL_EPOCH) * 86_400_000.0)
         return Stamps(_scaled(np.where(values > 0, milliseconds, np.nan), 10**6, -_REACH, _REACH))
     advice = "Row numbers are not times, and seconds after midnight need a date column"
     if _SERIAL_DAYS[0] < typical < _SERIAL_DAYS[1]:
         advice += "; for a spreadsheet's serial dates, pass columns={'date': NAME}"
-    raise log.error(
+    raise findings.error(
         f"the time column holds numbers such as {typical:g}, which are not times since 1970 in "
         f"s, ms, us or ns. {advice}."
     )
 
 
-def _time_of_day(values: np.ndarray, unit: int | None, log: Log) -> np.ndarray:
+def _time_of_day(values: np.ndarray, unit: int | None, findings: Findings) -> np.ndarray:
     if unit:
         return _scaled(values, unit, 0, 2 * DAY)
     known = values[(values >= 0) & (values < _REACH)]
     top, bottom = (float(known.max()), float(known.min())) if len(known) else (0.0, 0.0)
     if 0 < top < 1:
-        log.note("Times of day were read as fractions of a day, to the millisecond.")
+        findings.note("Times of day were read as fractions of a day, to the millisecond.")
         return _scaled(np.rint(values * 86_400_000.0), 10**6, 0, DAY)
     if top <= 2400 and not np.any(known % 1):
         if bottom <= 1 or np.any(known % 100 >= 60):
-            raise log.error(
+            raise findings.error(
                 f"the times of day run from {bottom:g} to {top:g}, like row numbers. If they count "
                 "minutes or seconds, pass columns={'minute': NAME} or columns={'second': NAME}."
             )
@@ -305,14 +305,14 @@ def _time_of_day(values: np.ndarray, unit: int | None, log: Log) -> np.ndarray:
         # Counts of seconds pass that test only by chance, if they are few or close together.
         varied = (top - bottom) / per_second >= 10_000 and len(np.unique(whole // 100)) >= 20
         if packed and (top / per_second > 86_400 or varied or bottom == -np.inf):
-            log.note("Times of day were read as digits in the order HHMMSS.")
+            findings.note("Times of day were read as digits in the order HHMMSS.")
             time = _scaled(values, unit, 0, 3 * DAY)
             digits = np.maximum(time, 0) // SECOND
             return add(time, -(digits // 100 * 40 + digits // 10_000 * 2_400) * SECOND)
         if top / per_second <= 86_400 and top / per_second > 240:
-            log.note(f"Times of day were read as {name} after midnight.")
+            findings.note(f"Times of day were read as {name} after midnight.")
             return _scaled(values, unit, 0, DAY)
-    raise log.error(
+    raise findings.error(
         f"times of day that reach {top:g} are neither HHMMSS nor a count since midnight. "
         "Write them as 09:30:00."
     )

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxvol.data.sessions import SECOND, Sessions
 from jaxvol.data.zones import wall_clock
-from jaxvol.reading.findings import Log
+from jaxvol.reading.findings import Findings
 
 _HALF_HOUR = 1800 * SECOND
 _LAST_UNITS = {"minute": 60 * SECOND, "second": SECOND, "millisecond": 10**6, "microsecond": 10**3}
@@ -23,15 +23,20 @@ def bar_length(time: np.ndarray) -> int:
 
 
 def shift_to_end(
-    time: np.ndarray, length: int, stamp: str | None, hours: Sessions | None, tz: str, log: Log
+    time: np.ndarray,
+    length: int,
+    stamp: str | None,
+    hours: Sessions | None,
+    tz: str,
+    findings: Findings,
 ) -> int:
     """Return what to add to each stamp to reach its bar's end, and note why."""
     if not length:
         if stamp == "start":
-            raise log.error(
+            raise findings.error(
                 "the bars have no fixed length, so their ends are unknown. Stamp those."
             )
-        log.note("The bars have no fixed length. Their stamps were taken as their ends.")
+        findings.note("The bars have no fixed length. Their stamps were taken as their ends.")
         return 0
     described = f"The bars last {_spoken(length)}"
     if stamp is None:
@@ -39,17 +44,19 @@ def shift_to_end(
         grid = np.gcd(length, _HALF_HOUR)
         for name, unit in _LAST_UNITS.items():
             if 2 * unit < grid and np.mean((clock + unit) % grid == 0) > 0.9:
-                log.note(f"{described} and are stamped at their last {name}; times are their ends.")
+                findings.note(
+                    f"{described} and are stamped at their last {name}; times are their ends."
+                )
                 return unit
         stamp = _evidence(time, clock, length, hours)
     if stamp is None:
         stamp = "start"
-        log.note(
+        findings.note(
             f"{described}. Nothing shows which end is stamped, so the start was assumed and times "
             "were moved to the ends. If the file stamps the end, pass bar_stamp='end'."
         )
     else:
-        log.note(f"{described} and are stamped at their {stamp}; times are their ends.")
+        findings.note(f"{described} and are stamped at their {stamp}; times are their ends.")
     return length if stamp == "start" else 0
 
 
