@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TextIO
 
 from jaxvol._util.files import atomic_path
 from jaxvol.errors import DataError, JaxvolWarning
@@ -46,9 +46,16 @@ def collected_warnings() -> Iterator[list[str]]:
         warnings.simplefilter("always", JaxvolWarning)
         show = warnings.showwarning
 
-        def keep(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:
+        def keep(
+            message: Warning | str,
+            category: type[Warning],
+            filename: str,
+            lineno: int,
+            file: TextIO | None = None,
+            line: str | None = None,
+        ) -> None:
             if not issubclass(category, JaxvolWarning):
-                show(message, category, *rest, **more)
+                show(message, category, filename, lineno, file, line)
             elif str(message) not in messages:
                 messages.append(str(message))
 

@@ -3,7 +3,7 @@
 import re
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,9 @@ import pandas as pd
 from jaxvol.data.sessions import DAY, NAT, SECOND, Sessions
 from jaxvol.data.zones import instants, wall_clock
 from jaxvol.errors import DataError
+
+if TYPE_CHECKING:
+    from exchange_calendars import ExchangeCalendar
 
 MINUTE = 60 * SECOND
 INFERRED = " (inferred)"
@@ -63,7 +66,7 @@ def _minutes(hours: str) -> np.ndarray:
     return (minutes - 1440 * (minutes[-1] > 1440)).reshape(-1, 2)
 
 
-def _exchange(name: str, first: int, last: int) -> Any:
+def _exchange(name: str, first: int, last: int) -> "ExchangeCalendar":
     years = (
         pd.Timestamp(first - 2 * _MARGIN * DAY).year,
         pd.Timestamp(last + 2 * _MARGIN * DAY).year,
@@ -72,7 +75,7 @@ def _exchange(name: str, first: int, last: int) -> Any:
 
 
 @lru_cache(maxsize=16)
-def _calendar(name: str, first_year: int, last_year: int) -> Any:
+def _calendar(name: str, first_year: int, last_year: int) -> "ExchangeCalendar":
     import exchange_calendars
 
     start, end = pd.Timestamp(first_year, 1, 1), pd.Timestamp(last_year, 12, 31)

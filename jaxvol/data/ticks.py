@@ -1,15 +1,57 @@
 """Clean ticks of one asset."""
 
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from importlib import import_module
-from typing import Any
+from typing import Protocol, TypeAlias, TypedDict, Unpack, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.files import PathLike
 from jaxvol._util.saving import saveable
 from jaxvol.data.sessions import SECOND, Sessions
 from jaxvol.errors import DataError
+
+
+@runtime_checkable
+class Columnar(Protocol):
+    """A pandas, polars or Arrow table."""
+
+    @property
+    def columns(self) -> Iterable[object]:
+        """The columns, or their names."""
+
+
+Frame: TypeAlias = Columnar | pd.Series
+
+
+class _TableOptions(TypedDict, total=False):
+    format: str | None
+    columns: Mapping[str, str | int | None] | None
+    dayfirst: bool | None
+    decimal: str | None
+    source: str | None
+    venue: str | Sequence[str] | None
+    quotes: "PathLike | Iterable[PathLike] | Frame | Ticks | None"
+    bar_stamp: str | None
+    ties: str | None
+    clean: bool | Mapping[str, bool]
+
+
+class _FrameOptions(_TableOptions, total=False):
+    symbol: str | None
+
+
+class PanelOptions(_TableOptions, total=False):
+    """The options of `read_ticks` but for `symbol`."""
+
+    session: str | None
+    tz: str | None
+
+
+class ReadOptions(PanelOptions, _FrameOptions, total=False):
+    """The options of `read_ticks`."""
 
 
 @saveable
@@ -41,7 +83,12 @@ class Ticks:
 
     @classmethod
     def from_frame(
-        cls, frame: Any, *, session: str | None = None, tz: str | None = None, **options: Any
+        cls,
+        frame: Frame,
+        *,
+        session: str | None = None,
+        tz: str | None = None,
+        **options: Unpack[_FrameOptions],
     ) -> "Ticks":
         """Clean the ticks in a pandas or polars frame. A pandas index counts as columns.
 

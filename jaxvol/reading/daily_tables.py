@@ -1,19 +1,18 @@
 """Tables of daily measures, such as realized variances."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from jaxvol.data.sessions import DAY, NAT
+from jaxvol.data.ticks import Columnar, Frame
 from jaxvol.errors import DataError
 from jaxvol.reading.columns import cells
 from jaxvol.reading.columns.names import TIME_ROLES, Columns, chosen_columns, matching
 from jaxvol.reading.files.sources import Paths, find_files
 from jaxvol.reading.files.tables import Table, Use, frame_table, open_tables
 from jaxvol.reading.findings import Findings, listing
-from jaxvol.reading.options import check_choices
+from jaxvol.reading.options import Options
 from jaxvol.reading.times import time_columns
 
 _ROLES = ("date", "symbol")
@@ -49,7 +48,7 @@ def _order(sample: dict[str, pa.ChunkedArray]) -> bool:
 
 
 def read_daily(
-    source: Any,
+    source: Paths | Frame,
     *,
     symbol: str | None = None,
     columns: Columns | None = None,
@@ -69,10 +68,10 @@ def read_daily(
         The numeric columns as floats under lower-case names, indexed by increasing `date`.
         Missing values are NaN, and nothing is rescaled.
     """
-    check_choices(dayfirst=dayfirst, decimal=decimal)
+    Options(symbol=symbol, columns=columns, dayfirst=dayfirst, decimal=decimal)  # checks them
     if not set(columns or ()) <= set(_ROLES):
         raise DataError("columns of a daily table takes the keys 'date' and 'symbol' only.")
-    if hasattr(source, "columns") or isinstance(source, pd.Series):
+    if isinstance(source, Columnar | pd.Series):
         tables = [frame_table(source)]
     else:
         tables = [table for path in find_files(source) for table in open_tables(path)]

@@ -5,11 +5,11 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import pandas as pd
 
-from jaxvol.data.ticks import Ticks
+from jaxvol.data.ticks import Columnar, Frame, PanelOptions, ReadOptions, Ticks
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.reading.columns import vendors
 from jaxvol.reading.columns.names import ROLES, Columns, normal
@@ -38,7 +38,7 @@ def read_ticks(
     decimal: str | None = None,
     source: str | None = None,
     venue: str | Sequence[str] | None = None,
-    quotes: Paths | Ticks | None = None,
+    quotes: Paths | Frame | Ticks | None = None,
     bar_stamp: str | None = None,
     ties: str | None = None,
     clean: bool | Mapping[str, bool] = True,
@@ -96,7 +96,7 @@ def read_ticks(
     return _read_one(labelled, options)
 
 
-def read_frame(frame: Any, **options: Any) -> Ticks:
+def read_frame(frame: Frame, **options: Unpack[ReadOptions]) -> Ticks:
     """Do the work of `Ticks.from_frame`."""
     if isinstance(frame, pd.Series) and normal(str(frame.name)) not in ROLES["price"]:
         frame = frame.rename("price")
@@ -105,10 +105,10 @@ def read_frame(frame: Any, **options: Any) -> Ticks:
 
 
 def read_panel(
-    paths: Paths | Mapping[str, Paths],
+    paths: Paths | Mapping[str, Paths] | Frame,
     *,
     symbol: str | Iterable[str] | None = None,
-    **options: Any,
+    **options: Unpack[PanelOptions],
 ) -> dict[str, Ticks]:
     """Read many assets, by name. The options are those of `read_ticks`.
 
@@ -117,7 +117,7 @@ def read_panel(
     A symbol that is left with no usable ticks is left out with a warning.
     """
     settings = Options(**options)
-    if hasattr(paths, "columns"):
+    if isinstance(paths, Columnar):
         groups: Iterable[tuple[str, list[Table]]] = [("frame", [frame_table(paths)])]
     else:
         files = paths if isinstance(paths, Mapping) else group_assets(paths)
@@ -208,14 +208,22 @@ def _read_one(labelled: list[LabelledTable], options: Options) -> Ticks:
         )
     quotes = options.quotes
     if quotes is not None and not isinstance(quotes, Ticks):
-        read = read_frame if hasattr(quotes, "columns") else read_ticks
-        quotes = read(quotes, symbol=parts[0].symbol or options.symbol, **_for_quotes(options))
+        symbol, shared = parts[0].symbol or options.symbol, _for_quotes(options)
+        if isinstance(quotes, Columnar):
+            quotes = read_frame(quotes, symbol=symbol, **shared)
+        else:
+            quotes = read_ticks(quotes, symbol=symbol, **shared)
     return _finish(parts, options, quotes)
 
 
-def _for_quotes(options: Options) -> dict[str, Any]:
-    shared = ("session", "tz", "dayfirst", "decimal")
-    return {"source": "mid", **{name: getattr(options, name) for name in shared}}
+def _for_quotes(options: Options) -> PanelOptions:
+    return PanelOptions(
+        source="mid",
+        session=options.session,
+        tz=options.tz,
+        dayfirst=options.dayfirst,
+        decimal=options.decimal,
+    )
 
 
 def _read_parts(labelled: list[LabelledTable], options: Options) -> list[RawRows]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 
 from jaxvol.data.sessions import Sessions
 from jaxvol.data.ticks import Ticks
@@ -73,7 +74,7 @@ class Cleaner:
     def keep_venue(self, full_book: bool) -> None:
         """Keep the venues asked for. Quotes of different venues' books are not mixed unasked."""
         wanted, venues = self.options.venue, self.rows.pop("venue", None)
-        if venues is None:
+        if not isinstance(venues, pd.Categorical):
             if wanted not in (None, "all", "auto"):
                 raise self.findings.error(
                     f"venue={wanted!r} needs a column of venues: name it with "

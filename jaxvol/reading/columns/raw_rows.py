@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,7 @@ from jaxvol.reading.times import time_columns
 from jaxvol.reading.times.text_times import parse_text
 
 # Arrays of one length: time, prices and sizes, `venue`, and a flag for each rule that a row fails.
-Rows = dict[str, Any]
+Rows = dict[str, np.ndarray | pd.Categorical]
 _HALT, _HALTED, _RESUMED = "7", -1, 1
 
 

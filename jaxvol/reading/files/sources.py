@@ -4,14 +4,15 @@ import bz2
 import codecs
 import glob
 import gzip
+import io
 import lzma
 import os
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, NamedTuple
 
 import pyarrow as pa
 
@@ -31,7 +32,7 @@ SUFFIXES = frozenset(
     {".csv", ".tsv", ".txt", ".dat", ".parquet", ".pq", ".feather", ".arrow", ".xlsx"}
     | {".gz", ".zip", ".zst", ".zstd", ".bz2", ".xz"}
 )
-_UNPACKERS: dict[bytes, Any] = {
+_UNPACKERS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
@@ -155,7 +156,7 @@ def identify(path: Path) -> tuple[str, list[Source]]:
     return "text", [Source(path, name) for name in names]
 
 
-def text_blocks(source: Source) -> Iterator[bytes]:
+def text_blocks(source: Source) -> Generator[bytes, None, None]:
     """Yield a text file as UTF-8, in blocks of whole lines that end in a line feed."""
     rest = b""
     for piece in _decoded(source):
@@ -212,14 +213,16 @@ def _encoding(head: bytes, source: Source) -> str:
 def _unpacked(source: Source) -> Iterator[bytes]:
     with refusing_damage(source), ExitStack() as stack:
         raw = stack.enter_context(source.path.open("rb"))
-        stream: Any = raw
+        packed: IO[bytes] = raw
         if source.member is not None:
             archive = stack.enter_context(zipfile.ZipFile(raw))
-            stream = stack.enter_context(archive.open(source.member))
-        magic = stream.peek(6)
+            packed = stack.enter_context(archive.open(source.member))
+        magic = packed.read(6)
+        packed.seek(0)
+        stream: io.BufferedIOBase | IO[bytes] = packed
         for start, unpack in _UNPACKERS.items():
             if magic.startswith(start):
-                stream = stack.enter_context(unpack(stream))
+                stream = stack.enter_context(unpack(packed))
         total = 0
         while piece := stream.read(MAX_LINE if total else 2 * MAX_LINE):
             total += len(piece)

@@ -3,18 +3,19 @@
 import csv
 import io
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from itertools import chain
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
+from jaxvol.data.ticks import Frame
 from jaxvol.errors import DataError
 from jaxvol.reading.files import sources
 from jaxvol.reading.files.sources import Source
@@ -23,6 +24,7 @@ from jaxvol.reading.findings import Findings, one_line
 from jaxvol.reading.times.text_times import is_packed
 
 Use = Literal["number", "stamp", "label", "text"]
+Cells: TypeAlias = pa.Array | pa.ChunkedArray
 _THREADS = min(pa.cpu_count(), 4)
 _LABEL = pa.dictionary(pa.int32(), pa.string())
 _STAMPS = (pa.int64(), pa.float64(), pa.timestamp("ns"), pa.timestamp("ns", "UTC"), pa.time64("ns"))
@@ -46,7 +48,7 @@ class Table:
     def __init__(
         self,
         names: list[str],
-        fetch: Callable[[int, int | None], Any],
+        fetch: Callable[[int, int | None], Cells],
         source: Source | None = None,
     ) -> None:
         self.name = "The data frame" if source is None else str(source)
@@ -112,7 +114,7 @@ class _Collector:
 class TextTable(Table):
     """Delimited text. Columns are parsed as they are read if their first rows show how."""
 
-    def __init__(self, source: Source, blocks: Callable[[], Any]) -> None:
+    def __init__(self, source: Source, blocks: Callable[[], Generator[bytes, None, None]]) -> None:
         with closing(blocks()) as stream:
             lines = next(stream, b"").split(b"\n", HEAD_LINES)[:HEAD_LINES]
         self._blocks = blocks
@@ -191,7 +193,7 @@ class TextTable(Table):
     def _parse(self, block: bytes, types: dict[int, pa.DataType], ragged: list[str]) -> pa.Table:
         skipped = 0
 
-        def skip(row: Any) -> str:
+        def skip(row: arrow_csv.InvalidRow) -> str:
             nonlocal skipped
             skipped += 1
             if any(letter.isdigit() for letter in row.text):
@@ -247,7 +249,7 @@ def _parquet_table(source: Source) -> Table:
     if not rows:
         raise DataError(f"{source} has no rows of data. Export it again.")
 
-    def fetch(column: int, rows: int | None) -> Any:
+    def fetch(column: int, rows: int | None) -> Cells:
         with parquet.ParquetFile(source.path) as file:
             if rows is None:
                 return file.read([names[column]]).column(0)
@@ -295,7 +297,7 @@ def _sheet_table(source: Source) -> Table:
         cells = ["" if cell is None else " ".join(str(cell).split()) for cell in row]
         writer.writerow(cells + [""] * (width - len(row)))
 
-    def blocks() -> Iterator[bytes]:
+    def blocks() -> Generator[bytes, None, None]:
         lines = text.getvalue().encode().splitlines(keepends=True)
         for start in range(0, len(lines), 10_000):
             yield b"".join(lines[start : start + 10_000])
@@ -306,7 +308,7 @@ def _sheet_table(source: Source) -> Table:
     return table
 
 
-def frame_table(frame: Any) -> Table:
+def frame_table(frame: Frame) -> Table:
     """Wrap a pandas, polars or Arrow table. A pandas index counts as columns."""
     if isinstance(frame, pd.Series):
         frame = frame.to_frame("price" if frame.name is None else frame.name)
@@ -327,7 +329,7 @@ def frame_table(frame: Any) -> Table:
             if name is None or name not in frame.columns:
                 columns.append((name or "", pd.Series(frame.index.get_level_values(level))))
 
-    def fetch(column: int, rows: int | None) -> Any:
+    def fetch(column: int, rows: int | None) -> Cells:
         values = columns[column][1].iloc[:rows]
         if isinstance(values.dtype, pd.PeriodDtype):
             values = values.dt.to_timestamp()
