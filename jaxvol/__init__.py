@@ -37,7 +37,7 @@ if TYPE_CHECKING:
         Skellam as Skellam,
         ZeroInflatedSkellam as ZeroInflatedSkellam,
     )
-    from jaxvol.models.acd.linear import ACD as ACD
+    from jaxvol.models.acd.acd import ACD as ACD
     from jaxvol.models.acd.log_acd import LogACD as LogACD
     from jaxvol.models.acd.tacd import TACD as TACD
     from jaxvol.models.cpd.model import CPD as CPD
@@ -64,7 +64,7 @@ _HOMES = {
     "inference.results.fit": "Fit",
     "inference.batch": "Batch",
     "inference.results.posterior": "Posterior",
-    "models.acd.linear": "ACD",
+    "models.acd.acd": "ACD",
     "models.acd.log_acd": "LogACD",
     "models.acd.tacd": "TACD",
     "models.spd.model": "SPD",

@@ -29,7 +29,7 @@ from jaxvol.inference.results.fit import Fit, Residuals
 from jaxvol.kernels import autoregression
 from jaxvol.kernels.autoregression import Equation
 from jaxvol.kernels.laws.error_laws import ErrorLaw
-from jaxvol.models.acd import duration_simulation, duration_variance
+from jaxvol.models.acd import simulation, variance
 
 Solver = Callable[[Equation, Array], Array]
 
@@ -196,7 +196,7 @@ class DurationModel(Model):
                 np.repeat(np.arange(len(lengths)), lengths),
                 joined(data.start, data.tail_start),
             )
-            series |= self._clock_terms(duration_simulation.Clock.of(data).at(span, start), np)
+            series |= self._clock_terms(simulation.Clock.of(data).at(span, start), np)
         for name, slope in zip(self.covariates or (), self._slopes, strict=True):
             series[slope] = joined(data.covariates[name], data.tail_covariates[name])
             constants[slope] = data.covariates[name].mean()
@@ -286,7 +286,7 @@ class DurationModel(Model):
         to_close = np.maximum(self._sessions(data).seconds - data.tail_start, 1e-30)
         whole = replace(data, tail=to_close)
         state = replace(self, censored=True)._evaluator(DurationModel._full_state, whole)
-        return duration_variance.path_sampler(self, state, whole, grid)
+        return variance.path_sampler(self, state, whole, grid)
 
     def simulate(
         self,
@@ -305,10 +305,10 @@ class DurationModel(Model):
             threshold: With `days`, the threshold in log price; 0.001 by default.
             covariates: With `n`, a column of that length for each covariate.
         """
-        return duration_simulation.simulate(self, params, n, days, threshold, covariates, seed)
+        return simulation.simulate(self, params, n, days, threshold, covariates, seed)
 
     def _replicate(self, params: Params, data: Durations, seed: int) -> Durations:
-        return duration_simulation.replicate(self, params, data, seed)
+        return simulation.replicate(self, params, data, seed)
 
     def forecast(
         self,
@@ -331,7 +331,7 @@ class DurationModel(Model):
             covariates: Each covariate's values at the start of the next `steps` spells.
         """
         options = (steps, level, covariates, paths, seed)
-        return duration_simulation.forecast(self, params, self._prepare(data), *options)
+        return simulation.forecast(self, params, self._prepare(data), *options)
 
     @property
     def _linear(self) -> bool:

@@ -10,8 +10,8 @@ import numpy as np
 from jaxvol.errors import DataError
 from jaxvol.inference.packing import Observations
 from jaxvol.inference.parameters import Parameter, Params
+from jaxvol.models.acd.acd import MultiplicativeModel
 from jaxvol.models.acd.base import numbered
-from jaxvol.models.acd.linear import MultiplicativeModel
 
 
 @dataclass(frozen=True, repr=False)

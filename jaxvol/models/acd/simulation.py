@@ -21,7 +21,7 @@ from jaxvol.inference.parameters import Params
 from jaxvol.inference.results.bands import check_level
 from jaxvol.inference.task import Task
 from jaxvol.kernels import autoregression
-from jaxvol.models.acd.duration_variance import FALLBACK_SCALE
+from jaxvol.models.acd.variance import FALLBACK_SCALE
 
 _BLOCK = 128
 _MAX_CELLS = 20_000_000
