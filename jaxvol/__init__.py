@@ -4,7 +4,7 @@ Names are imported on first use, so importing this package loads neither JAX nor
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxvol._util import old_paths
 
@@ -29,7 +29,11 @@ if TYPE_CHECKING:
     from jaxvol.forecast.har import HAR as HAR
     from jaxvol.forecast.harcjn.model import HARCJN as HARCJN
     from jaxvol.forecast.likelihood.ach import ACH as ACH
-    from jaxvol.inference.batch import Batch as Batch
+    from jaxvol.inference.contract import Residuals as Residuals
+    from jaxvol.inference.model import Model as Model
+    from jaxvol.inference.packing import Lanes as Lanes, Observations as Observations
+    from jaxvol.inference.parameters import Parameter as Parameter
+    from jaxvol.inference.results.batch import Batch as Batch
     from jaxvol.inference.results.fit import Fit as Fit
     from jaxvol.inference.results.posterior import Posterior as Posterior
     from jaxvol.kernels.laws.exit_time import ExitTime as ExitTime
@@ -61,8 +65,12 @@ _HOMES = {
     "kernels.laws.exit_time": "ExitTime",
     "kernels.laws.skellam": "Skellam ZeroInflatedSkellam",
     "realized": "realized_measures",
+    "inference.model": "Model",
+    "inference.contract": "Residuals",
+    "inference.packing": "Lanes Observations",
+    "inference.parameters": "Parameter",
     "inference.results.fit": "Fit",
-    "inference.batch": "Batch",
+    "inference.results.batch": "Batch",
     "inference.results.posterior": "Posterior",
     "models.acd.acd": "ACD",
     "models.acd.log_acd": "LogACD",
@@ -82,7 +90,7 @@ __all__ = sorted([*_MODULES, *_PACKAGES])
 old_paths.keep_alive()
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in _PACKAGES:
         return import_module(f"jaxvol.{name}")
     if name in _MODULES:

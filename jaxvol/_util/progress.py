@@ -1,7 +1,10 @@
 """Progress bars that show in a terminal or a notebook, and only for long work."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 
 def shows_progress() -> bool:
@@ -9,7 +12,7 @@ def shows_progress() -> bool:
     return "ipykernel" in sys.modules or sys.stderr.isatty()
 
 
-def progress_bar(total: int, label: str, *, enabled: bool = True) -> Any:
+def progress_bar(total: int, label: str, *, enabled: bool = True) -> "tqdm":
     """Return a tqdm bar, to be used in a `with` block."""
     from tqdm import tqdm
 

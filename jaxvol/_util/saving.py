@@ -32,7 +32,7 @@ def saveable(cls: T) -> T:
     return cls
 
 
-def write(value: Any, path: PathLike) -> None:
+def write(value: object, path: PathLike) -> None:
     """Save a tree of saveable dataclasses, containers, arrays and scalars, atomically."""
     arrays: list[np.ndarray] = []
     manifest = {"format": "jaxvol", "version": VERSION, "root": _encode(value, arrays)}
@@ -46,7 +46,7 @@ def write(value: Any, path: PathLike) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def read(path: PathLike) -> Any:
+def read(path: PathLike) -> object:
     """Read back what `write` saved."""
     try:
         with zipfile.ZipFile(path) as archive:
@@ -85,7 +85,7 @@ _DAMAGE = (
 )
 
 
-def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
+def _encode(value: object, arrays: list[np.ndarray]) -> object:
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):

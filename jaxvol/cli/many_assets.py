@@ -2,14 +2,15 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import pandas as pd
 
 from jaxvol import __version__
+from jaxvol._util import cluster
 from jaxvol.cli import asset
 from jaxvol.cli.asset import Outcome, Recipe
 from jaxvol.cli.output import folder_name, say, write_files
@@ -18,6 +19,18 @@ from jaxvol.reading.files.sources import find_files
 from jaxvol.reading.read import group_assets
 from jaxvol.report.tables import csv_bytes
 
+# The arguments of `asset.outcomes`: a group's name, its files, the recipe and the assets to skip.
+_Work = tuple[str, list[Path], Recipe, set[str]]
+
+
+class _Entry(TypedDict):
+    """A finished asset: its name, its folder, the size of each file and its row of the summary."""
+
+    asset: str
+    folder: str
+    files: dict[str, int]
+    row: Mapping[str, str | float]
+
 
 class Ledger:
     """The record of which assets of one group of files are done, and from which inputs."""
@@ -25,7 +38,7 @@ class Ledger:
     def __init__(self, out: Path, name: str, fingerprint: str, *, alone: bool) -> None:
         self.out, self.name, self.fingerprint, self.alone = out, name, fingerprint, alone
         self.path = out / ".progress" / f"{folder_name(name)}.json"
-        self.entries: dict[str, dict[str, Any]] = {}
+        self.entries: dict[str, _Entry] = {}
         self.complete = False
         try:
             saved = json.loads(self.path.read_bytes())
@@ -35,7 +48,7 @@ class Ledger:
         except (OSError, ValueError, KeyError, TypeError):
             pass
 
-    def _intact(self, entry: dict[str, Any]) -> bool:
+    def _intact(self, entry: _Entry) -> bool:
         paths = {self.out / entry["folder"] / name: size for name, size in entry["files"].items()}
         return bool(paths) and all(p.is_file() and p.stat().st_size == n for p, n in paths.items())
 
@@ -48,7 +61,7 @@ class Ledger:
         _replace_results(self.out / folder, outcome.files)
         name = "/".join(map(str, names))
         sizes = {file: len(content) for file, content in outcome.files.items()}
-        entry = {"asset": name, "folder": str(folder), "files": sizes, "row": outcome.row}
+        entry = _Entry(asset=name, folder=str(folder), files=sizes, row=outcome.row)
         self.entries[outcome.symbol or ""] = entry
         self.save(complete=False)
         return name
@@ -60,7 +73,7 @@ class Ledger:
 
 def run(files: list[str], recipe: Recipe, out: Path, scheduler: str | None) -> None:
     """Fit every asset in the files. A single asset is written straight into `out`."""
-    groups: dict[str, Any] = group_assets(files)
+    groups = group_assets(files)
     if "symbol" in recipe.reading:
         chosen = [
             g for name, g in groups.items() if name.lower() == recipe.reading["symbol"].lower()
@@ -78,8 +91,7 @@ def run(files: list[str], recipe: Recipe, out: Path, scheduler: str | None) -> N
         for name, ledger in ledgers.items()
         if not ledger.complete
     }
-    here = ((name, asset.outcomes(*arguments)) for name, arguments in work.items())
-    for name, outcomes in here if scheduler is None else _on_cluster(work, scheduler):
+    for name, outcomes in _here(work) if scheduler is None else _on_cluster(work, scheduler):
         for outcome in outcomes:
             if len(groups) == 1 and outcome.symbol is None:
                 return _finish_single(outcome, out)
@@ -135,25 +147,24 @@ def _fingerprint(paths: list[Path], recipe: Recipe) -> str:
     return digest.hexdigest()
 
 
-def _on_cluster(work: dict[str, Any], address: str) -> Iterator[tuple[str, list[Outcome]]]:
-    """Yield each group's outcomes as workers finish. dask repeats the work of one that dies."""
-    try:
-        from distributed import Client, KilledWorker, as_completed
-    except ImportError:
-        raise DataError("--scheduler needs dask: install the extra jaxvol[dask].") from None
-    try:
-        client = Client(address)
-    except (OSError, ValueError) as error:
-        raise DataError(f"Cannot reach a dask scheduler at {address}: {error}") from None
-    with client:
-        futures = {
-            client.submit(partial(asset.all_outcomes, *arguments), pure=False): name
-            for name, arguments in work.items()
-        }
-        for future in as_completed(list(futures)):
-            name = futures.pop(future)
-            try:
-                yield name, future.result()
-            except KilledWorker:
-                yield name, [asset.failure(None, "Every worker that took it died; check memory.")]
-            future.release()
+def _here(work: Mapping[str, _Work]) -> Iterator[tuple[str, Iterable[Outcome]]]:
+    """Yield each group's outcomes. A crash fails its own group, and the others go on."""
+
+    def guarded(arguments: _Work) -> Iterator[Outcome]:
+        try:
+            yield from asset.outcomes(*arguments)
+        except Exception as error:
+            yield asset.failure(None, cluster.cause_of(error))
+
+    return ((name, guarded(arguments)) for name, arguments in work.items())
+
+
+def _on_cluster(work: Mapping[str, _Work], address: str) -> Iterator[tuple[str, Iterable[Outcome]]]:
+    """Yield each group's outcomes as workers finish."""
+    calls = {name: partial(asset.all_outcomes, *arguments) for name, arguments in work.items()}
+    with cluster.connect(address) as client:
+        for name, found in cluster.as_finished(client, calls):
+            yield (
+                name,
+                [asset.failure(None, found.cause)] if isinstance(found, cluster.Lost) else found,
+            )

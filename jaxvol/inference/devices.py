@@ -25,7 +25,7 @@ R = TypeVar("R")
 class Placement(NamedTuple):
     """Devices of one platform, and the precision to use on them."""
 
-    devices: tuple[Any, ...]
+    devices: tuple[jax.Device, ...]
     dtype: np.dtype
 
     @classmethod
@@ -40,7 +40,7 @@ class Placement(NamedTuple):
             dtype = "float32" if devices[0].platform == "tpu" else "float64"
         try:
             precision = np.dtype(dtype)
-        except TypeError:
+        except (TypeError, ValueError, SyntaxError):
             precision = np.dtype(object)
         if precision not in (np.float32, np.float64):
             raise DataError(f"dtype must be 'float64' or 'float32', not {dtype!r}.")
@@ -75,7 +75,7 @@ class Placement(NamedTuple):
         return threads.each(placed, items, workers)
 
 
-def _devices(device: Any) -> tuple[Any, ...]:
+def _devices(device: DeviceLike) -> tuple[jax.Device, ...]:
     if isinstance(device, str):
         platform, colon, number = device.partition(":")
         try:
@@ -137,13 +137,13 @@ class Group(NamedTuple):
 
 
 @cache
-def _sharding(devices: tuple[Any, ...]) -> NamedSharding:
+def _sharding(devices: tuple[jax.Device, ...]) -> NamedSharding:
     return NamedSharding(Mesh(np.array(devices), ("items",)), PartitionSpec("items"))
 
 
 @cache
 def _program(
-    function: Callable[..., Any], spec: Spec, devices: tuple[Any, ...], on_cpu: bool
+    function: Callable[..., Any], spec: Spec, devices: tuple[jax.Device, ...], on_cpu: bool
 ) -> Any:
     program: Any = partial(function, spec._replace(is_tuned=on_cpu))
     if devices:

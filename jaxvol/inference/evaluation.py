@@ -1,34 +1,38 @@
 """A model at given parameters: its likelihood, its paths, and a `Fit` that holds them."""
 
-import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any
-from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
+from jaxvol._util.arrays import DeviceLike, DTypeLike
+from jaxvol._util.caching import remembered
 from jaxvol.errors import DataError
 from jaxvol.inference import objective
+from jaxvol.inference.contract import D, Likelihood
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.objective import Problem, Spec
-from jaxvol.inference.packing import Lanes
-from jaxvol.inference.parameters import Params, check_names
-from jaxvol.inference.task import Task
+from jaxvol.inference.packing import Lanes, Tree
+from jaxvol.inference.parameters import DeviceParams, Params, as_dict, check_names, is_number
+from jaxvol.inference.results.fit import Fit
+from jaxvol.inference.task import RawData, Task
 
 _total = jax.jit(objective.log_likelihood, static_argnums=0)
-# The latest packing of each data object: samplers ask for the same one again and again.
-_PACKED: WeakKeyDictionary[Any, tuple[Any, tuple[Spec, Problem]]] = WeakKeyDictionary()
 
 
-def log_likelihood(model: Any, params: Params, data: Any, device: Any, dtype: Any) -> Any:
+def log_likelihood(
+    model: Likelihood[D], params: Params, data: D | RawData, device: DeviceLike, dtype: DTypeLike
+) -> np.floating | Array:
     """Return the total log-likelihood: a NumPy float, or a tracer under a JAX transformation."""
-    params = dict(params)
+    params = as_dict("params", params)
+    for name, value in params.items():
+        if not is_number(value):
+            raise DataError(f"{name} in params must be one number, not {value!r}.")
     traced = any(isinstance(v, jax.core.Tracer) for v in [*params.values(), jnp.add(0, 0)])
     if traced and device is not None:
         raise DataError("Under jit, grad or vmap, JAX chooses the device: leave `device` out.")
@@ -41,54 +45,55 @@ def log_likelihood(model: Any, params: Params, data: Any, device: Any, dtype: An
                 f"Under jit, grad or vmap the precision is JAX's own, now {precision}. Change it "
                 "with jax.config.update('jax_enable_x64', ...)."
             )
-    spec, problem = _packed(model, data, precision, on_cpu)
+    spec, problem = _packed(data, model, precision, on_cpu)
     check_names(params, spec.names, complete=True)
     if traced:
         values = jnp.stack([jnp.asarray(params[name], precision) for name in spec.names])
         return _total(spec, problem, values)
     with placement.active():
         numbers = np.array([params[name] for name in spec.names], precision)
-        return np.asarray(_total(spec, problem, numbers))[()]
+        return precision.type(_total(spec, problem, numbers))
 
 
-def _packed(model: Any, data: Any, dtype: np.dtype, on_cpu: bool) -> tuple[Spec, Problem]:
+def _pack(
+    data: D | RawData, model: Likelihood[D], dtype: np.dtype, on_cpu: bool
+) -> tuple[Spec, Problem]:
     def pack() -> tuple[Spec, Problem]:
         task = Task.of(model, data)
         return task.spec, task.problem(task.layout(on_cpu=on_cpu), dtype)
 
-    with contextlib.suppress(KeyError, TypeError):
-        key, packed = _PACKED[data]
-        if key == (model, dtype, on_cpu):
-            return packed
     # JAX traces by thread, so preparing data in another keeps it out of the caller's trace.
     with ThreadPoolExecutor(1) as thread:
-        packed = thread.submit(pack).result()
-    with contextlib.suppress(TypeError):
-        _PACKED[data] = (model, dtype, on_cpu), packed
-    return packed
+        return thread.submit(pack).result()
+
+
+# Optimisers and samplers ask for the same packing again and again.
+_packed = remembered(_pack)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _by_chunk(method: Callable[..., Any], model: Any, params: Params, lanes: Lanes) -> Any:
-    def one(chunk: tuple[Any, Any]) -> Any:
+def _by_chunk(
+    method: Callable[..., Tree], model: Likelihood, params: DeviceParams, lanes: Lanes
+) -> Tree:
+    def one(chunk: tuple[Mapping[str, Array], Array]) -> Tree:
         return method(model, params, Lanes(*chunk, lanes.constants))
 
     return lax.map(one, (lanes.series, lanes.first))
 
 
-def evaluator(method: Callable[..., Any], task: Task) -> Callable[[Params], Any]:
+def evaluator(method: Callable[..., Tree], task: Task) -> Callable[[Params], Tree]:
     """Return `method` as a function of the parameters, with one row for each observation."""
     layout, dtype = task.layout(), jnp.result_type(float)
     lanes = jax.device_put(layout.lanes(task.observations, dtype))
 
-    def evaluate(params: Params) -> Any:
+    def evaluate(params: Params) -> Tree:
         values = {name: np.asarray(params[name], dtype) for name in task.names}
         return jax.tree.map(layout.unpack, _by_chunk(method, task.model, values, lanes))
 
     return evaluate
 
 
-def fit_at(task: Task, params: Params, placement: Placement) -> Any:
+def fit_at(task: Task, params: Params, placement: Placement) -> Fit:
     """Return the `Fit` of a task at known parameters."""
     values = task.check(params, complete=True)
     with placement.active():

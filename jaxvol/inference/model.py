@@ -1,28 +1,30 @@
 """The base class of models, with the verbs that every model gets."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from jax import Array
 
 from jaxvol._util.arrays import DeviceLike, DTypeLike
 from jaxvol._util.saving import saveable
-from jaxvol.inference import batch, evaluation
-from jaxvol.inference.batch import DEFAULT_MEMORY, Batch
+from jaxvol.errors import ConvergenceWarning, SamplingWarning
+from jaxvol.inference import estimation, evaluation, many_assets
 from jaxvol.inference.contract import D, Likelihood
 from jaxvol.inference.devices import Placement
+from jaxvol.inference.estimation import DEFAULT_MEMORY
+from jaxvol.inference.many_assets import Job, Name
 from jaxvol.inference.mcmc import sampling
-from jaxvol.inference.parameters import Params, Priors
+from jaxvol.inference.parameters import Params, Priors, as_numbers, as_priors
+from jaxvol.inference.results.batch import Batch
 from jaxvol.inference.results.fit import Fit
 from jaxvol.inference.results.posterior import Posterior
 from jaxvol.inference.task import RawData, Source, Task
 
 if TYPE_CHECKING:
     from distributed import Client
-
-Name = TypeVar("Name", bound=Hashable)
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Model(Likelihood[D]):
     the engine calls with the right precision and device active. `Model[Durations]` says that it
     fits `Durations`.
 
-    Every verb but `simulate`, which runs on the host, takes:
+    Every verb but `simulate` and `sample_prior` takes:
         device: "cpu", "gpu", "tpu", one such as "gpu:1", or JAX devices. By default an
             accelerator is used only for wide problems.
         dtype: "float64" (the default, except on a TPU) or "float32".
@@ -66,7 +68,7 @@ class Model(Likelihood[D]):
             start: Values to begin the search at, by name.
         """
         task = Task.of(self, data, fixed=fixed, start=start)
-        return batch.warned(batch.fit_tasks([task], device, dtype, DEFAULT_MEMORY)[0])
+        return estimation.warned(estimation.fit_tasks([task], device, dtype)[0])
 
     def at(
         self,
@@ -121,8 +123,8 @@ class Model(Likelihood[D]):
             target_accept: Raise it towards 1 against divergences.
         """
         settings = sampling.Settings(seed, chains, draws, warmup, sampler, target_accept, progress)
-        task = Task.of(self, data, fixed=fixed, priors=priors or {})
-        return batch.warned(batch.sample_tasks([task], device, dtype, DEFAULT_MEMORY, settings)[0])
+        task = Task.of(self, data, fixed=fixed, priors=as_priors(priors))
+        return estimation.warned(estimation.sample_tasks(settings, [task], device, dtype)[0])
 
     def fit_many(
         self,
@@ -135,7 +137,7 @@ class Model(Likelihood[D]):
         progress: bool = True,
         device: DeviceLike = None,
         dtype: DTypeLike = None,
-    ) -> Batch:
+    ) -> Batch[Fit]:
         """Fit each asset separately, in vmapped batches. One bad asset spoils no other.
 
         Args:
@@ -143,8 +145,12 @@ class Model(Likelihood[D]):
             memory: The budget for working arrays, in bytes.
             client: A `dask.distributed.Client`, whose workers then read and fit the assets.
         """
-        job = batch.Job(self, {"fixed": fixed, "start": start}, None, device, dtype, int(memory))
-        return batch.run(job, assets, client, progress)
+        fixed, start = as_numbers("fixed", fixed), as_numbers("start", start)
+        prepare = partial(Task.of, self, fixed=fixed, start=start)
+        job: Job[D, Fit] = Job(
+            prepare, estimation.fit_tasks, ConvergenceWarning, device, dtype, memory
+        )
+        return many_assets.run(job, assets, client, progress)
 
     def sample_many(
         self,
@@ -163,12 +169,13 @@ class Model(Likelihood[D]):
         progress: bool = True,
         device: DeviceLike = None,
         dtype: DTypeLike = None,
-    ) -> Batch:
+    ) -> Batch[Posterior]:
         """Sample each asset separately. The arguments are those of `sample` and `fit_many`."""
         settings = sampling.Settings(seed, chains, draws, warmup, sampler, target_accept, False)
-        options = {"fixed": fixed, "priors": priors or {}}
-        job = batch.Job(self, options, settings, device, dtype, int(memory))
-        return batch.run(job, assets, client, progress)
+        prepare = partial(Task.of, self, fixed=as_numbers("fixed", fixed), priors=as_priors(priors))
+        solve = partial(estimation.sample_tasks, settings)
+        job: Job[D, Posterior] = Job(prepare, solve, SamplingWarning, device, dtype, memory)
+        return many_assets.run(job, assets, client, progress)
 
     def sample_prior(
         self,
@@ -180,5 +187,5 @@ class Model(Likelihood[D]):
         fixed: Params | None = None,
     ) -> Posterior:
         """Draw from the prior, in the units of `data`. `.predictive()` then simulates from it."""
-        task = Task.of(self, data, fixed=fixed, priors=priors or {})
+        task = Task.of(self, data, fixed=fixed, priors=as_priors(priors))
         return sampling.prior_draws(task, draws, seed)

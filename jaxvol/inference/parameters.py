@@ -2,7 +2,10 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from decimal import Decimal
 from difflib import get_close_matches
+from numbers import Real
 from typing import TYPE_CHECKING, Literal, NamedTuple, TypeVar
 
 import jax
@@ -26,6 +29,7 @@ Prior = tuple[str, *tuple[float, ...]]
 # The user's own priors, by parameter name.
 Priors = Mapping[str, "Distribution"]
 A = TypeVar("A", np.ndarray, Array)
+V = TypeVar("V")
 
 _LIMITS: dict[Support, tuple[float, float]] = {
     "real": (-math.inf, math.inf),
@@ -130,18 +134,50 @@ def check_names(given: Collection[str], names: Sequence[str], *, complete: bool)
         raise DataError(f"No value for {', '.join(missing)}. {listing}")
 
 
+def as_dict(option: str, given: Mapping[str, V] | None) -> dict[str, V]:
+    """Return a mapping or a Series by parameter name as a dict. None gives an empty one."""
+    if not isinstance(given, str):
+        with suppress(TypeError, ValueError):
+            return {} if given is None else dict(given)
+    raise DataError(f"{option} must map the names of parameters to values, not be {given!r}.")
+
+
+def is_number(value: object) -> bool:
+    """Return whether a value is one real number, perhaps in an array or traced by JAX."""
+    if isinstance(value, np.ndarray | Array):
+        return value.ndim == 0 and value.dtype.kind in "fiu"
+    return isinstance(value, Real | Decimal) and not isinstance(value, bool)
+
+
+def as_numbers(option: str, given: Params | None) -> dict[str, float]:
+    """Return the values of an option as floats, refusing any that is not one finite number."""
+    values = as_dict(option, given)
+    for name, value in values.items():
+        if not is_number(value) or not math.isfinite(value):
+            raise DataError(f"{name} in {option} must be one finite number, not {value!r}.")
+    return {name: float(value) for name, value in values.items()}
+
+
+def as_priors(given: Priors | None) -> Priors:
+    """Return the user's priors, refusing any that is not a law of one real number."""
+    priors = as_dict("priors", given)
+    for name, prior in priors.items():
+        from numpyro.distributions import Distribution
+
+        if not isinstance(prior, Distribution) or prior.shape() or prior.support.is_discrete:
+            raise DataError(
+                f"The prior of {name} must be a continuous, scalar numpyro distribution."
+            )
+    return priors
+
+
 def check_values(
     given: Params, parameters: Sequence[Parameter], *, complete: bool
 ) -> dict[str, float]:
     """Return the given values as floats, in the model's order, refusing what is not finite."""
-    given = dict(given)
-    check_names(given, [parameter.name for parameter in parameters], complete=complete)
-    values = {}
-    for name in (parameter.name for parameter in parameters if parameter.name in given):
-        if np.ndim(given[name]) != 0 or not math.isfinite(float(given[name])):
-            raise DataError(f"{name} must be one finite number, not {given[name]!r}.")
-        values[name] = float(given[name])
-    return values
+    values, names = as_numbers("params", given), [parameter.name for parameter in parameters]
+    check_names(values, names, complete=complete)
+    return {name: values[name] for name in names if name in values}
 
 
 def check_range(given: Params, parameters: Sequence[Parameter]) -> dict[str, float]:

@@ -19,6 +19,7 @@ from jaxvol.inference.parameters import (
     Params,
     Priors,
     Support,
+    as_numbers,
     check_names,
     check_range,
     check_values,
@@ -67,15 +68,16 @@ class Task(Generic[D]):
         priors: Priors | None = None,
     ) -> "Task[D]":
         """Check and gather what a verb was given."""
+        fixed, start = as_numbers("fixed", fixed), as_numbers("start", start)
         prepared = model._prepare(data)
         model = model._resolve(prepared)
         observations = model._observe(prepared)
         if not observations.lengths.sum():
             raise DataError(f"The data hold no observation for {type(model).__name__} to fit.")
         task = cls(model, prepared, observations, list(model._parameters(prepared, observations)))
-        if fixed is not None:
+        if fixed:
             task.fixed = task.check(fixed, complete=False)
-        if start is not None:
+        if start:
             task._start_at(task.check(start, complete=False))
         if priors is not None:
             task._replace_priors(dict(priors))
@@ -180,10 +182,6 @@ class Task(Generic[D]):
 
 def _within_prior(parameter: Parameter, prior: "Distribution", start: float) -> Parameter:
     """Restate a parameter on the range that both the model and the user's prior allow."""
-    if not hasattr(prior, "log_prob") or prior.shape() != () or prior.support.is_discrete:
-        raise DataError(
-            f"The prior of {parameter.name} must be a continuous, scalar numpyro distribution."
-        )
     low = max(parameter.limits[0], float(getattr(prior.support, "lower_bound", -math.inf)))
     high = min(parameter.limits[1], float(getattr(prior.support, "upper_bound", math.inf)))
     if low >= high:

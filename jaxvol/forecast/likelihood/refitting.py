@@ -10,7 +10,7 @@ from jaxvol._util.progress import progress_bar
 from jaxvol.errors import ConvergenceWarning, DataError, warn
 from jaxvol.forecast.backtests import Windows
 from jaxvol.forecast.daily_series import DailySeries
-from jaxvol.inference.batch import DEFAULT_MEMORY, fit_tasks
+from jaxvol.inference.estimation import fit_tasks
 from jaxvol.inference.task import Task
 
 
@@ -29,7 +29,7 @@ def forecast_each_window(
                     raise DataError(
                         f"In the window to {series.name_day(origin)}: {error}"
                     ) from None
-                fit: Any = fit_tasks([task], None, None, DEFAULT_MEMORY)[0]
+                fit: Any = fit_tasks([task])[0]
                 fits.append((origin, fit.status, fit.message))
             known = fit.model._prepare(series.take(slice(start, origin + 1)))
             rows.append(replace(fit, data=known)._variances(max(horizons)))

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 
+from jaxvol._util.arguments import check_choice, check_count, check_flag, check_probability
 from jaxvol._util.progress import progress_bar, shows_progress
 from jaxvol.errors import DataError
 from jaxvol.inference.devices import Group, Placement
@@ -17,7 +17,8 @@ from jaxvol.inference.parameters import distribution, unconstrain
 from jaxvol.inference.results.posterior import Posterior
 from jaxvol.inference.task import Task, buckets
 
-Record = tuple[np.ndarray, dict[str, np.ndarray]]
+# Positions, and the sampler's statistics by name, as arrays `(chains, steps, ...)`.
+Trace = tuple[np.ndarray, dict[str, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -33,12 +34,11 @@ class Settings:
     progress: bool
 
     def __post_init__(self) -> None:
-        if self.sampler not in ("blackjax", "numpyro"):
-            raise DataError(f"sampler must be 'blackjax' or 'numpyro', not {self.sampler!r}.")
-        if min(self.chains, self.draws) < 1 or min(self.warmup, self.seed) < 0:
-            raise DataError("chains and draws must be at least 1, and warmup and seed at least 0.")
-        if not 0 < self.target_accept < 1:
-            raise DataError(f"target_accept must lie in (0, 1), not {self.target_accept!r}.")
+        for name, least in (("seed", 0), ("chains", 1), ("draws", 1), ("warmup", 0)):
+            object.__setattr__(self, name, check_count(name, getattr(self, name), least))
+        check_choice("sampler", self.sampler, ("blackjax", "numpyro"))
+        check_probability("target_accept", self.target_accept)
+        check_flag("progress", self.progress)
 
 
 def draw(
@@ -49,7 +49,7 @@ def draw(
     memory: int,
 ) -> list[Posterior]:
     """Sample each task's posterior, starting from its mode."""
-    records: dict[int, Record] = {}
+    traces: dict[int, Trace] = {}
     for members, shape in buckets(tasks, on_cpu=placement.on_cpu):
         widest = widest_group(tasks[members[0]], shape, placement, memory)
         # vmapped chains all wait for the longest trajectory, which only an accelerator repays.
@@ -61,14 +61,15 @@ def draw(
             part = members[at : at + size]
             chains = [_start(tasks[i], modes[i], settings, placement.dtype) for i in part]
             found = _run([tasks[i] for i in part], chains, shape, group, settings)
-            records.update(zip(part, found, strict=True))
+            traces.update(zip(part, found, strict=True))
     return [
-        _posterior(task, *records[i], placement.dtype.name)._judged()
-        for i, task in enumerate(tasks)
+        _posterior(task, *traces[i], placement.dtype.name)._judged() for i, task in enumerate(tasks)
     ]
 
 
-def _posterior(task: Task, positions: np.ndarray, stats: Any, dtype: str) -> Posterior:
+def _posterior(
+    task: Task, positions: np.ndarray, stats: dict[str, np.ndarray], dtype: str
+) -> Posterior:
     return task.model._posterior_class(
         model=task.model,
         data=task.data,
@@ -105,7 +106,7 @@ def _start(task: Task, mode: Mode, settings: Settings, dtype: np.dtype) -> list[
 
 def _run(
     tasks: list[Task], starts: list[list[Chain]], shape: Shape, group: Group, settings: Settings
-) -> list[Record]:
+) -> list[Trace]:
     placement, spec, count = group.placement, tasks[0].spec, settings.chains
     problems = [t.problem(Layout(t.observations.lengths, shape), placement.dtype) for t in tasks]
     if settings.sampler == "numpyro":
@@ -120,22 +121,22 @@ def _run(
         placed = [group.put([problems[i // count] for i in part]) for part in parts]
     compiled = False
 
-    def run(steps: int, adapting: bool) -> Record:
+    def move(k: int) -> list[tuple[Chain, jax.Array, dict[str, jax.Array]]]:
+        moving = group.put([chains[i] for i in parts[k]])
+        return group.call(advance, spec, placed[k], moving)[: len(parts[k])]
+
+    def run(steps: int, adapting: bool) -> Trace:
         """Move every chain on, and return what they did as arrays `(chains, steps, ...)`."""
         nonlocal compiled
         segments = []
         for done in range(0, steps, SEGMENT):
-            now = {"adapting": np.bool_(adapting), "steps": np.int32(min(SEGMENT, steps - done))}
-
-            def move(k: int, now: dict[str, Any] = now) -> list[Any]:
-                moving = group.put([chains[i]._replace(**now) for i in parts[k]])
-                return group.call(advance, spec, placed[k], moving)[: len(parts[k])]
-
+            now = np.int32(min(SEGMENT, steps - done))
+            chains[:] = [each._replace(adapting=np.bool_(adapting), steps=now) for each in chains]
             moved = placement.each(move, range(len(parts)), placement.workers if compiled else 1)
             compiled = True
             chains[:], *rows = zip(*(each for part in moved for each in part), strict=True)
             segments.append([jax.tree.map(lambda *x: np.stack(x), *row) for row in rows])
-            bar.update(int(now["steps"]))
+            bar.update(int(now))
         positions, stats = jax.tree.map(lambda *x: np.concatenate(x, axis=1)[:, :steps], *segments)
         return positions, stats
 
@@ -172,8 +173,9 @@ def _adapted(chains: list[Chain], visited: np.ndarray | None, start: Chain) -> l
 
 def prior_draws(task: Task, draws: int, seed: int) -> Posterior:
     """Draw from the prior. The user's priors are cut to each parameter's range."""
-    if draws < 1:
-        raise DataError(f"draws must be at least 1, not {draws}.")
+    draws, seed = check_count("draws", draws), check_count("seed", seed, 0)
+    if seed >= 2**63:
+        raise DataError(f"seed must be below 2**63, not {seed}.")
     columns = []
     with Placement.choose().active():
         for number, p in enumerate(task.parameters):

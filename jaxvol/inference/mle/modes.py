@@ -1,4 +1,4 @@
-"""Maximum likelihood for many assets at once: search, then a verdict and standard errors."""
+"""Finding the maximum of each of many assets' objectives."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -13,7 +13,6 @@ from jaxvol.inference.packing import CPU_CELLS, Layout, Shape
 from jaxvol.inference.task import CHUNK_BYTES, Task, buckets
 
 _ROUNDS = 5
-_EVENTS_PER_PARAMETER = 5
 # With this many chunks, a search on the first alone gives a cheap start and preconditioner.
 _PILOT_CHUNKS = 4
 _PILOT_TOLERANCE = 0.05
@@ -30,16 +29,6 @@ class Mode(NamedTuple):
     position: np.ndarray
     curvature: Curvature
     reached: bool
-
-
-class Verdict(NamedTuple):
-    """How a search ended. Covariances are in the caller's units."""
-
-    status: str
-    message: str
-    covariance: np.ndarray
-    robust_covariance: np.ndarray
-    unidentified: tuple[str, ...]
 
 
 def widest_group(task: Task, shape: Shape, placement: Placement, memory: int) -> int:
@@ -88,7 +77,7 @@ def _search(tasks: list[Task], shape: Shape, group: Group, workers: int) -> list
     if searched := shape.chunks >= _PILOT_CHUNKS:
         pilot = search.pilot()
         found, curves, _ = _climb(pilot, positions, free, 1, _PILOT_TOLERANCE, searched=False)
-        basis = _whitening(curves, free & _is_finite(curves)[:, None], blend=True)
+        basis = _whitening(curves, free & is_finite(curves)[:, None], blend=True)
         basis *= np.sqrt(pilot.counts.sum(axis=1) / search.counts.sum(axis=1))[:, None, None]
         # What the pilot drove to a boundary could not come back, so that starts over.
         found = np.where(np.abs(found - positions) < 5, found, positions)
@@ -102,7 +91,8 @@ def _search(tasks: list[Task], shape: Shape, group: Group, workers: int) -> list
     ]
 
 
-def _is_finite(curves: Curvature) -> np.ndarray:
+def is_finite(curves: Curvature) -> np.ndarray:
+    """Return whether each asset has a finite likelihood and Hessian."""
     return np.isfinite(curves.log_likelihood + curves.hessian.sum(axis=(-2, -1)))
 
 
@@ -120,8 +110,8 @@ def _climb(
     is_magnitude, pinned = np.array(spec.supports) == "magnitude", np.zeros_like(free)
     for left in range(rounds, -1, -1):
         curves = search.curvature(positions)
-        usable = _is_finite(curves)
-        pinned |= searched & _at_kink(curves, positions) & ~is_magnitude
+        usable = is_finite(curves)
+        pinned |= searched & at_kink(curves, positions) & ~is_magnitude
         basis = _whitening(curves, free & ~pinned & usable[:, None], blend=not searched)
         gain = (np.einsum("aij,ai->aj", basis, curves.gradient) ** 2).sum(axis=1) / 2
         reached = usable & (gain < negligible)
@@ -137,7 +127,7 @@ def _climb(
     return positions, curves, reached
 
 
-def _at_kink(curves: Curvature, positions: np.ndarray) -> np.ndarray:
+def at_kink(curves: Curvature, positions: np.ndarray) -> np.ndarray:
     """Find where a search has come to rest at zero on a slope, as it does on `-abs(x)`."""
     steep = curves.gradient**2 > 1e-3 * np.abs(curves.hessian.diagonal(axis1=-2, axis2=-1))
     return steep & (np.abs(positions) < 1e-7) & (positions != 0)
@@ -158,61 +148,3 @@ def _whitening(curves: Curvature, free: np.ndarray, *, blend: bool) -> np.ndarra
         values, vectors = np.linalg.eigh((definite + products) / 2)
     floor = 0.25 if blend else 1e-3
     return free[:, :, None] * vectors / np.sqrt(np.abs(values) + floor)[:, None, :]
-
-
-def judge(task: Task, mode: Mode, dtype: np.dtype) -> Verdict:
-    """Tell a regular maximum from the ways in which a search can end without one."""
-    names, curve = np.array(task.names), mode.curvature
-    if not _is_finite(curve):
-        nothing = np.full_like(curve.hessian, np.nan)
-        cause = "The likelihood is not finite. Check `fixed` and `start`, and the data's extremes."
-        return Verdict("failed", cause, nothing, nothing, ())
-
-    free, information = task.free, -curve.hessian
-    inverse, flat = _invert(information, free, dtype)
-    bounded = np.array([p.support not in ("real", "magnitude") for p in task.parameters])
-    vague = flat | (inverse.diagonal() > np.where(bounded, 20.0, 1e3) ** 2)
-    edge = vague & bounded & (np.abs(mode.position) > 4)
-    edge |= free & _at_kink(curve, mode.position)
-    if edge.any():
-        inverse, flat = _invert(information, free & ~edge, dtype)
-        vague = flat | (inverse.diagonal() > np.where(bounded, 20.0, 1e3) ** 2)
-    spread = curve.jacobian @ inverse
-    covariance, robust = spread @ curve.jacobian.T, spread @ curve.score_products @ spread.T
-
-    estimated = sum(not p.penalised and p.name not in task.fixed for p in task.parameters)
-    needed = max(_EVENTS_PER_PARAMETER * estimated, 20)
-    if task.size < needed:
-        status = "too_few_events"
-        message = (
-            f"{task.size} observations are too few for this model, which needs {needed} or "
-            "more. Give more days, a smaller threshold or a simpler model."
-        )
-    elif edge.any():
-        status = "boundary"
-        message = (
-            f"The maximum lies at an edge or a kink in {', '.join(names[edge])}, where "
-            "standard errors do not apply. A simpler model fits as well."
-        )
-    elif vague.any() and (mode.reached or flat.sum() > 1):
-        status = "singular"
-        message = (
-            f"The Hessian is singular: the data do not identify {', '.join(names[vague])}. "
-            "Drop a redundant term, or hold it with `fixed`."
-        )
-    else:
-        status, message = "converged", "The search reached a regular maximum."
-    if not mode.reached and status != "too_few_events":
-        detail = "" if status == "converged" else f" {message}"
-        status = "not_converged"
-        message = f"The search stopped short of a maximum; try other `start` values.{detail}"
-    return Verdict(status, message, covariance, robust, tuple(names[edge | vague].tolist()))
-
-
-def _invert(information: np.ndarray, free: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, ...]:
-    """Return the pseudo-inverse over `free`, and the parameters in its flat directions."""
-    unit = free / np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-30))
-    values, vectors = np.linalg.eigh(information * unit * unit[:, None] + np.diag(~free))
-    kept = values > (1e-10 if dtype == np.float64 else 1e-7)
-    root = unit[:, None] * vectors[:, kept] / np.sqrt(values[kept])
-    return root @ root.T, (vectors[:, ~kept] ** 2).sum(axis=1) > 1e-3

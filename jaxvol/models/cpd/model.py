@@ -15,7 +15,7 @@ from jaxvol.data.durations import Durations
 from jaxvol.data.events import as_durations
 from jaxvol.data.sessions import Grid
 from jaxvol.errors import DataError, DataWarning, warn
-from jaxvol.inference import batch
+from jaxvol.inference import estimation
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.model import Model
 from jaxvol.inference.packing import Lanes, Observations
@@ -212,7 +212,7 @@ class CPD(Model):
         placement = Placement.choose(device, dtype)
         with placement.active():
             mode = em.find_mode(task, placement)
-        return batch.warned(batch.fit_at_mode(task, mode, placement.dtype))
+        return estimation.warned(estimation.fit_at_mode(task, mode, placement.dtype))
 
     def log_likelihood(
         self, params: Params, data: Any, *, device: Any = None, dtype: Any = None

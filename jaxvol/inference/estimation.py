@@ -1,0 +1,98 @@
+"""From tasks to fits and posteriors."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jaxvol._util.arrays import DeviceLike, DTypeLike
+from jaxvol.errors import ConvergenceWarning, DataError, SamplingWarning, warn
+from jaxvol.inference.devices import Placement
+from jaxvol.inference.mcmc import sampling
+from jaxvol.inference.mle.modes import Mode, find_modes
+from jaxvol.inference.mle.verdict import judge
+from jaxvol.inference.results.batch import Failure, R
+from jaxvol.inference.results.fit import Fit
+from jaxvol.inference.results.posterior import Posterior
+from jaxvol.inference.results.result import Result
+from jaxvol.inference.task import Task
+
+DEFAULT_MEMORY = 2**31
+
+# It is told how many more tasks are done.
+OnDone = Callable[[int], object]
+
+
+def fit_tasks(
+    tasks: Sequence[Task],
+    device: DeviceLike = None,
+    dtype: DTypeLike = None,
+    memory: int = DEFAULT_MEMORY,
+    on_done: OnDone = lambda count: None,
+) -> list[Fit]:
+    """Return each task's maximum-likelihood fit."""
+    placement = Placement.choose(device, dtype, _width(tasks))
+    modes = find_modes(tasks, placement, memory, on_done)
+    return [
+        fit_at_mode(task, mode, placement.dtype) for task, mode in zip(tasks, modes, strict=True)
+    ]
+
+
+def fit_at_mode(task: Task, mode: Mode, dtype: np.dtype) -> Fit:
+    """Return the `Fit`, with its verdict, of a search that ended at `mode`."""
+    estimates = dict(zip(task.names, mode.curvature.params.tolist(), strict=True))
+    fit = task.model._fit_class(
+        model=task.model,
+        data=task.data,
+        nobs=task.size,
+        dtype=dtype.name,
+        fixed=tuple(task.fixed),
+        estimates=estimates | task.fixed,
+        log_likelihood=float(mode.curvature.log_likelihood),
+        **judge(task, mode, dtype)._asdict(),
+    )
+    return replace(fit, message=f"{fit.message} {doubt}") if (doubt := doubt_of(fit)) else fit
+
+
+def sample_tasks(
+    settings: sampling.Settings,
+    tasks: Sequence[Task],
+    device: DeviceLike = None,
+    dtype: DTypeLike = None,
+    memory: int = DEFAULT_MEMORY,
+    on_done: OnDone = lambda count: None,
+) -> list[Posterior | Failure]:
+    """Return each task's posterior."""
+    if not all(task.free.any() for task in tasks):
+        raise DataError("Every parameter is fixed, so there is nothing to sample: use `at`.")
+    placement = Placement.choose(device, dtype, settings.chains * _width(tasks))
+    modes = find_modes(tasks, placement, memory)
+    verdicts = [judge(*pair, placement.dtype) for pair in zip(tasks, modes, strict=True)]
+    usable = [i for i, verdict in enumerate(verdicts) if verdict.status != "failed"]
+    drawn = sampling.draw(
+        [tasks[i] for i in usable], [modes[i] for i in usable], settings, placement, memory
+    )
+    on_done(len(tasks))
+    found = dict(zip(usable, drawn, strict=True))
+    return [found.get(i) or Failure(verdict.message) for i, verdict in enumerate(verdicts)]
+
+
+def _width(tasks: Sequence[Task]) -> int:
+    return sum(len(task.observations.lengths) for task in tasks)
+
+
+def doubt_of(result: Result | Failure) -> str | None:
+    """Return the model's own reason to distrust a fit that converged."""
+    return result._doubt() if isinstance(result, Fit) and result.converged else None
+
+
+def warned(result: R | Failure) -> R:
+    """Pass on the result for a single asset, with a warning if it is doubtful."""
+    if isinstance(result, Failure):
+        raise DataError(result.message)
+    if not result.converged:
+        category = SamplingWarning if isinstance(result, Posterior) else ConvergenceWarning
+        warn(f"{type(result.model).__name__}: {result.status}. {result.message}", category)
+    elif doubt := doubt_of(result):
+        warn(f"{type(result.model).__name__}: {doubt}", ConvergenceWarning)
+    return result
