@@ -30,3 +30,25 @@ def ticks(name):
     time = pd.to_datetime(frame["day"]) + pd.to_timedelta(frame["time"], unit="s")
     price = 190 + frame.groupby("day")["diff"].cumsum() / 100
     return jv.Ticks.from_frame(pd.DataFrame({"time": time, "price": price}), session="XNYS")
+
+
+# Each panel's session, and which end of a bar its stamps are.
+PANELS = {
+    "us_stocks_1min_2024": ("XNYS", "start"),
+    "us_liquid_1min_2025": ("XNYS", "start"),
+    "us_sp500_1min_2007": ("XNYS", None),
+    "us_taq_trades_2007": ("XNYS", None),
+    "nse_ticks_2021": ("XBOM", None),
+    "fx_gold_ticks_2014": ("fx", None),
+    "index_sp_nq_1min_2023_2025": ("XNYS", None),
+    "gold_xauusd_1min_2024": ("fx", "start"),
+    "crypto_btc_eth_1min_2018h1": ("24/7", "start"),
+}
+
+
+def panel(name):
+    """Return a panel's assets by symbol. Any other set is a panel of one."""
+    if name not in PANELS:
+        return {name: ticks(name)}
+    session, stamp = PANELS[name]
+    return jv.read_panel(DATA / "panels" / f"{name}.parquet", session=session, bar_stamp=stamp)

@@ -1,0 +1,140 @@
+"""Simple forecasts of the next five minutes' realized variance, for TickSV to be judged against."""
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import minimize
+from scipy.signal import lfilter
+
+LIVES = (3, 20, 150, 1500)
+INPUTS = {
+    "absolute": ["absolute"],
+    "downside": ["absolute", "downside"],
+    "range": ["range"],
+    "all inputs": ["absolute", "downside", "range"],
+}
+
+
+def qlike(target, forecast):
+    """Return QLIKE up to a term in the target alone, so that a zero target is allowed."""
+    return np.log(forecast) + target / forecast
+
+
+def minute_table(ticks):
+    """Return each open minute's return and measures, NaN before a span's first tick or after."""
+    sessions = ticks.sessions
+    span, start, end = sessions.grid("1min")
+    edges = sessions.open[span] + np.rint(np.stack([start, end]) * 1e9).astype(np.int64)
+    before, after = np.searchsorted(ticks.time, edges, "right") - 1
+    first, last = ticks.offsets[span], ticks.offsets[span + 1] - 1
+    watched = (after >= first) & (edges[0] < ticks.time[last])
+    logs = np.log(ticks.price)
+    before, after = np.clip(before, first, last), np.clip(after, first, last)
+    returns = logs[after] - logs[before]
+    high, low = (np.log(ticks.extra.get(name, ticks.price)) for name in ("high", "low"))
+    traded = after > before
+    ranges = np.zeros(len(span))
+    cuts = np.c_[before[traded] + 1, after[traded] + 1].ravel()
+    top, bottom = (
+        extreme.reduceat(np.r_[x, 0], cuts)[::2]
+        for extreme, x in ((np.maximum, high), (np.minimum, low))
+    )
+    ranges[traded] = top - bottom
+    measures = {"return": returns, "absolute": np.abs(returns), "range": ranges}
+    measures["downside"] = np.maximum(-returns, 0)
+    table = pd.DataFrame(measures, sessions.stamps(span, start))
+    table.loc[~watched] = np.nan
+    interval = np.cumsum(start % 300 == 0) - 1
+    return table.assign(day=sessions.day[span], interval=interval, clock=table.index.time)
+
+
+class Contest:
+    """One asset's target, and forecasts of it whose parameters come from the first half."""
+
+    def __init__(self, ticks):
+        self.minutes = minutes = minute_table(ticks)
+        self.split = len(ticks.sessions.dates) // 2
+        self.opens = np.flatnonzero(np.diff(minutes["interval"], prepend=-1))
+        by_interval = minutes["return"].groupby(minutes["interval"])
+        self.target = self.summed(minutes["return"] ** 2)
+        self.returns = by_interval.sum().to_numpy()
+        whole = by_interval.count().to_numpy() == 5
+        self.day = minutes["day"].to_numpy()[self.opens]
+        # The first day only starts the averages.
+        self.train = whole & (self.day < self.split) & (self.day > 0)
+        self.test = whole & (self.day >= self.split)
+        self.curve = self.summed(self.by_time(minutes["return"] ** 2))
+
+    def summed(self, values):
+        return np.add.reduceat(np.nan_to_num(np.asarray(values)), self.opens)
+
+    def by_time(self, values):
+        """Return the first half's mean at each minute's time of day."""
+        early = self.minutes["day"] < self.split
+        means = values[early].groupby(self.minutes["clock"][early]).mean()
+        # A short sample cannot tell one minute from the next, so it pools them.
+        means = means.rolling(1 + 2 * (50 // self.split), center=True, min_periods=1).mean()
+        found = self.minutes["clock"].map(means).fillna(means.mean())
+        return np.maximum(found.to_numpy(float), means.mean() / 50)
+
+    def average(self, values, life):
+        """Return the exponential average of the minutes before each interval."""
+        return values.ewm(alpha=1 / life, ignore_na=True).mean().shift().fillna(1).iloc[self.opens]
+
+    def scaled(self, forecast):
+        forecast = np.asarray(forecast)
+        return forecast * np.mean(self.target[self.train] / forecast[self.train])
+
+    def loss(self, forecast, rows):
+        return qlike(self.target[rows], np.asarray(forecast)[rows])
+
+    def regression(self, inputs):
+        """A Gamma regression with a log link on averages of measures over their diurnal means."""
+        columns = [np.ones(len(self.curve)), np.log(self.curve)]
+        for name in inputs:
+            relative = self.minutes[name] / self.by_time(self.minutes[name])
+            columns += [np.log(self.average(relative, life) + 0.02) for life in LIVES]
+        design = np.column_stack(columns)
+        x, y = design[self.train], self.target[self.train]
+        slopes, inverse = np.r_[0.0, 1.0, np.zeros(x.shape[1] - 2)], np.linalg.pinv(x)
+        for _ in range(60):
+            slopes += 0.5 * inverse @ (y / np.exp(x @ slopes) - 1)
+        return self.scaled(np.exp(design @ slopes))
+
+    def ewma(self):
+        """An average of squared returns over their diurnal mean, with the best life."""
+        squares = self.minutes["return"] ** 2
+        relative = squares / self.by_time(squares)
+        lives = np.geomspace(3, 3000, 16)
+        tried = [self.scaled((self.average(relative, x) + 0.01) * self.curve) for x in lives]
+        return min(tried, key=lambda forecast: self.loss(forecast, self.train).mean())
+
+    def component_garch(self):
+        """Engle and Sokalska's product of a daily forecast, a diurnal curve and a GARCH(1, 1)."""
+        squares, day = self.minutes["return"] ** 2, self.minutes["day"]
+        realized = squares.groupby(day).mean()
+        daily = realized.ewm(alpha=0.3).mean().shift().bfill().to_numpy()[day]
+        known = daily * self.by_time(squares / daily)
+        news = (squares / known).fillna(1).to_numpy()
+        early, ahead = (day < self.split).to_numpy(), np.arange(len(day))
+        ahead = ahead - self.opens[self.minutes["interval"]]
+
+        def path(point, news):
+            persistence, share = 1 / (1 + np.exp(-point))
+            alpha, beta = persistence * share, persistence * (1 - share)
+            return 1 + lfilter([0, alpha], [1, -beta], news - 1), persistence
+
+        def loss(point):
+            return qlike(news[early], path(point, news[early])[0]).mean()
+
+        best = minimize(loss, [3.5, -2.5], method="Nelder-Mead", options={"xatol": 0.02}).x
+        factor, persistence = path(best, news)
+        origin = factor[self.opens][self.minutes["interval"]]
+        return self.scaled(self.summed(known * (1 + persistence**ahead * (origin - 1))))
+
+    def rivals(self):
+        usable = {
+            f"regression, {name}": self.regression(inputs)
+            for name, inputs in INPUTS.items()
+            if "range" not in inputs or self.minutes["range"].any()
+        }
+        return usable | {"EWMA": self.ewma(), "component GARCH": self.component_garch()}
