@@ -16,7 +16,7 @@ import pyarrow
 import pyarrow.csv
 
 import jaxvol as jv
-from jaxvol.models.tick_sv.shifting_variance import fresh_factor
+from jaxvol.models.tick_sv.states.filtering import fresh_factor
 from scripts import real_data
 from scripts.benchmarks.timing import Row, gradient_row, likelihood, side_by_side, timed
 

@@ -20,12 +20,13 @@ from jaxvol.inference.results.bands import PathSampler
 from jaxvol.inference.results.fit import Residuals
 from jaxvol.kernels import kalman
 from jaxvol.kernels.diurnal import spline_basis
-from jaxvol.models.tick_sv import paths, shifting_variance, simulation
-from jaxvol.models.tick_sv.jumps import BLOCK
-from jaxvol.models.tick_sv.minutes import chosen_step, minutes
+from jaxvol.models.tick_sv import paths, simulation
+from jaxvol.models.tick_sv.measuring.jumps import BLOCK
+from jaxvol.models.tick_sv.measuring.signature import STEPS
+from jaxvol.models.tick_sv.measuring.table import chosen_step, minutes
 from jaxvol.models.tick_sv.results import TickSVFit, TickSVPosterior
-from jaxvol.models.tick_sv.shifting_variance import Belief, Law, Row
-from jaxvol.models.tick_sv.signature import STEPS
+from jaxvol.models.tick_sv.states import filtering
+from jaxvol.models.tick_sv.states.filtering import Belief, Law, Row
 
 _MIN_CHANGES = 30
 _DAY = 23_400.0
@@ -192,11 +193,11 @@ class TickSV(Model):
 
     def _log_densities(self, params: Params, lanes: Lanes) -> Array:
         rows, law = self._rows(params, lanes), self._law(params)
-        return shifting_variance.run(rows, law, for_paths=False) + lanes.series["constant"]
+        return filtering.run(rows, law, for_paths=False) + lanes.series["constant"]
 
     def _filter(self, params: Params, lanes: Lanes) -> tuple[Array, Array]:
         """Return the filtered and the predicted beliefs."""
-        return shifting_variance.run(self._rows(params, lanes), self._law(params), for_paths=True)
+        return filtering.run(self._rows(params, lanes), self._law(params), for_paths=True)
 
     def _residuals(self, params: Params, data: Ticks) -> Residuals:
         from scipy.special import gammainc

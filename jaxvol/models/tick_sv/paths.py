@@ -18,11 +18,11 @@ from jaxvol.inference.results.bands import PathSampler, host_generator
 from jaxvol.inference.task import Task
 from jaxvol.kernels import kalman
 from jaxvol.kernels.kalman import Gaussian
-from jaxvol.models.tick_sv import shifting_variance
-from jaxvol.models.tick_sv.blocks import Blocks
-from jaxvol.models.tick_sv.jumps import BLOCK
-from jaxvol.models.tick_sv.minutes import minutes
-from jaxvol.models.tick_sv.shifting_variance import Belief, Law
+from jaxvol.models.tick_sv.measuring.blocks import Blocks
+from jaxvol.models.tick_sv.measuring.jumps import BLOCK
+from jaxvol.models.tick_sv.measuring.table import minutes
+from jaxvol.models.tick_sv.states import filtering
+from jaxvol.models.tick_sv.states.filtering import Belief, Law
 
 # In simulated markets a day's squared error is about this much above its first-order formula,
 # which takes the weights as known and the variance as steady within each minute.
@@ -93,7 +93,7 @@ def sampler(model: Any, ticks: Ticks, grid: Grid, *, smoothed: bool) -> PathSamp
         rng = host_generator(key)
         normals = layout.pack(rng.standard_normal((len(block), 4, paths)))[0]
         law = model._law(params, np)
-        drawn = shifting_variance.draw_backward(rows, law, last, normals)
+        drawn = filtering.draw_backward(rows, law, last, normals)
         total = layout.unpack(np.asarray(drawn)[None])
         variance = np.exp(total + known[0], dtype=float)
         if relevel is not None:
@@ -131,7 +131,7 @@ class _Relevel:
         precision = drawn**2 / np.maximum(
             self._sum(self.error * (variance + self.floor) ** 2), 1e-50
         )
-        mean, spread = shifting_variance.fresh_factor(law)
+        mean, spread = filtering.fresh_factor(law)
         lengths = self.lengths[:, None]
         lasting = 1 / (1 + lengths * (1 - law.decay) / 2)
         prior = 1 / (level_sd[self.opens] ** 2 + spread * lasting)
@@ -144,7 +144,7 @@ class _Relevel:
 
 def fresh_state(law: Law, level_sd: Any) -> Gaussian:
     """Return the law of the state in a span's first minute."""
-    mean, variance = shifting_variance.fresh_factor(law)
+    mean, variance = filtering.fresh_factor(law)
     return Gaussian((0.0, mean), ((level_sd**2, 0.0), (0.0, variance)))
 
 

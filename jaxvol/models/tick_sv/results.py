@@ -14,8 +14,8 @@ from jaxvol.inference.results.fit import Fit
 from jaxvol.inference.results.posterior import Posterior
 from jaxvol.inference.results.result import DRAWS, Result, volatility_frame
 from jaxvol.models.tick_sv import paths
-from jaxvol.models.tick_sv.jumps import BLOCK
-from jaxvol.models.tick_sv.minutes import minutes, signature_of
+from jaxvol.models.tick_sv.measuring.jumps import BLOCK
+from jaxvol.models.tick_sv.measuring.table import minutes, signature_of
 
 
 class TickSVResult(Result):

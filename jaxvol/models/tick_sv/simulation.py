@@ -7,8 +7,8 @@ import numpy as np
 from jaxvol.data.sessions import Sessions
 from jaxvol.data.ticks import Ticks
 from jaxvol.inference.parameters import Params
-from jaxvol.models.tick_sv.jumps import BLOCK
-from jaxvol.models.tick_sv.minutes import level_history
+from jaxvol.models.tick_sv.measuring.jumps import BLOCK
+from jaxvol.models.tick_sv.measuring.table import level_history
 from jaxvol.models.tick_sv.paths import fresh_state, walk_forward
 from jaxvol.simulate.market import brownian
 

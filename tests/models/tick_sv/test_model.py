@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import jaxvol as jv
-from jaxvol.models.tick_sv import jumps
-from jaxvol.models.tick_sv.minutes import minutes, signature_of
+from jaxvol.models.tick_sv.measuring import jumps
+from jaxvol.models.tick_sv.measuring.table import minutes, signature_of
 
 DAYS = 22
 PARAMS = {"mu": -19.0, "persistence": 0.5, "day_sd": 0.3, "kappa": 5e-4, "factor_sd": 0.7}

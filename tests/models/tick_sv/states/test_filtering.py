@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from jaxvol.models.tick_sv import shifting_variance as kernel
-from jaxvol.models.tick_sv.shifting_variance import Law, Row
+from jaxvol.models.tick_sv.states import filtering as kernel
+from jaxvol.models.tick_sv.states.filtering import Law, Row
 
 pytestmark = pytest.mark.usefixtures("x64")
 LAW = Law(decay=0.95, sd=0.6, shift_probability=0.02, shift_mean=0.5, shift_sd=0.7, burst_sd=0.2)

@@ -7,9 +7,9 @@ import numpy as np
 from jaxvol._util.caching import remembered
 from jaxvol.data.sessions import Grid
 from jaxvol.data.ticks import Ticks
-from jaxvol.models.tick_sv import blocks
-from jaxvol.models.tick_sv.jumps import BLOCK, Jumps, split_jumps
-from jaxvol.models.tick_sv.signature import Signature
+from jaxvol.models.tick_sv.measuring import blocks
+from jaxvol.models.tick_sv.measuring.jumps import BLOCK, Jumps, split_jumps
+from jaxvol.models.tick_sv.measuring.signature import Signature
 
 # The history that predicts a session's level is the mean of a short and a long moving average.
 # These are the weights that each gives the latest session.

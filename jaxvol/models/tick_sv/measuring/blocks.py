@@ -17,8 +17,8 @@ import numpy as np
 
 from jaxvol._util import threads
 from jaxvol._util.run_lengths import run_lengths, run_starts
-from jaxvol.models.tick_sv.jumps import BLOCK, Walk
-from jaxvol.models.tick_sv.noisy_walk import Filter, Returns, Statistics
+from jaxvol.models.tick_sv.measuring.jumps import BLOCK, Walk
+from jaxvol.models.tick_sv.measuring.noisy_walk import Filter, Returns, Statistics
 
 # Memories in minutes, from long to short. Each estimate is shrunk towards the one before.
 # The short ones leave a minute out of its own estimate: weights that follow its error bias it.

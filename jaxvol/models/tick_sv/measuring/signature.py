@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxvol._util import threads
 from jaxvol._util.run_lengths import run_starts
-from jaxvol.models.tick_sv.blocks import average, summarise
-from jaxvol.models.tick_sv.jumps import BLOCK, Walk
+from jaxvol.models.tick_sv.measuring.blocks import average, summarise
+from jaxvol.models.tick_sv.measuring.jumps import BLOCK, Walk
 
 STEPS = (1, 2, 3, 5, 10, 15, 30, 60, 120, 300)
 _WINDOW = 10

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from jaxvol.models.tick_sv.blocks import average
-from jaxvol.models.tick_sv.jumps import Walk
-from jaxvol.models.tick_sv.noisy_walk import Filter
+from jaxvol.models.tick_sv.measuring.blocks import average
+from jaxvol.models.tick_sv.measuring.jumps import Walk
+from jaxvol.models.tick_sv.measuring.noisy_walk import Filter
 
 
 def tridiagonal(diagonal, link):

@@ -1,0 +1,1 @@
+"""From ticks to one observation of the variance in each block of time. No parameter enters."""
