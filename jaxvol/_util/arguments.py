@@ -9,11 +9,18 @@ import numpy as np
 from jaxvol.errors import DataError
 
 
-def check_count(name: str, value: object, least: int = 1) -> int:
-    """Return a whole number of at least `least`, or raise."""
+def check_count(name: str, value: object, least: int = 1, *, most: int | None = None) -> int:
+    """Return a whole number of at least `least`, and at most `most` if that is given, or raise."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise DataError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise DataError(f"{name} must be a whole number of at most {most:,}, not {value!r}.")
     return int(value)
+
+
+def check_seed(seed: object) -> int:
+    """Return a seed that both NumPy and JAX take, or raise."""
+    return check_count("seed", seed, 0, most=2**63 - 1)
 
 
 def check_positive(name: str, value: object, *, finite: bool = True) -> float:
@@ -43,3 +50,14 @@ def check_flag(name: str, value: object) -> bool:
     if not is_bit:
         raise DataError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def settle(model: object, **options: object) -> None:
+    """Store the checked form of options in a frozen dataclass, from its `__post_init__`."""
+    for name, value in options.items():
+        object.__setattr__(model, name, value)
+
+
+def settle_flags(model: object, *names: str) -> None:
+    """Check the named options of a frozen dataclass with `check_flag`, and store them as bools."""
+    settle(model, **{name: check_flag(name, getattr(model, name)) for name in names})

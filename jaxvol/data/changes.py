@@ -1,13 +1,14 @@
 """Price changes as whole numbers of ticks."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from jaxvol._util.arguments import check_positive
+from jaxvol._util.arguments import check_count, check_positive
 from jaxvol._util.run_lengths import run_starts
 from jaxvol._util.saving import saveable
 from jaxvol.data.durations import day_offsets, finite_column
@@ -65,7 +66,7 @@ class PriceChanges:
         return np.repeat(np.arange(len(self.days)), np.diff(self.offsets))
 
     @classmethod
-    def from_array(cls, y: Any, day: Any = None) -> "PriceChanges":
+    def from_array(cls, y: ArrayLike, day: ArrayLike | None = None) -> "PriceChanges":
         """Wrap ready-made changes.
 
         Args:
@@ -86,7 +87,7 @@ class PriceChanges:
         days = np.zeros(1, int) if day is None else np.asarray(pd.Index(day)[offsets[:-1]])
         return cls(whole.astype(np.int64), offsets, days)
 
-    def by_day(self) -> dict[Any, "PriceChanges"]:
+    def by_day(self) -> dict[Hashable, "PriceChanges"]:
         """Split into days, so that `fit_many` gives each its own parameters."""
         firsts = run_starts(self.days)
         parts = (self.take(*ends) for ends in pairwise([*firsts, len(self.days)]))
@@ -94,6 +95,8 @@ class PriceChanges:
 
     def take(self, first: int, last: int) -> "PriceChanges":
         """Keep the series from position `first` up to, but not including, `last`."""
+        first = check_count("first", first, 0, most=len(self.days) - 1)
+        last = check_count("last", last, first + 1)
         offsets = self.offsets[first : last + 1]
         columns = {name: getattr(self, name) for name in ("values", "time", "duration", "price")}
         return replace(
@@ -171,7 +174,7 @@ def price_changes(
     )
 
 
-def as_price_changes(data: Any) -> PriceChanges:
+def as_price_changes(data: object) -> PriceChanges:
     """Return what a model of price changes fits when it is given changes, ticks or an array."""
     if isinstance(data, PriceChanges):
         return data

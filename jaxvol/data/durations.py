@@ -2,14 +2,97 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from jaxvol._util.arguments import check_positive
 from jaxvol._util.saving import saveable
 from jaxvol.data.sessions import Sessions
 from jaxvol.errors import DataError
+
+Covariates: TypeAlias = Mapping[str, ArrayLike] | pd.DataFrame
+RuleKind = Literal[
+    "default", "per_day", "predicted", "threshold", "daily", "price_threshold", "trades", "volume"
+]
+
+
+@saveable
+@dataclass(frozen=True, eq=False)
+class EventRule:
+    """How ticks became events, with what was settled from the sample on the way.
+
+    Attributes:
+        kind: The argument that chose the events. "daily" is a threshold given for each session.
+        size: That argument's value: events a day, a threshold, a number of ticks or a volume.
+        corrected: Whether the correction of the credit was asked for.
+        window: How many days a predicted threshold looks back.
+        spreads: The default threshold's floor, in bid-ask spreads.
+        full_day: The seconds of ticks that earn a day all its events under the default rule.
+        thin_day: The number of price changes below which a day is thin.
+        usual_move: The typical price change, which is the threshold of a flat day.
+        dates, realized: The days that thresholds are predicted from, and their own thresholds.
+    """
+
+    kind: RuleKind
+    size: float = 0
+    corrected: bool = False
+    window: int | None = None
+    spreads: float = 0.0
+    full_day: float = 0.0
+    thin_day: float | None = None
+    usual_move: float | None = None
+    dates: np.ndarray | None = None
+    realized: np.ndarray | None = None
+
+    def __str__(self) -> str:
+        """Return the call that applies this rule."""
+        if self.kind == "trades":
+            return f"trade_durations(ticks, trades={self.size})"
+        if self.kind == "volume":
+            return f"volume_durations(ticks, volume={self.size})"
+        window = "" if self.window is None else f", window={self.window}"
+        arguments = {
+            "default": "",
+            "predicted": f", per_day={self.size}, predicted=True{window}",
+            "daily": ", threshold=<one for each session>",
+        }.get(self.kind, f", {self.kind}={self.size}")
+        return f"price_durations(ticks{arguments}{'' if self.corrected else ', correction=False'})"
+
+
+@saveable
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """The averages of a sample that the ACD family starts from and measures against.
+
+    Attributes:
+        mean, geometric_mean: Of the durations.
+        longest_series: The length of a day, for durations without a clock.
+        covariate_means, covariate_spreads: By name. The spread of a constant is 1.
+    """
+
+    mean: float
+    geometric_mean: float
+    longest_series: float
+    covariate_means: dict[str, float]
+    covariate_spreads: dict[str, float]
+
+    @classmethod
+    def of(cls, data: "Durations") -> "Baseline":
+        """Return the baseline that the durations carry from a fit, or else their own."""
+        carried, columns = data.baseline, data.covariates.items()
+        means = {name: float(column.mean()) for name, column in columns}
+        spreads = {name: float(column.std()) if np.ptp(column) else 1.0 for name, column in columns}
+        if carried is not None:
+            return replace(
+                carried,
+                covariate_means=means | carried.covariate_means,
+                covariate_spreads=spreads | carried.covariate_spreads,
+            )
+        mean, geometric_mean = data.values.mean(), np.exp(np.log(data.values).mean())
+        return cls(float(mean), float(geometric_mean), float(data.tail_start.max()), means, spreads)
 
 
 @saveable
@@ -33,6 +116,8 @@ class Durations:
         sessions: The open hours, or None after `from_array`.
         covariates, tail_covariates: Named values known at the start of each spell.
         notes: How the events were chosen, in sentences.
+        rule: The same for `apply`, which repeats it on new ticks. None for ready-made durations.
+        baseline: In the data of an applied ACD fit, the averages of the sample that was fitted.
     """
 
     values: np.ndarray
@@ -50,6 +135,8 @@ class Durations:
     covariates: dict[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     tail_covariates: dict[str, np.ndarray] = field(default_factory=dict)
+    rule: EventRule | None = None
+    baseline: Baseline | None = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -61,7 +148,8 @@ class Durations:
 
     def __repr__(self) -> str:
         size = f"{len(self):,} in {len(self.tail):,} series"
-        mean = f", mean {self.values.mean():.4g}{' s' * bool(self.sessions)}" if len(self) else ""
+        unit = "" if self.sessions is None else " s"
+        mean = f", mean {self.values.mean():.4g}{unit}" if len(self) else ""
         if self.threshold is None:
             return f"<Durations {size}{mean}>"
         rule = f"median threshold {np.median(self.threshold):.3g}, correction {self.correction:.3f}"
@@ -69,7 +157,7 @@ class Durations:
 
     @classmethod
     def from_array(
-        cls, x: Any, day: Any = None, *, covariates: Mapping[str, Any] | None = None
+        cls, x: ArrayLike, day: ArrayLike | None = None, *, covariates: Covariates | None = None
     ) -> "Durations":
         """Wrap ready-made durations.
 
@@ -122,11 +210,14 @@ class Durations:
         durations = cls(values, offsets, start, last, sessions.seconds - last, sessions=sessions)
         if threshold is None:
             return durations
-        each = np.full(len(edges), threshold, float)
+        if np.ndim(threshold) and np.shape(threshold) != (len(edges),):
+            raise DataError(f"threshold needs one number, or one for each of {len(edges)} spans.")
+        sizes = np.broadcast_to(threshold, len(edges)).tolist()
+        each = np.array([check_positive("threshold", size) for size in sizes])
         credit = each**2
         return replace(durations, threshold=each, credit=credit[durations.span], tail_credit=credit)
 
-    def with_covariates(self, covariates: Mapping[str, Any]) -> "Durations":
+    def with_covariates(self, covariates: Covariates) -> "Durations":
         """Return a copy with further covariates.
 
         Args:
@@ -157,7 +248,7 @@ class Durations:
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each completed spell: when it started, `duration`, and what is known."""
         span = self.span
-        columns: dict[str, Any] = {"day": span, "start": self.start}
+        columns: dict[str, np.ndarray | pd.Index] = {"day": span, "start": self.start}
         if (sessions := self.sessions) is not None:
             columns["day"] = sessions.index[sessions.day[span]]
             columns["start"] = sessions.stamps(span, self.start)
@@ -169,7 +260,7 @@ class Durations:
         return pd.DataFrame(columns)
 
 
-def finite_column(column: Any, what: str) -> np.ndarray:
+def finite_column(column: ArrayLike, what: str) -> np.ndarray:
     """Return a copy of one column as finite floats."""
     try:
         values = np.asarray(column)
@@ -192,7 +283,7 @@ def finite_column(column: Any, what: str) -> np.ndarray:
     return values
 
 
-def day_offsets(day: Any, length: int) -> np.ndarray:
+def day_offsets(day: ArrayLike | None, length: int) -> np.ndarray:
     """Return the offsets of the runs of equal labels."""
     if day is None:
         return np.array([0, length])

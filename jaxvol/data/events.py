@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.arguments import check_count, check_positive
+from jaxvol._util.arguments import check_count, check_flag, check_positive
 from jaxvol.data import thresholds as daily
-from jaxvol.data.durations import Durations
+from jaxvol.data.durations import Durations, EventRule
 from jaxvol.data.sessions import SECOND
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError, DataWarning, warn
@@ -22,6 +22,14 @@ _NOISY = 1 / 3
 _MIN_CORRECTION = 0.1
 
 Days = list[list[Path]]
+
+
+class Thresholds(NamedTuple):
+    """Each session's threshold, NaN before the first forecast, and how they were chosen."""
+
+    sizes: np.ndarray
+    rule: EventRule
+    notes: tuple[str, ...]
 
 
 def price_durations(
@@ -51,6 +59,7 @@ def price_durations(
             it is the squared threshold, as in the papers.
     """
     check_ticks(ticks)
+    predicted, correction = check_flag("predicted", predicted), check_flag("correction", correction)
     rules = {"per_day": per_day, "threshold": threshold, "price_threshold": price_threshold}
     if len(given := [name for name, value in rules.items() if value is not None]) > 1:
         raise DataError(f"Give only one of {' and '.join(given)}.")
@@ -58,39 +67,30 @@ def price_durations(
         raise DataError("predicted=True forecasts the threshold for per_day: give per_day too.")
     if window is not None and not predicted:
         raise DataError("window is the history of a predicted threshold: add predicted=True.")
-    in_currency = price_threshold is not None
-    days = daily.daily_paths(ticks, ticks.price if in_currency else np.log(ticks.price))
-    if all(len(path.levels) == 1 for day in days for path in day):
-        raise DataError(
-            "The price never changes within a session, so there is no volatility to estimate: "
-            "check the price column and the session hours."
-        )
-    if in_currency:
-        sizes = np.full(len(days), check_positive("price_threshold", price_threshold))
-        notes = [f"An event is a move of {price_threshold:g} in price."]
+    days = price_paths(ticks, in_currency=price_threshold is not None)
+    if price_threshold is not None:
+        size = check_positive("price_threshold", price_threshold)
+        chosen = fixed_thresholds(days, EventRule("price_threshold", size))
     elif threshold is not None:
-        sizes, notes = _given_thresholds(ticks, threshold)
+        chosen = _given_thresholds(ticks, days, threshold)
     elif per_day is None:
-        sizes, notes = _safe_thresholds(ticks, days)
+        chosen = _safe_thresholds(ticks, days)
     elif predicted:
-        sizes, notes = _predicted_thresholds(days, check_count("per_day", per_day), window)
-        first = int(np.argmax(np.isfinite(sizes)))
-        ticks = ticks.select(start=str(ticks.sessions.dates[first]))
-        days, sizes = days[first:], sizes[first:]
+        window = None if window is None else check_count("window", window)
+        rule = EventRule("predicted", check_count("per_day", per_day), window=window)
+        chosen = predicted_thresholds(ticks, days, rule)
     else:
-        sizes, notes = _own_thresholds(ticks, days, check_count("per_day", per_day))
-    sizes = sizes[ticks.sessions.day]
-    events = _events(days, sizes)
-    durations = _between(ticks, events, notes, f"the price never moves by {sizes.min():g}")
-    return _credited(durations, ticks, events, sizes, in_currency, correction)
+        chosen = _own_thresholds(ticks, days, check_count("per_day", per_day))
+    return crossings(ticks, days, chosen._replace(rule=replace(chosen.rule, corrected=correction)))
 
 
 def trade_durations(ticks: Ticks, *, trades: int = 1) -> Durations:
     """Return the times that `trades` ticks take. Ticks with equal stamps count as one."""
     check_ticks(ticks)
-    events = [np.arange(0, size, check_count("trades", trades)) for size in np.diff(ticks.offsets)]
-    notes = [f"A spell lasts {trades:,} tick(s)."]
-    return _between(ticks, events, notes, f"no session has more than {trades:,} ticks")
+    rule = EventRule("trades", check_count("trades", trades))
+    events = [np.arange(0, size, trades) for size in np.diff(ticks.offsets)]
+    durations = _between(ticks, events, f"no session has more than {trades:,} ticks")
+    return replace(durations, rule=rule, notes=(f"A spell lasts {trades:,} tick(s).",))
 
 
 def volume_durations(ticks: Ticks, *, volume: float) -> Durations:
@@ -102,14 +102,16 @@ def volume_durations(ticks: Ticks, *, volume: float) -> Durations:
             "Volume durations need a size of zero or more for every tick: name its column with "
             "columns={'size': ...} when reading."
         )
-    sizes = np.full(len(ticks.sessions.open), check_positive("volume", volume))
+    rule = EventRule("volume", check_positive("volume", volume))
+    sizes = np.full(len(ticks.sessions.open), rule.size)
     traded = np.concatenate([np.cumsum(s, dtype=float) for s in np.split(size, ticks.offsets[1:])])
     events = _events(daily.daily_paths(ticks, traded), sizes)
-    notes = [f"A spell lasts until a volume of {volume:g} has traded."]
-    return _between(ticks, events, notes, f"no session trades a volume of {volume:g}")
+    durations = _between(ticks, events, f"no session trades a volume of {volume:g}")
+    note = f"A spell lasts until a volume of {volume:g} has traded."
+    return replace(durations, rule=rule, notes=(note,))
 
 
-def as_durations(data: Any) -> Durations:
+def as_durations(data: object) -> Durations:
     """Return what a duration model fits when it is given durations, ticks or a plain array."""
     if isinstance(data, Durations):
         return data
@@ -123,45 +125,119 @@ def as_durations(data: Any) -> Durations:
     return Durations.from_array(data)
 
 
-def _given_thresholds(ticks: Ticks, threshold: Any) -> tuple[np.ndarray, list[str]]:
+def price_paths(ticks: Ticks, *, in_currency: bool) -> Days:
+    """Return each session's prices or their logs, refusing prices that never change."""
+    days = daily.daily_paths(ticks, ticks.price if in_currency else np.log(ticks.price))
+    if all(len(path.levels) == 1 for day in days for path in day):
+        raise DataError(
+            "The price never changes within a session, so there is no volatility to estimate: "
+            "check the price column and the session hours."
+        )
+    return days
+
+
+def crossings(
+    ticks: Ticks, days: Days, thresholds: Thresholds, factor: float | None = None
+) -> Durations:
+    """Return the price durations at these thresholds. `factor` is a correction already known."""
+    sizes, rule, notes = thresholds
+    if first := int(np.argmax(np.isfinite(sizes))):
+        ticks = ticks.select(start=str(ticks.sessions.dates[first]))
+        days, sizes = days[first:], sizes[first:]
+    sizes = sizes[ticks.sessions.day]
+    events = _events(days, sizes)
+    durations = _between(ticks, events, f"the price never moves by {sizes.min():g}")
+    in_currency = rule.kind == "price_threshold"
+    in_logs = [
+        size / ticks.price[first + row] if in_currency else np.full(len(row), size)
+        for size, first, row in zip(sizes, ticks.offsets, events, strict=False)
+    ]
+    squares = [row[:-1] ** 2 for row in in_logs]
+    if factor is None:
+        factor, note = _correction(ticks, events, squares, rule)
+    else:
+        note = carried_credit_note(factor)
+    return replace(
+        durations,
+        credit=factor * np.concatenate(squares),
+        tail_credit=factor * np.array([row[-1] ** 2 for row in in_logs]),
+        threshold=np.array([row.mean() for row in in_logs]) if in_currency else sizes,
+        correction=factor,
+        rule=rule,
+        notes=(*notes, note),
+    )
+
+
+def carried_credit_note(factor: float) -> str:
+    return f"An event is credited with {factor:.3f} times the squared threshold, as in the fit."
+
+
+def fixed_thresholds(days: Days, rule: EventRule) -> Thresholds:
+    """Return the one threshold of a rule for every day."""
+    scale = "price" if rule.kind == "price_threshold" else "log price"
+    note = f"An event is a move of {rule.size:g} in {scale}."
+    return Thresholds(np.full(len(days), rule.size), rule, (note,))
+
+
+def _given_thresholds(
+    ticks: Ticks, days: Days, threshold: float | Sequence[float] | pd.Series
+) -> Thresholds:
     dates = ticks.sessions.index
     if np.ndim(threshold) == 0:
         size = check_positive("threshold", threshold)
-        return np.full(len(dates), size), [f"An event is a move of {size:g} in log price."]
-    if isinstance(getattr(threshold, "index", None), pd.DatetimeIndex):
+        return fixed_thresholds(days, EventRule("threshold", size))
+    if isinstance(threshold, pd.Series) and isinstance(threshold.index, pd.DatetimeIndex):
         threshold = threshold.reindex(dates)
     if np.shape(threshold) != dates.shape:
         raise DataError(f"threshold needs one number, or one for each of {len(dates)} sessions.")
     pairs = zip(np.asarray(threshold), ticks.sessions.dates, strict=True)
     sizes = np.array([check_positive(f"The threshold for {date}", size) for size, date in pairs])
-    return sizes, ["Each day's threshold was given."]
+    return Thresholds(sizes, EventRule("daily"), ("Each day's threshold was given.",))
 
 
-def _own_thresholds(ticks: Ticks, days: Days, per_day: int) -> tuple[np.ndarray, list[str]]:
+def own_ticks_note(rule: EventRule) -> str:
+    return f"Each day's threshold is set from its own ticks to give {rule.size} events."
+
+
+def _own_thresholds(ticks: Ticks, days: Days, per_day: int) -> Thresholds:
     sizes = np.array([daily.realized_threshold(day, per_day) for day in days])
-    notes = [f"Each day's threshold is set from its own ticks to give {per_day} events."]
-    return _mend_thin_days(ticks, days, sizes, notes, per_day)
+    rule = EventRule("per_day", per_day)
+    return mend_thin_days(ticks, days, Thresholds(sizes, rule, (own_ticks_note(rule),)))
 
 
-def _safe_thresholds(ticks: Ticks, days: Days) -> tuple[np.ndarray, list[str]]:
+def watched_seconds(ticks: Ticks) -> np.ndarray:
+    """Return how long each session's ticks last."""
     seconds = (ticks.time[ticks.offsets[1:] - 1] - ticks.time[ticks.offsets[:-1]]) / SECOND
-    watched = np.bincount(ticks.sessions.day, seconds)
-    # A short day gets fewer events, so that its durations are like those of the others.
-    events = np.ceil(PER_DAY * np.minimum(watched / np.quantile(watched[watched > 0], 0.75), 1))
-    spreads = daily.spreads(days)
+    return np.bincount(ticks.sessions.day, seconds)
+
+
+def full_day(watched: np.ndarray) -> float:
+    """Return the seconds of a day that is not short."""
+    return float(np.quantile(watched[watched > 0], 0.75))
+
+
+def default_events(watched: np.ndarray, full: float) -> np.ndarray:
+    """A short day gets fewer events, so that its durations are like those of the others."""
+    return np.ceil(PER_DAY * np.minimum(watched / full, 1))
+
+
+def _safe_thresholds(ticks: Ticks, days: Days) -> Thresholds:
+    watched, spreads = watched_seconds(ticks), daily.spreads(days)
+    events = default_events(watched, full_day(watched))
     for multiple in _SPREADS:
         floors = multiple * spreads
         sizes = np.array(list(map(daily.realized_threshold, days, events, floors)))
         if not _is_mostly_noise(ticks, days, sizes):
             break
-    notes = [f"Each day's threshold is set from its own ticks to give {PER_DAY} events."]
+    rule = EventRule("default", PER_DAY, spreads=multiple, full_day=full_day(watched))
+    notes = [own_ticks_note(rule)]
     at_floor = [sum(p.counts(floors[[i]])[0] for p in day) for i, day in enumerate(days)]
     if widened := np.sum((at_floor < events) & np.isfinite(sizes)):
         notes.append(
             f"On {widened} of {len(days)} days it was widened to {multiple} bid-ask spreads, "
             "which gives fewer events."
         )
-    return _mend_thin_days(ticks, days, sizes, notes, PER_DAY)
+    return mend_thin_days(ticks, days, Thresholds(sizes, rule, tuple(notes)))
 
 
 def _is_mostly_noise(ticks: Ticks, days: Days, sizes: np.ndarray) -> bool:
@@ -173,47 +249,58 @@ def _is_mostly_noise(ticks: Ticks, days: Days, sizes: np.ndarray) -> bool:
     return enough and daily.bias_correction(ticks, events, squares) < 1.1 * _NOISY
 
 
-def _mend_thin_days(
-    ticks: Ticks, days: Days, sizes: np.ndarray, notes: list[str], per_day: int
-) -> tuple[np.ndarray, list[str]]:
+def mend_thin_days(
+    ticks: Ticks, days: Days, thresholds: Thresholds, usual: float | None = None
+) -> Thresholds:
     """Keep days with hardly any price changes from passing for volatile ones.
 
     A model credits long spells with many events' worth of variance, so their threshold must not
-    be wider than usual. A flat day gets the typical price change, which it failed to make.
+    be wider than `usual`, by default that of the other days. A flat day gets the typical price
+    change, which it failed to make.
     """
+    sizes, rule, notes = thresholds
     moves = [daily.moves(day) for day in days]
     counts = np.array([len(day) for day in moves])
-    is_thin = counts < min(per_day, np.quantile(counts[counts > 0], 0.75) / 4)
-    if not is_thin.any():
-        return sizes, notes
-    sizes = np.where(is_thin, np.minimum(sizes, np.median(sizes[~is_thin])), sizes)
-    sizes[counts == 0] = np.median([np.median(day) for day in moves if len(day)])
+    if rule.thin_day is None:
+        rule = replace(
+            rule,
+            thin_day=float(min(rule.size, np.quantile(counts[counts > 0], 0.75) / 4)),
+            usual_move=float(np.median([np.median(day) for day in moves if len(day)])),
+        )
+    if not (is_thin := counts < rule.thin_day).any():
+        return Thresholds(sizes, rule, notes)
+    widest = np.median(sizes[~is_thin]) if usual is None else usual
+    sizes = np.where(is_thin, np.minimum(sizes, widest), sizes)
+    sizes[counts == 0] = rule.usual_move
     note = (
         f"The price hardly changes on {is_thin.sum()} of {len(days)} days, first on "
         f"{ticks.sessions.dates[is_thin][0]}: do not rely on their variance."
     )
     warn(note, DataWarning)
-    return sizes, [*notes, note]
+    return Thresholds(sizes, rule, (*notes, note))
 
 
-def _predicted_thresholds(
-    days: Days, per_day: int, window: int | None
-) -> tuple[np.ndarray, list[str]]:
-    realized = np.array([daily.realized_threshold(day, per_day) for day in days])
-    window = None if window is None else check_count("window", window)
-    sizes, is_har = daily.predict_thresholds(realized, window)
+def predicted_thresholds(ticks: Ticks, days: Days, rule: EventRule) -> Thresholds:
+    """Forecast each day's threshold from the earlier days of the ticks and of the rule."""
+    dates = ticks.sessions.dates
+    realized = np.array([daily.realized_threshold(day, rule.size) for day in days])
+    if rule.dates is not None and rule.realized is not None:
+        dates, firsts = np.unique(np.r_[dates, rule.dates], return_index=True)
+        realized = np.r_[realized, rule.realized][firsts]
+    wanted = np.isin(dates, ticks.sessions.dates)
+    sizes, is_har = (part[wanted] for part in daily.predict_thresholds(realized, rule.window))
     if not (known := np.isfinite(sizes).sum()):
         raise DataError("A predicted threshold needs an earlier day: add days, or drop predicted.")
-    notes = [
-        f"Each day's threshold for {per_day} events is forecast from earlier days; the first "
-        f"{len(days) - known} day(s) have no forecast and are left out."
-    ]
+    note = f"Each day's threshold for {rule.size} events is forecast from earlier days"
+    if known < len(days):
+        note += f"; the first {len(days) - known} day(s) have no forecast and are left out"
+    notes = [f"{note}."]
     if simple := known - is_har.sum():
         notes.append(
             f"On {simple} of {known} days the forecast is an exponentially weighted mean: the HAR "
             f"regression needs {daily.HAR_DAYS} earlier days and a plausible result."
         )
-    return sizes, notes
+    return Thresholds(sizes, replace(rule, dates=dates, realized=realized), tuple(notes))
 
 
 def _events(days: Days, sizes: np.ndarray) -> list[np.ndarray]:
@@ -221,7 +308,7 @@ def _events(days: Days, sizes: np.ndarray) -> list[np.ndarray]:
     return [path.events(size) for path, size in zip(paths, sizes, strict=True)]
 
 
-def _between(ticks: Ticks, events: list[np.ndarray], notes: list[str], if_none: str) -> Durations:
+def _between(ticks: Ticks, events: list[np.ndarray], if_none: str) -> Durations:
     """Return the spells between the ticks at the given positions in each span."""
     counts = np.array([len(row) - 1 for row in events])
     if not counts.sum():
@@ -239,51 +326,33 @@ def _between(ticks: Ticks, events: list[np.ndarray], notes: list[str], if_none: 
         trades=end - begin,
         tail_trades=last_tick - last_event,
         sessions=ticks.sessions,
-        notes=tuple(notes),
     )
 
 
-def _credited(
-    durations: Durations,
-    ticks: Ticks,
-    events: list[np.ndarray],
-    sizes: np.ndarray,
-    in_currency: bool,
-    correct: bool,
-) -> Durations:
-    """Add the variance of the log price that each event stands for."""
-    in_logs = [
-        size / ticks.price[first + row] if in_currency else np.full(len(row), size)
-        for size, first, row in zip(sizes, ticks.offsets, events, strict=False)
-    ]
-    squares = [row[:-1] ** 2 for row in in_logs]
-    factor, note = 1.0, "An event is credited with the plain squared threshold."
-    if correct and len(durations) < daily.MIN_EVENTS:
-        note += " There are too few events to correct it."
-    elif correct:
-        factor = daily.bias_correction(ticks, events, squares)
-        if factor < _NOISY:
-            warn(
-                "Most price events are bid-ask bounce or other noise, so variances are "
-                "unreliable: use a wider threshold or fewer events a day.",
-                DataWarning,
-            )
-        factor = max(factor, _MIN_CORRECTION)
-        note = (
-            f"An event is credited with {factor:.3f} times the squared threshold, to correct "
-            "for overshoot and noise."
+def _correction(
+    ticks: Ticks, events: list[np.ndarray], squares: list[np.ndarray], rule: EventRule
+) -> tuple[float, str]:
+    """Return the multiple of the squared threshold that an event stands for, and its note."""
+    plain = "An event is credited with the plain squared threshold."
+    if not rule.corrected:
+        return 1.0, plain
+    if sum(map(len, squares)) < daily.MIN_EVENTS:
+        return 1.0, f"{plain} There are too few events to correct it."
+    factor = daily.bias_correction(ticks, events, squares)
+    if factor < _NOISY:
+        warn(
+            "Most price events are bid-ask bounce or other noise, so variances are "
+            "unreliable: use a wider threshold or fewer events a day.",
+            DataWarning,
         )
-    return replace(
-        durations,
-        credit=factor * np.concatenate(squares),
-        tail_credit=factor * np.array([row[-1] ** 2 for row in in_logs]),
-        threshold=np.array([row.mean() for row in in_logs]) if in_currency else sizes,
-        correction=factor,
-        notes=(*durations.notes, note),
+    factor = max(factor, _MIN_CORRECTION)
+    return factor, (
+        f"An event is credited with {factor:.3f} times the squared threshold, to correct "
+        "for overshoot and noise."
     )
 
 
-def check_ticks(ticks: Any) -> None:
+def check_ticks(ticks: object) -> None:
     """Refuse anything but `Ticks`."""
     if not isinstance(ticks, Ticks):
         raise DataError(

@@ -61,21 +61,23 @@ def realized_threshold(day: Sequence[Path], events: float, floor: float = 0.0) -
     return float(fired.min() if len(fired) else best)
 
 
-def spreads(days: Sequence[Sequence[Path]]) -> np.ndarray:
-    """Return each session's effective bid-ask spread.
+def spread(day: Sequence[Path]) -> float:
+    """Return a session's effective bid-ask spread; NaN if its price hardly changes.
 
-    The spread is twice the noise's standard deviation, and at least the typical price change.
-    It is the median over neighbouring sessions, so that one thin day does not decide it.
+    It is twice the noise's standard deviation, and at least the typical price change.
     """
-    daily = np.full(len(days), np.nan)
-    for number, day in enumerate(days):
-        if len(sizes := moves(day)) >= MIN_EVENTS:
-            step = -(-len(sizes) // 50)
-            sparse = sum(np.sum((p.levels[step:] - p.levels[:-step]) ** 2) for p in day) / step
-            noise = max(np.sum(sizes**2) - sparse, 0.0) / (2 * len(sizes))
-            daily[number] = max(np.median(sizes), 2 * np.sqrt(noise))
-    typical = pd.Series(daily).rolling(11, center=True, min_periods=1).median().fillna(0.0)
-    return typical.to_numpy()
+    if len(sizes := moves(day)) < MIN_EVENTS:
+        return np.nan
+    step = -(-len(sizes) // 50)
+    sparse = sum(np.sum((p.levels[step:] - p.levels[:-step]) ** 2) for p in day) / step
+    noise = max(np.sum(sizes**2) - sparse, 0.0) / (2 * len(sizes))
+    return float(max(np.median(sizes), 2 * np.sqrt(noise)))
+
+
+def spreads(days: Sequence[Sequence[Path]]) -> np.ndarray:
+    """Return the median spread about each session, so that one thin day does not decide it."""
+    daily = pd.Series([spread(day) for day in days])
+    return daily.rolling(11, center=True, min_periods=1).median().fillna(0.0).to_numpy()
 
 
 def predict_thresholds(
