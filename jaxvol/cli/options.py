@@ -2,14 +2,18 @@
 
 import ast
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 from typer import Argument, Option
+from typer.models import OptionInfo
 
 from jaxvol.errors import DataError
 
+_WORDS = {"true": True, "false": False, "none": None}
+_SWITCHES = {"yes": True, "on": True, "no": False, "off": False}
 
-def _reading(help: str, *names: str) -> Any:
+
+def _reading(help: str, *names: str) -> OptionInfo:
     return Option(*names, help=help, rich_help_panel="Reading", show_default=False)
 
 
@@ -36,18 +40,25 @@ Read = Annotated[
 
 
 def pairs(texts: list[str] | None, flag: str) -> dict[str, Any]:
-    """Read `name=value` texts. A value is a Python literal if it looks like one, else text."""
-    found = {}
+    """Read `name=value` texts. A value is a Python literal if it looks like one, else text.
+
+    For `--set`, yes, no, on and off are True or False. Elsewhere they may name a column or a stock.
+    """
+    found: dict[str, object] = {}
+    words = _WORDS | _SWITCHES if flag == "--set" else _WORDS
     for text in texts or ():
         name, equals, value = (part.strip() for part in text.partition("="))
         if not name or not equals:
             raise DataError(f"{flag} takes name=value, not {text!r}.")
-        words = {"true": "True", "false": "False", "none": "None"}
-        try:
-            found[name.replace("-", "_")] = ast.literal_eval(words.get(value.lower(), value))
-        except (ValueError, SyntaxError):
-            found[name.replace("-", "_")] = value
+        found[name.replace("-", "_")] = words.get(value.lower(), _literal(value))
     return found
+
+
+def _literal(text: str) -> object:
+    try:
+        return ast.literal_eval(text)
+    except (ValueError, SyntaxError, TypeError):
+        return text
 
 
 def read_options(
@@ -55,7 +66,7 @@ def read_options(
     columns: str | None = None,
     venue: str | None = None,
     read: list[str] | None = None,
-    **given: Any,
+    **given: object,
 ) -> dict[str, Any]:
     """Turn the reading options into keyword arguments of `read_ticks`."""
     from inspect import signature
@@ -67,7 +78,11 @@ def read_options(
     if venue is not None:
         given["venue"] = venue.split(",") if "," in venue else venue
     others = pairs(read, "--read")
-    known = list(signature(read_ticks).parameters)[1:]
+    parameters = signature(read_ticks).parameters
+    known = list(parameters)[1:]
     if unknown := sorted(set(others) - set(known)):
         raise DataError(f"--read has no option {unknown[0]!r}. It has {', '.join(known)}.")
+    for name, value in others.items():
+        if isinstance(value, str) and bool in get_args(parameters[name].annotation):
+            others[name] = _SWITCHES.get(value.lower(), value)
     return {name: value for name, value in given.items() if value is not None} | others
