@@ -41,12 +41,10 @@ if TYPE_CHECKING:
         Skellam as Skellam,
         ZeroInflatedSkellam as ZeroInflatedSkellam,
     )
-    from jaxvol.models.acd.acd import ACD as ACD
-    from jaxvol.models.acd.log_acd import LogACD as LogACD
-    from jaxvol.models.acd.tacd import TACD as TACD
-    from jaxvol.models.cpd.model import CPD as CPD
-    from jaxvol.models.skellam.model import SkellamGAS as SkellamGAS
-    from jaxvol.models.spd.model import SPD as SPD
+    from jaxvol.models.acd import ACD as ACD, TACD as TACD, LogACD as LogACD
+    from jaxvol.models.cpd import CPD as CPD
+    from jaxvol.models.skellam import SkellamGAS as SkellamGAS
+    from jaxvol.models.spd import SPD as SPD
     from jaxvol.models.tick_sv import TickSV as TickSV
     from jaxvol.reading.daily_tables import read_daily as read_daily
     from jaxvol.reading.read import read_panel as read_panel, read_ticks as read_ticks
@@ -72,12 +70,10 @@ _HOMES = {
     "inference.results.fit": "Fit",
     "inference.results.batch": "Batch",
     "inference.results.posterior": "Posterior",
-    "models.acd.acd": "ACD",
-    "models.acd.log_acd": "LogACD",
-    "models.acd.tacd": "TACD",
-    "models.spd.model": "SPD",
-    "models.cpd.model": "CPD",
-    "models.skellam.model": "SkellamGAS",
+    "models.acd": "ACD LogACD TACD",
+    "models.spd": "SPD",
+    "models.cpd": "CPD",
+    "models.skellam": "SkellamGAS",
     "models.tick_sv": "TickSV",
     "forecast.likelihood.ach": "ACH",
     "forecast.har": "HAR",

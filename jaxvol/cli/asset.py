@@ -1,18 +1,22 @@
 """One asset of `jaxvol fit`, from its files to the contents of its output files."""
 
 import tempfile
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxvol.cli.output import collected_warnings
-from jaxvol.data.changes import price_changes
+from jaxvol.data.changes import PriceChanges, price_changes
+from jaxvol.data.durations import Durations
 from jaxvol.data.events import price_durations
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError
-from jaxvol.models.tick_sv import TickSV
+from jaxvol.inference.model import Model
+from jaxvol.inference.results.fit import Fit
+from jaxvol.inference.results.posterior import Posterior
+from jaxvol.models.tick_sv.results import TickSVResult
 from jaxvol.reading.read import read_panel, read_ticks
 from jaxvol.report.fit import describe, fit_report
 from jaxvol.report.tables import csv_bytes
@@ -23,7 +27,7 @@ FILES = ("spot.csv", "daily.csv", "params.csv", "jumps.csv", "fit.jaxvol", "repo
 class Recipe(NamedTuple):
     """Everything but the files that decides an asset's results. `sampling` is None for a fit."""
 
-    model: Any
+    model: Model[Any]
     reading: dict[str, Any]
     events: dict[str, Any]
     grid: str | None
@@ -46,7 +50,7 @@ class Outcome(NamedTuple):
     """
 
     symbol: str | None
-    row: dict[str, Any]
+    row: Mapping[str, str | float]
     files: dict[str, bytes] = {}  # noqa: RUF012
     lines: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -56,7 +60,9 @@ def failure(symbol: str | None, message: str) -> Outcome:
     return Outcome(symbol, {"status": "failed", "message": message})
 
 
-def outcomes(name: str, paths: Any, recipe: Recipe, skip: Collection[str]) -> Iterator[Outcome]:
+def outcomes(
+    name: str, paths: list[Path], recipe: Recipe, skip: Collection[str]
+) -> Iterator[Outcome]:
     """Read one group of files, and yield the outcome of each asset in it as it is ready."""
     try:
         with collected_warnings() as from_reading:
@@ -84,11 +90,12 @@ def all_outcomes(*arguments: Any) -> list[Outcome]:
 
 def _analyse(name: str, ticks: Ticks, recipe: Recipe, earlier: list[str]) -> Outcome:
     with collected_warnings() as later:
-        data: Any = ticks
+        data: Ticks | Durations | PriceChanges = ticks
         if recipe.events:
             data = price_durations(ticks, **recipe.events)
         elif recipe.grid is not None:
             data = price_changes(ticks, every=recipe.grid)
+        result: Fit | Posterior
         if recipe.sampling is None:
             result = recipe.model.fit(data, **recipe.placement)
         else:
@@ -100,7 +107,7 @@ def _analyse(name: str, ticks: Ticks, recipe: Recipe, earlier: list[str]) -> Out
         daily = result.integrated_variance(recipe.level, seed=recipe.seed)
     warnings = (*earlier, *later)
     tables = {"spot.csv": spot, "daily.csv": daily, "params.csv": result.to_frame()}
-    if isinstance(result.model, TickSV):
+    if isinstance(result, TickSVResult):
         tables["jumps.csv"] = result.jumps()
     files = {file: csv_bytes(table) for file, table in tables.items()}
     with tempfile.TemporaryDirectory() as folder:
@@ -110,7 +117,7 @@ def _analyse(name: str, ticks: Ticks, recipe: Recipe, earlier: list[str]) -> Out
     files["report.html"] = page.render()
 
     volatility = float(np.sqrt(daily["variance"].mean() * ticks.sessions.per_year))
-    row = {"status": result.status, "ticks": len(ticks), "days": len(daily)}
+    row: dict[str, str | float] = {"status": result.status, "ticks": len(ticks), "days": len(daily)}
     row |= {"volatility": volatility, **result.params, "message": result.message}
     lines = (
         f"{name}: {describe(ticks)}",

@@ -2,21 +2,28 @@
 
 import dataclasses
 import re
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
+from typer.models import OptionInfo
 
 import jaxvol
 from jaxvol.cli import options as shared
 from jaxvol.cli.output import check_folder
 from jaxvol.errors import DataError
 
-MODELS: dict[str, tuple[str, dict[str, Any]]] = {
+if TYPE_CHECKING:
+    from jaxvol.inference.model import Model
+
+# SPD0 and SPD1 as in the simulations of Pelletier and Wei (2018).
+_PAPER = {"diurnal": False, "day_level": False, "interpolate": False}
+MODELS: dict[str, tuple[str, dict[str, bool]]] = {
     "ticksv": ("TickSV", {}),
     "spd": ("SPD", {}),
-    "spd0": ("SPD", {}),
-    "spd1": ("SPD", {"trades": True}),
+    "spd0": ("SPD", _PAPER),
+    "spd1": ("SPD", _PAPER | {"trades": True}),
     "acd": ("ACD", {}),
     "logacd": ("LogACD", {}),
     "tacd": ("TACD", {}),
@@ -26,7 +33,7 @@ MODELS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-def _model(help: str, *names: str) -> Any:
+def _model(help: str, *names: str) -> OptionInfo:
     return Option(*names, help=help, rich_help_panel="Model")
 
 
@@ -39,7 +46,7 @@ def command(
         bool, Option("--filtered", help="Use no later tick for the states in spot.csv.")
     ] = False,
     model: Annotated[
-        str, _model("ticksv, spd, spd1, acd, logacd, tacd, cpd or skellam.")
+        str, _model("ticksv, spd, spd0, spd1, acd, logacd, tacd, cpd or skellam.")
     ] = "ticksv",
     settings: Annotated[
         list[str] | None, _model("An option of the model, such as errors=weibull.", "--set")
@@ -70,14 +77,14 @@ def command(
     Writes spot.csv, daily.csv, params.csv, fit.jaxvol and report.html. Many assets get a folder
     each and a summary.csv, and a repeated run does only what is missing or has changed.
     """
+    from jaxvol._util.arguments import check_probability
     from jaxvol.cli.asset import Recipe
     from jaxvol.cli.many_assets import run
     from jaxvol.data.sessions import step_nanoseconds
     from jaxvol.inference.devices import Placement
-    from jaxvol.inference.results.bands import check_level
 
     check_folder(out)
-    check_level(level)
+    check_probability("level", level)
     step_nanoseconds(every)
     Placement.choose("cpu" if scheduler else device, dtype)
     chosen = build_model(model, shared.pairs(settings, "--set"))
@@ -110,7 +117,7 @@ def command(
     run(files, Recipe(chosen, reading, events, grid, sampling, placement, *output), out, scheduler)
 
 
-def build_model(name: str, settings: dict[str, Any]) -> Any:
+def build_model(name: str, settings: Mapping[str, object]) -> "Model[Any]":
     """Return the model that `--model` and `--set` describe."""
     key = re.sub(r"[-_ ]", "", name.lower())
     if key not in MODELS:
@@ -119,7 +126,4 @@ def build_model(name: str, settings: dict[str, Any]) -> Any:
     known = [field.name for field in dataclasses.fields(kind)]
     if unknown := sorted(set(settings) - set(known)):
         raise DataError(f"{kind.__name__} has no option {unknown[0]!r}. It has {', '.join(known)}.")
-    try:
-        return kind(**defaults | settings)
-    except TypeError as error:
-        raise DataError(f"--set gave {kind.__name__} a value of the wrong type: {error}.") from None
+    return kind(**{**defaults, **settings})

@@ -2,13 +2,16 @@
 
 import io
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from jaxvol.cli import fit, options as shared
 from jaxvol.cli.output import check_folder, say, write_files
 from jaxvol.errors import DataError
+
+if TYPE_CHECKING:
+    from jaxvol.data.ticks import Ticks
 
 Days = Annotated[int, Option(min=1, max=2520, help="The number of sessions.")]
 
@@ -59,7 +62,7 @@ def demo(
     )
 
 
-def _ticks_csv(ticks: Any) -> bytes:
+def _ticks_csv(ticks: "Ticks") -> bytes:
     """Write local clock times, as a vendor does. Arrow formats them far faster than pandas."""
     import pyarrow
     from pyarrow import csv

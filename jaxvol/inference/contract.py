@@ -122,6 +122,13 @@ class Likelihood(ABC, Generic[D]):
     def _residuals(self, params: HostParams, data: D) -> Residuals:
         """Return the one-step residuals. `_evaluate` does the packing."""
 
+    def _persistence(self, params: HostParams, data: D) -> dict[str, float]:
+        """Return the share of a shock that outlasts one observation, by the part that it hits.
+
+        A result warns where that is 1 or more, or too near 1 to tell.
+        """
+        return {}
+
     def _sessions(self, data: D) -> Sessions:
         """Return the open hours that volatility is reported over."""
         sessions = getattr(data, "sessions", None)

@@ -51,7 +51,8 @@ def fit_at_mode(task: Task, mode: Mode, dtype: np.dtype) -> Fit:
         log_likelihood=float(mode.curvature.log_likelihood),
         **judge(task, mode, dtype)._asdict(),
     )
-    return replace(fit, message=f"{fit.message} {doubt}") if (doubt := doubt_of(fit)) else fit
+    doubt = None if fit.status in ("failed", "too_few_events") else fit._doubt()
+    return replace(fit, message=f"{fit.message} {doubt}") if doubt else fit
 
 
 def sample_tasks(

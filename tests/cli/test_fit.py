@@ -84,6 +84,7 @@ FLAT = "".join(f"2024-01-02 {10 + i // 60}:{i % 60:02}:00,10.5\n" for i in range
         ("", ("--every", "5"), "not an interval"),
         ("", ("--per-day", "50"), "no price events"),
         ("", ("--set", "steps=5"), "no option"),
+        ("", ("--model", "spd", "--set", "day_level=nein"), "True or False"),
     ],
 )
 def test_bad_input_gives_one_line_and_no_output(jaxvol, tmp_path, content, options, cause):

@@ -2,18 +2,19 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxvol._util.progress import progress_bar
 from jaxvol.data.sessions import Grid, Sessions
 from jaxvol.errors import DataError
-from jaxvol.inference.contract import PathSampler as PathSampler
+from jaxvol.inference.contract import PathSampler
 from jaxvol.inference.devices import Placement
-from jaxvol.inference.parameters import Params
+from jaxvol.inference.parameters import HostParams
 
 # Draws are kept in float32 for this many cells at a time: 128 MB.
 _CELLS = 2**25
@@ -22,29 +23,24 @@ _MOST_THREADS = 4
 _MAX_INTERVALS_A_DAY = 200_000
 
 
-class Plan(NamedTuple):
+class PathDraws(NamedTuple):
     """Which paths to draw: `paths` at each set of parameters.
 
     The band comes from `band`. The estimate is the mean over `centre`, or else over `band`.
     """
 
-    band: Sequence[Params]
+    band: Sequence[HostParams]
     paths: int
-    centre: Sequence[Params] = ()
+    centre: Sequence[HostParams] = ()
 
 
-def check_level(level: float) -> None:
-    if not 0 < level < 1:
-        raise DataError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
-
-
-def host_generator(key: Any) -> np.random.Generator:
+def host_generator(key: Array) -> np.random.Generator:
     """Return NumPy's generator for a JAX key. On a CPU it draws normals several times faster."""
     return np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
 
 def draw_paths(
-    sample: PathSampler, draws: Sequence[Params], paths: int, seed: int
+    sample: PathSampler, draws: Sequence[HostParams], paths: int, seed: int
 ) -> Iterator[np.ndarray]:
     """Yield `paths` rows for each set of parameters. Row `i` uses the same noise in every call."""
     placement = Placement.choose(jax.default_device.value, jnp.result_type(float))
@@ -61,10 +57,14 @@ def draw_paths(
 
 
 def summarise(
-    sample: PathSampler, plan: Plan, level: float, seed: int, bar: Any = None
+    sample: PathSampler,
+    plan: PathDraws,
+    level: float,
+    seed: int,
+    on_draw: Callable[[], object] = lambda: None,
 ) -> np.ndarray:
     """Return the rows mean, lower and upper of what `sample` draws."""
-    total: Any = 0.0
+    total = np.zeros(())
     kept = []
     for which, draws in enumerate((plan.centre, plan.band)):
         for rows in draw_paths(sample, draws, plan.paths, seed):
@@ -72,8 +72,7 @@ def summarise(
                 total = total + rows.mean(axis=0, dtype=float) / len(draws)
             if which == 1 and np.isfinite(rows).all():
                 kept.append(rows.astype(np.float32))
-            if bar is not None:
-                bar.update()
+            on_draw()
     # A few normal draws of the parameters may fall where the model is undefined.
     if not np.isfinite(total).all() or 2 * len(kept) < len(plan.band):
         raise DataError("The variance is not finite at these parameters: check the fit's status.")
@@ -93,7 +92,7 @@ def variance_bands(
     build: Callable[[Grid], PathSampler],
     sessions: Sessions,
     grid: Grid,
-    plan: Plan,
+    plan: PathDraws,
     level: float,
     seed: int,
 ) -> np.ndarray:
@@ -109,4 +108,4 @@ def variance_bands(
     edges = np.searchsorted(day, np.arange(0, day[-1] + days + 1, days))
     parts = [Grid(*(column[a:b] for column in grid)) for a, b in pairwise(edges)]
     with progress_bar(len(parts) * (len(plan.band) + len(plan.centre)), "bands") as bar:
-        return np.hstack([summarise(build(part), plan, level, seed, bar) for part in parts])
+        return np.hstack([summarise(build(part), plan, level, seed, bar.update) for part in parts])

@@ -1,16 +1,18 @@
 """The result of maximum likelihood."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from jaxvol.errors import DataError
-from jaxvol.inference.contract import Residuals as Residuals
-from jaxvol.inference.results.bands import Plan
-from jaxvol.inference.results.result import Result, Summary
-from jaxvol.inference.task import Task
+from jaxvol._util.arguments import check_choice, check_count
+from jaxvol.inference.contract import D, Residuals as Residuals
+from jaxvol.inference.parameters import HostParams
+from jaxvol.inference.results.bands import PathDraws
+from jaxvol.inference.results.result import M, Result, Summary
+from jaxvol.inference.results.stationarity import doubt_of_fit
+from jaxvol.inference.task import RawData, Task
 
 _PATHS_A_CALL = 10
 # Beyond this spread in unconstrained coordinates a normal approximation means nothing.
@@ -18,7 +20,7 @@ _WIDEST_SPREAD = 1.0
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Result):
+class Fit(Result[M, D]):
     """A model at one set of parameters.
 
     `status` is "converged", "boundary", "singular", "too_few_events", "not_converged",
@@ -54,8 +56,8 @@ class Fit(Result):
         return self._errors(self.robust_covariance, "robust_std_error")
 
     def _doubt(self) -> str | None:
-        """Return a model's own reason to distrust a fit that converged, for a warning."""
-        return None
+        """Return a reason beyond its status to distrust this fit, for a warning."""
+        return doubt_of_fit(self.model._persistence(self.estimates, self.data), self.nobs)
 
     def _errors(self, covariance: np.ndarray | None, label: str) -> pd.Series:
         errors = np.nan if covariance is None else np.sqrt(np.abs(covariance.diagonal()))
@@ -73,8 +75,7 @@ class Fit(Result):
 
     def residuals(self, kind: str = "standardized") -> pd.Series:
         """Return one-step residuals: "standardized", "uniform" (the PIT) or "normal" scores."""
-        if kind not in ("standardized", "uniform", "normal"):
-            raise DataError(f"kind must be 'standardized', 'uniform' or 'normal', not {kind!r}.")
+        check_choice("kind", kind, ("standardized", "uniform", "normal"))
         with self._placement.active():
             residuals = self.model._residuals(self.estimates, self.data)
         values = residuals.standardized if kind == "standardized" else residuals.uniform
@@ -93,8 +94,7 @@ class Fit(Result):
 
         uniform = self.residuals("uniform").to_numpy()
         lags = min(20, len(uniform) // 2) if lags is None else lags
-        if not 1 <= lags < len(uniform):
-            raise DataError(f"lags must lie between 1 and {len(uniform) - 1}, not {lags}.")
+        lags = check_count("lags", lags, most=len(uniform) - 1)
         scores = _normal_scores(uniform)
         rows = {
             f"Ljung-Box({lags})": acorr_ljungbox(scores, [lags]).iloc[0].tolist(),
@@ -122,8 +122,12 @@ class Fit(Result):
         ]
         return Summary("\n".join(lines))
 
-    def apply(self, data: Any) -> "Fit":
-        """Return `model.at(params, data)`, keeping the uncertainty of these estimates."""
+    def apply(self, data: D | RawData) -> Self:
+        """Return these estimates, with their uncertainty, applied to other data.
+
+        Whatever was settled from the fitted sample holds for them too, such as how ticks become
+        events and where a recursion starts.
+        """
         model, data = self.model._carry_over(self.data, data)
         return replace(
             model.at(self.estimates, data, dtype=self.dtype),
@@ -133,14 +137,16 @@ class Fit(Result):
             unidentified=self.unidentified,
         )
 
-    def _plan(self, draws: int, seed: int) -> Plan:
+    def _plan(self, draws: int, seed: int) -> PathDraws:
         paths = 1 if self.model._band == "parameters" else _PATHS_A_CALL
         centre = [self.estimates] * (1 if paths == 1 else -(-draws // paths))
         if self.model._band == "state" or self.covariance is None:
-            return Plan(centre, paths)
-        return Plan(self._normal_draws(self.covariance, -(-draws // paths), seed), paths, centre)
+            return PathDraws(centre, paths)
+        return PathDraws(
+            self._normal_draws(self.covariance, -(-draws // paths), seed), paths, centre
+        )
 
-    def _normal_draws(self, covariance: np.ndarray, count: int, seed: int) -> list[dict[str, Any]]:
+    def _normal_draws(self, covariance: np.ndarray, count: int, seed: int) -> list[HostParams]:
         """Draw parameters from the normal approximation, made in unconstrained coordinates."""
         with self._placement.active():
             task = Task.of(self.model, self.data)

@@ -1,27 +1,33 @@
 """The result of NUTS."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.arguments import check_count, check_flag, check_seed
 from jaxvol._util.compat import inference_data
 from jaxvol._util.progress import progress_bar
 from jaxvol.errors import DataError
-from jaxvol.inference.results.bands import Plan
-from jaxvol.inference.results.result import Result, Summary
+from jaxvol.inference.contract import D
+from jaxvol.inference.results.bands import PathDraws
+from jaxvol.inference.results.result import M, Result, Summary
+from jaxvol.inference.results.stationarity import doubt_of_draws
+from jaxvol.inference.task import RawData
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
+_STATIONARITY_DRAWS = 200
 _MAX_POINTWISE_BYTES = 2**31
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Posterior(Result):
+class Posterior(Result[M, D]):
     """Draws of a model's parameters. Its bands join parameter and state uncertainty.
 
-    `status` is "converged", "doubtful" if a diagnostic failed, or "prior" after `sample_prior`.
+    `status` is "converged", "doubtful" if a diagnostic failed or many draws are not stationary,
+    or "prior" after `sample_prior`.
 
     Attributes:
         draws: Each parameter's draws, `(chains, draws)`.
@@ -89,19 +95,20 @@ class Posterior(Result):
         groups = {"posterior": {k: d for k, d in self.draws.items() if k not in self.fixed}}
         if self.stats:
             groups["sample_stats"] = self.stats
-        if log_likelihood:
+        if check_flag("log_likelihood", log_likelihood):
             groups["log_likelihood"] = {"obs": self._pointwise()}
         return inference_data(groups)
 
-    def predictive(self, draws: int = 20, *, seed: int = 0) -> list[Any]:
+    def predictive(self, draws: int = 20, *, seed: int = 0) -> list[D]:
         """Simulate one data set like the fitted one for each of `draws` parameter draws."""
-        seeds = np.random.SeedSequence(seed).generate_state(draws) >> 1
+        draws = check_count("draws", draws)
+        seeds = np.random.SeedSequence(check_seed(seed)).generate_state(draws) >> 1
         with self._placement.active():
             pairs = zip(self._thinned(draws), seeds.tolist(), strict=True)
             return [self.model._replicate(params, self.data, each) for params, each in pairs]
 
-    def apply(self, data: Any) -> "Posterior":
-        """Return these draws of the parameters, applied to other data."""
+    def apply(self, data: D | RawData) -> Self:
+        """Return these draws of the parameters, applied to other data as `Fit.apply` does."""
         model, data = self.model._carry_over(self.data, data)
         fit = model.at(self._thinned(1)[0], data, dtype=self.dtype)
         return replace(self, model=fit.model, data=fit.data, nobs=fit.nobs)
@@ -115,8 +122,8 @@ class Posterior(Result):
         picks = np.arange(count) * int(np.prod(self._shape)) // count
         return [{name: float(d.flat[i]) for name, d in self.draws.items()} for i in picks]
 
-    def _plan(self, draws: int, seed: int) -> Plan:
-        return Plan(self._thinned(draws), 1)
+    def _plan(self, draws: int, seed: int) -> PathDraws:
+        return PathDraws(self._thinned(draws), 1)
 
     def _pointwise(self) -> np.ndarray:
         count = int(np.prod(self._shape))
@@ -136,7 +143,7 @@ class Posterior(Result):
         table[:, constant] += np.random.default_rng(0).uniform(-1e-8, 1e-8, (count, 1))
         return table.reshape(*self._shape, self.nobs)
 
-    def _judged(self) -> "Posterior":
+    def _judged(self) -> Self:
         """Return this posterior with the status that its diagnostics earn."""
         table = self.to_frame().drop(list(self.fixed))
         r_hat, ess = table["r_hat"].fillna(np.inf), table["ess_bulk"].fillna(0)
@@ -155,6 +162,10 @@ class Posterior(Result):
             faults.append(
                 f"The bulk ESS of {ess.idxmin()} is {ess.min():.0f}, below {MIN_ESS}: raise draws."
             )
+        draws = self._thinned(_STATIONARITY_DRAWS)
+        persistences = [self.model._persistence(params, self.data) for params in draws]
+        if doubt := doubt_of_draws(persistences, self.nobs):
+            faults.append(doubt)
         if faults:
             return replace(self, status="doubtful", message=" ".join(faults))
         passed = f"R-hat is at most {r_hat.max():.3f} and bulk ESS at least {ess.min():.0f}."

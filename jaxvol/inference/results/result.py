@@ -1,22 +1,32 @@
 """What a `Fit` and a `Posterior` have in common: volatility with bands, plots and saving."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from jaxvol._util import saving
+from jaxvol._util.arguments import check_count, check_flag, check_probability, check_seed
 from jaxvol._util.files import PathLike
 from jaxvol._util.run_lengths import run_starts
 from jaxvol.data.sessions import Grid, Sessions, Step
 from jaxvol.errors import DataError
+from jaxvol.inference.contract import D, Likelihood, PathSampler
 from jaxvol.inference.devices import Placement
-from jaxvol.inference.results.bands import PathSampler, Plan, check_level, variance_bands
+from jaxvol.inference.results.bands import PathDraws, variance_bands
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 DRAWS = 400
+_LEAST_DRAWS = 20
+
+# The kind of model; `D` is the kind of its data.
+M = TypeVar("M", bound=Likelihood[Any])
 
 
 class Summary(str):
@@ -34,7 +44,7 @@ def volatility_frame(variance: np.ndarray, sessions: Sessions, grid: Grid) -> pd
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result(ABC):
+class Result(ABC, Generic[M, D]):
     """A model applied to data.
 
     Attributes:
@@ -47,8 +57,8 @@ class Result(ABC):
         fixed: The parameters that were held.
     """
 
-    model: Any
-    data: Any
+    model: M
+    data: D
     nobs: int
     dtype: str
     status: str
@@ -56,6 +66,7 @@ class Result(ABC):
     fixed: tuple[str, ...] = ()
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         saving.saveable(cls)
 
     def __repr__(self) -> str:
@@ -71,7 +82,7 @@ class Result(ABC):
         """The estimates, in the units of the data."""
 
     @abstractmethod
-    def _plan(self, draws: int, seed: int) -> Plan:
+    def _plan(self, draws: int, seed: int) -> PathDraws:
         """Return the parameters at which to draw paths."""
 
     @property
@@ -99,7 +110,7 @@ class Result(ABC):
             draws, seed: How many paths make the band, and their random numbers.
         """
         sessions = self.model._sessions(self.data)
-        grid = sessions.grid(every)
+        grid, smoothed = sessions.grid(every), check_flag("smoothed", smoothed)
 
         def build(part: Grid) -> PathSampler:
             return self.model._path_sampler(self.data, part, smoothed=smoothed)
@@ -123,21 +134,24 @@ class Result(ABC):
         variance = self._bands(build, sessions.grid(None), level, draws, seed)
         return pd.DataFrame(variance.T, sessions.index, ["variance", "lower", "upper"])
 
-    def _bands(self, build: Any, grid: Grid, level: float, draws: int, seed: int) -> np.ndarray:
+    def _bands(
+        self, build: Callable[[Grid], PathSampler], grid: Grid, level: float, draws: int, seed: int
+    ) -> np.ndarray:
         plan = self._checked_plan(level, draws, seed)
         with self._placement.active():
             return variance_bands(build, self.model._sessions(self.data), grid, plan, level, seed)
 
-    def _checked_plan(self, level: float, draws: int, seed: int) -> Plan:
-        check_level(level)
-        if draws < 20:
-            raise DataError(f"A band needs at least 20 draws, not {draws}.")
+    def _checked_plan(self, level: float, draws: int, seed: int) -> PathDraws:
+        check_probability("level", level)
+        check_count("draws", draws, _LEAST_DRAWS)
+        check_seed(seed)
         if self.status == "failed":
             raise DataError(f"A failed fit gives no volatility. {self.message}")
         return self._plan(draws, seed)
 
-    def plot(self, every: Step = "5min", level: float = 0.9) -> Any:
+    def plot(self, every: Step = "5min", level: float = 0.9) -> "Figure":
         """Return a matplotlib figure of the volatility with its band, and the model's checks."""
+        check_probability("level", level)
         # Drawing belongs to the report layer, which is above this one and loads matplotlib.
         return import_module("jaxvol.report.figures").overview(self, every, level)
 

@@ -1,81 +1,15 @@
 """The autoregressive conditional duration model."""
 
-from abc import abstractmethod
-from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass
 
 import numpy as np
-from jax import Array
 
-from jaxvol._util.arguments import check_count
-from jaxvol.errors import DataError
+from jaxvol._util.arrays import Numeric
+from jaxvol.data.durations import Durations
 from jaxvol.inference.packing import Observations
-from jaxvol.inference.parameters import Parameter, Params
-from jaxvol.kernels.autoregression import Equation
-from jaxvol.kernels.laws import error_laws
-from jaxvol.models.acd.base import DurationModel, Solver, numbered
-
-
-@dataclass(frozen=True, repr=False)
-class MultiplicativeModel(DurationModel):
-    """A duration is its conditional mean times an error of mean 1."""
-
-    _in_logs = False
-    _laws: ClassVar[Mapping[str, type[error_laws.ErrorLaw]]] = {
-        "exponential": error_laws.Exponential,
-        "weibull": error_laws.Weibull,
-        "gamma": error_laws.Gamma,
-        "burr": error_laws.Burr,
-        "exit_time": error_laws.ExitTimeLaw,
-    }
-
-    _: KW_ONLY
-    diurnal: str | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_count("p", self.p, least=int(self.q > 0))
-        if isinstance(self.diurnal, bool):
-            self._settle(diurnal="quadratic" if self.diurnal else None)
-        if self.diurnal not in (None, "quadratic"):
-            raise DataError(f"diurnal must be None or 'quadratic', not {self.diurnal!r}.")
-
-    @property
-    def _seasonal(self) -> bool:
-        return self.diurnal is not None
-
-    @abstractmethod
-    def _coefficient(self, params: Params, name: str, known: Params) -> Any:
-        """Return the value that `omega`, `alpha1` or the like has in each spell."""
-
-    def _curve_parameters(self) -> list[Parameter]:
-        curve = [
-            Parameter("a1", "positive", 3.0, ("LogNormal", 1.0, 1.5)),
-            Parameter("a2", "real", -0.55, ("Normal", -0.55, 0.2)),
-        ]
-        return curve if self._seasonal else []
-
-    def _curve(self, params: Params, time_of_day: Any) -> Any:
-        return params["a1"] * (time_of_day + params["a2"]) ** 2 + 1 if self._seasonal else 1.0
-
-    def _mean_curve(self, params: Params) -> Any:
-        return self._curve(params, 0.5) + params["a1"] / 12 if self._seasonal else 1.0
-
-    def _diurnal(self, params: Params, data: Any, time_of_day: np.ndarray) -> np.ndarray | None:
-        return self._curve(params, time_of_day) if self._seasonal else None
-
-    def _conditional(
-        self, params: Params, known: Params, constants: Params, solve: Solver
-    ) -> tuple[Any, Array]:
-        unit, curve = constants["unit"], self._curve(params, known.get("time"))
-        equation = Equation(
-            (self._coefficient(params, "omega", known) + self._regression(params, known)) / unit,
-            [self._coefficient(params, name, known) for name in numbered("alpha", self.p)],
-            [self._coefficient(params, name, known) for name in numbered("beta", self.q)],
-            params["initial"] / unit if self.estimate_initial else self._mean_curve(params),
-        )
-        return 0.0, solve(equation, known["y"] * curve) / curve
+from jaxvol.inference.parameters import HostParams, Parameter, Params
+from jaxvol.models.acd.likelihood import numbered
+from jaxvol.models.acd.multiplicative import MultiplicativeModel
 
 
 @dataclass(frozen=True, repr=False)
@@ -87,7 +21,8 @@ class ACD(MultiplicativeModel):
 
     The errors are independent with mean 1. Each series starts with `psi` at the sample mean.
     `alpha1` lies in (0, 1), and so does `beta1` if it is the only one. Further lags may be
-    negative as long as `psi` stays positive, and stationarity is not imposed.
+    negative as long as `psi` stays positive, and stationarity is not imposed: a fit warns
+    if it lacks it.
 
     Volatility follows Proposition 2 of Li, Nolte, Nolte and Yu (2025). It never uses later
     events, and its bands hold parameter uncertainty only.
@@ -100,7 +35,7 @@ class ACD(MultiplicativeModel):
         censored: Add the probability of each series' unfinished last spell to the likelihood.
         estimate_initial: Start each series at a parameter, `initial`.
         variance: "quantile" for Proposition 2, or "hazard" for the older form (their eq. 14).
-        diurnal: "quadratic" for eq. 15 of Pelletier and Wei (2018): the equations then hold for
+        diurnal: Use eq. 15 of Pelletier and Wei (2018): the equations then hold for
             `x g(t)`, with `g(t) = a1 (t + a2)^2 + 1`. Unlike there, `t` is the time of day in
             [0, 1], and the duration on the right is the previous one.
     """
@@ -109,8 +44,11 @@ class ACD(MultiplicativeModel):
     def _linear(self) -> bool:
         return not self._seasonal
 
-    def _coefficient(self, params: Params, name: str, known: Params) -> Any:
+    def _coefficient(self, params: Params, name: str, known: Params) -> Numeric:
         return params[name]
+
+    def _persistence(self, params: HostParams, data: Durations) -> dict[str, float]:
+        return {"the durations (alpha + beta)": self._root(params)}
 
     def _impacts(self) -> list[tuple[str, ...]]:
         return [(name,) for name in numbered("alpha", self.p)]
@@ -125,32 +63,34 @@ class ACD(MultiplicativeModel):
         lags = [first.get(n, Parameter(n, "real", 0.0, ("Normal", 0.0, 0.2))) for n in self._lags]
         unit = float(observations.constants["unit"])
         gap = 1 - sum(parameter.start for parameter in lags)
-        level = Parameter("omega", "positive", gap / _positive(gap), ("LogNormal", 0.0, 1.0), unit)
+        level = Parameter(
+            "omega", "positive", gap / float(_positive(gap)), ("LogNormal", 0.0, 1.0), unit
+        )
         return [level, *lags, *self._curve_parameters()]
 
     @property
     def _lags(self) -> list[str]:
         return numbered("alpha", self.p) + numbered("beta", self.q)
 
-    def _share(self, params: Params) -> Any:
+    def _share(self, params: Params) -> Numeric:
         """Return about omega over the mean duration, which is what the search works on."""
         return _positive(1 - sum(params[name] for name in self._lags)) * self._mean_curve(params)
 
-    def _couple(self, params: dict[str, Any], constants: Mapping[str, Any]) -> dict[str, Any]:
+    def _couple(self, params: dict[str, Numeric], constants: Params) -> dict[str, Numeric]:
         omega = params["omega"] * self._share(params) - self._regression(params, constants)
         return super()._couple(params, constants) | {"omega": omega}
 
-    def _uncouple(self, params: dict[str, Any], constants: Mapping[str, Any]) -> dict[str, Any]:
+    def _uncouple(self, params: dict[str, Numeric], constants: Params) -> dict[str, Numeric]:
         level = (params["omega"] + self._regression(params, constants)) / self._share(params)
         return super()._uncouple(params, constants) | {"omega": level}
 
-    def _typical(self, params: Params, constants: Params) -> float:
+    def _typical(self, params: HostParams, constants: Params) -> float:
         gap = max(1 - sum(params[name] for name in self._lags), 1e-3)
         intercept = params["omega"] + self._regression(params, constants)
-        return abs(intercept) / gap / self._mean_curve(params)
+        return abs(float(intercept / gap / self._mean_curve(params)))
 
 
-def _positive(gap: Any) -> Any:
+def _positive(gap: Numeric) -> Numeric:
     """Return about `gap`, 1 less the persistence, but stay positive where that is not."""
     return (gap + (gap**2 + 0.02**2) ** 0.5) / 2
 

@@ -3,21 +3,28 @@
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import cache
-from typing import Any, ClassVar
+from itertools import zip_longest
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol._util.arguments import check_count
+from jaxvol._util.arguments import check_choice, check_count, settle
+from jaxvol._util.arrays import ArrayLibrary, Numeric
+from jaxvol.data.durations import Durations
 from jaxvol.errors import DataError
 from jaxvol.inference.packing import Observations
-from jaxvol.inference.parameters import Parameter, Params
+from jaxvol.inference.parameters import DeviceParams, HostParams, Parameter, Params
+from jaxvol.inference.results.stationarity import largest_root
 from jaxvol.kernels.autoregression import Equation
 from jaxvol.kernels.laws import error_laws
-from jaxvol.models.acd.base import DurationModel, Solver, numbered
+from jaxvol.models.acd.base import DurationModel
+from jaxvol.models.acd.likelihood import Columns, Solver, numbered
+from jaxvol.models.diurnal_option import diurnal_terms
 
 _VARIANCE = "var_"
+_USUAL_PAIRS = 2  # as in the paper's model iv
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,7 +38,7 @@ class LogACD(DurationModel):
 
     `t` is the time of day in [0, 1] when the spell starts, `v` is like `s` with coefficients
     `var_nu0`, ..., and `u` is independent with mean 0 and variance 1. Model ii is `LogACD()`,
-    iii is `LogACD(garch=True)` and iv is `LogACD(garch=True, fourier=2)`.
+    iii is `LogACD(garch=True)` and iv is `LogACD(garch=True, diurnal=True)`.
 
     Departures: this is the form that the paper's tables report, not its eq. 21, and `v` goes
     through exp so that `h` stays positive. Each series starts at the sample mean of `log x`, or
@@ -42,9 +49,10 @@ class LogACD(DurationModel):
         p, q: The number of lagged log durations, and of lagged errors.
         errors: "normal", "t" (parameter `df`) or "exit_time" (the log exit time).
         garch: The number of alphas and of betas; True means (1, 1). Without it `h` is constant.
-            (0, 0) with `fourier` gives a variance that is seasonal only.
-        fourier: The number of cosine and sine pairs in `s` and `v`. With 0 they are quadratic,
-            and with None constant.
+            (0, 0) with `diurnal` gives a variance that is seasonal only.
+        diurnal: The number of cosine and sine pairs in `s` and `v`; True means 2. With
+            "quadratic" there are none, and by default `s` and `v` are constant.
+        fourier: An older spelling of `diurnal`, in which 0 means "quadratic".
         covariates, censored, estimate_initial, variance: As for `ACD`. Here `initial` is the
             mean of each series' first log duration.
     """
@@ -60,24 +68,35 @@ class LogACD(DurationModel):
     _: KW_ONLY
     garch: tuple[int, int] | bool | None = None
     fourier: int | None = None
+    diurnal: bool | int | str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.fourier is not None:
-            check_count("fourier", self.fourier, 0)
+            settle(self, fourier=check_count("fourier", self.fourier, 0))
+        if self.fourier is not None and self.diurnal is not None:
+            raise DataError("fourier is an older spelling of diurnal: give only diurnal.")
+        if isinstance(self.diurnal, str):
+            check_choice("diurnal, if not True, False or a number,", self.diurnal, ("quadratic",))
+        elif self.diurnal is not None:
+            settle(self, diurnal=diurnal_terms(self.diurnal, _USUAL_PAIRS) or False)
         garch = self.garch
-        if garch is None or isinstance(garch, bool):
-            self._settle(garch=(1, 1) if garch else None)
+        if garch is None or isinstance(garch, bool | np.bool_):
+            settle(self, garch=(1, 1) if garch else None)
             return
         if np.shape(garch) != (2,):
             raise DataError(f"garch must be True or two orders such as (1, 1), not {garch!r}.")
-        check_count("garch's second order", garch[1], 0)
-        check_count("garch's first order", garch[0], least=int(garch[1] > 0))
-        self._settle(garch=tuple(garch))
+        betas = check_count("garch's second order", garch[1], 0)
+        settle(self, garch=(check_count("garch's first order", garch[0], min(betas, 1)), betas))
+
+    @property
+    def _pairs(self) -> int | None:
+        """The number of cosine and sine pairs, or None without a diurnal curve."""
+        return 0 if isinstance(self.diurnal, str) else self.diurnal or self.fourier
 
     @property
     def _seasonal(self) -> bool:
-        return self.fourier is not None
+        return self._pairs is not None
 
     @property
     def _garch_lags(self) -> tuple[list[str], list[str]]:
@@ -86,27 +105,31 @@ class LogACD(DurationModel):
 
     def _order(self, prefix: str) -> int | None:
         """Return the Fourier order of `s`, or of `v` given its prefix."""
-        return None if prefix and self.garch is None else self.fourier
+        return None if prefix and self.garch is None else self._pairs
 
     def _names(self, prefix: str) -> list[str]:
         return [prefix + name for name in ("nu0", *_terms(0.0, self._order(prefix), np))]
 
-    def _clock_terms(self, time_of_day: Any, xp: Any) -> dict[str, Any]:
-        terms = list(_terms(time_of_day, self.fourier, xp).values())
+    def _clock_terms(self, time_of_day: np.ndarray | Array, xp: ArrayLibrary) -> Columns:
+        terms = list(_terms(time_of_day, self._pairs, xp).values())
         return {"terms": xp.stack(terms, axis=-1)} if terms else {}
 
-    def _season(self, params: Params, prefix: str, known: Params) -> Any:
+    def _season(self, params: Params, prefix: str, known: Params) -> Numeric:
         constant, *names = self._names(prefix)
         if not names:
             return params[constant]
-        return params[constant] + (known["terms"] * _stacked(params, names)).sum(axis=-1)
+        return params[constant] + (_stacked(params, names) * known["terms"]).sum(axis=-1)
 
-    def _gap(self, params: Params) -> Any:
+    def _gap(self, params: Params) -> Numeric:
         return 1 - sum(params[name] for name in numbered("phi", self.p))
 
     def _conditional(
-        self, params: Params, known: Params, constants: Params, solve: Solver
-    ) -> tuple[Any, Array]:
+        self,
+        params: Params,
+        known: DeviceParams,
+        constants: Params,
+        solve: Solver,
+    ) -> tuple[Numeric, Array]:
         y, gap, log_unit = known["y"], self._gap(params), jnp.log(constants["unit"])
         usual = self._regression(params, constants)
         season = self._season(params, "", known) + usual - gap * log_unit
@@ -127,6 +150,15 @@ class LogACD(DurationModel):
             start = variance / (1 - sum(alphas) - sum(betas))
             variance = solve(Equation(variance, alphas, betas, start), (y - mean) ** 2)
         return mean, jnp.sqrt(variance)
+
+    def _persistence(self, params: HostParams, data: Durations) -> dict[str, float]:
+        phis = [params[name] for name in numbered("phi", self.p)]
+        alphas, betas = ([params[name] for name in names] for names in self._garch_lags)
+        sums = [alpha + beta for alpha, beta in zip_longest(alphas, betas, fillvalue=0.0)]
+        return {
+            "the log durations (phi)": largest_root(phis),
+            "their GARCH variance (alpha + beta)": largest_root(sums),
+        }
 
     def _impacts(self) -> list[tuple[str, ...]]:
         phis, thetas = numbered("phi", self.p), numbered("theta", self.q)
@@ -157,13 +189,14 @@ class LogACD(DurationModel):
         parameters += [Parameter(n, "unit", 0.04 / len(alphas), ("Beta", 2, 15)) for n in alphas]
         return parameters + [Parameter(n, "unit", 0.7 / len(betas), ("Beta", 3, 2)) for n in betas]
 
-    def _couple(self, params: dict[str, Any], constants: Mapping[str, Any]) -> dict[str, Any]:
+    def _couple(self, params: dict[str, Numeric], constants: Params) -> dict[str, Numeric]:
         """Map nearly uncorrelated coordinates to the paper's coefficients.
 
         Those are `phi1 + theta1`; the long-run mean and log variance, on regressors that are
         orthonormal over the day; and each GARCH weight as a share of what the others leave.
         """
-        coupled, rest = dict(params), 1.0
+        coupled = dict(params)
+        rest: Numeric = 1.0
         for name in (name for names in self._garch_lags for name in names):
             coupled[name], rest = rest * params[name], rest * (1 - params[name])
         if self.p and self.q:
@@ -174,10 +207,11 @@ class LogACD(DurationModel):
         coupled["nu0"] = coupled["nu0"] - self._regression(params, constants)
         return coupled
 
-    def _uncouple(self, params: dict[str, Any], constants: Mapping[str, Any]) -> dict[str, Any]:
-        own, rest = dict(params), 1.0
+    def _uncouple(self, params: dict[str, Numeric], constants: Params) -> dict[str, Numeric]:
+        own = dict(params)
+        rest: Numeric = 1.0
         for name in (name for names in self._garch_lags for name in names):
-            own[name], rest = params[name] / rest, max(rest - params[name], 1e-16)
+            own[name], rest = params[name] / rest, np.maximum(rest - params[name], 1e-16)
         if self.p and self.q:
             own["theta1"] = params["theta1"] + params["phi1"]
         own["var_nu0"] = params["var_nu0"] - np.log(rest)
@@ -185,7 +219,7 @@ class LogACD(DurationModel):
         own |= {name: own[name] / (self._gap(params) or 1e-16) for name in self._names("")}
         return own | self._rotated(own, "", back=True) | self._rotated(own, _VARIANCE, back=True)
 
-    def _rotated(self, params: Params, prefix: str, *, back: bool = False) -> dict[str, Any]:
+    def _rotated(self, params: Params, prefix: str, *, back: bool = False) -> dict[str, Numeric]:
         """Map coefficients of orthonormal regressors to those of the Fourier terms, or back."""
         names, root = self._names(prefix), _gram_root(self._order(prefix))
         values = _stacked(params, names)
@@ -193,19 +227,22 @@ class LogACD(DurationModel):
         rotated = (matrix * values[..., None, :]).sum(axis=-1)
         return {name: rotated[..., at] for at, name in enumerate(names)}
 
-    def _diurnal(self, params: Params, data: Any, time_of_day: np.ndarray) -> np.ndarray | None:
+    def _diurnal(
+        self, params: HostParams, data: Durations, time_of_day: np.ndarray
+    ) -> np.ndarray | None:
         if not self._seasonal:
             return None
-        level = self._season(params, "", self._clock_terms(time_of_day, np)) / self._gap(params)
+        season = self._season(params, "", self._clock_terms(time_of_day, np))
+        level = np.asarray(season / self._gap(params))
         factor = np.exp(level.min() - level)
         return factor / factor.mean()
 
-    def _typical(self, params: Params, constants: Params) -> float:
+    def _typical(self, params: HostParams, constants: Params) -> float:
         level = (params["nu0"] + self._regression(params, constants)) / (self._gap(params) or 1.0)
         return float(np.exp(np.clip(level, -100, 100)))
 
 
-def _terms(time: Any, order: int | None, xp: Any) -> dict[str, Any]:
+def _terms(time: Numeric, order: int | None, xp: ArrayLibrary) -> dict[str, Numeric]:
     """Return the regressors of the flexible Fourier form, by the names of their coefficients."""
     if order is None:
         return {}
@@ -225,10 +262,10 @@ def _gram_root(order: int | None) -> np.ndarray:
     return root * np.sign(root.diagonal())[:, None]
 
 
-def _stacked(params: Params, names: list[str]) -> Any:
+def _stacked(params: Params, names: list[str]) -> np.ndarray | Array:
     values = [params[name] for name in names]
     return (jnp if isinstance(values[0], Array) else np).stack(values, axis=-1)
 
 
-def _log(value: Any) -> Any:
+def _log(value: Numeric) -> Numeric:
     return jnp.log(value) if isinstance(value, Array) else np.log(np.maximum(value, 1e-300))

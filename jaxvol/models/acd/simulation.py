@@ -1,10 +1,9 @@
 """Simulation and forecasts for the ACD family, from the same equations as the likelihood."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from numbers import Integral
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,40 +11,19 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from jaxvol.data.calendars import simulated_sessions
-from jaxvol.data.durations import Durations
+from jaxvol._util.arrays import Numeric
+from jaxvol.data.durations import Covariates, Durations
 from jaxvol.errors import DataError
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.packing import padded_size
-from jaxvol.inference.parameters import Params
-from jaxvol.inference.results.bands import check_level
+from jaxvol.inference.parameters import DeviceParams, Params
 from jaxvol.inference.task import Task
 from jaxvol.kernels import autoregression
+from jaxvol.models.acd.likelihood import Clock, DurationLikelihood
 from jaxvol.models.acd.variance import FALLBACK_SCALE
 
 _BLOCK = 128
 _MAX_CELLS = 20_000_000
-
-
-class Clock(NamedTuple):
-    """For each series the time of day at its open, and the length of a day in its own unit.
-
-    Without sessions, a day is as long as the longest series.
-    """
-
-    opening: np.ndarray
-    length: float
-
-    @classmethod
-    def of(cls, data: Durations) -> "Clock":
-        series = np.arange(len(data.tail))
-        if data.sessions is None:
-            return cls(0.0 * series, float(data.tail_start.max()))
-        return cls(data.sessions.time_of_day(series, 0.0 * series), data.sessions.length)
-
-    def at(self, series: Any, elapsed: Any) -> Any:
-        """Return the time of day, in [0, 1]."""
-        return (self.opening[series] + elapsed / self.length).clip(0.0, 1.0)
 
 
 class _Setting(NamedTuple):
@@ -57,34 +35,16 @@ class _Setting(NamedTuple):
 
 
 class _Carry(NamedTuple):
-    elapsed: Any
-    previous: Any
-    histories: Any
+    elapsed: np.ndarray | Array
+    previous: np.ndarray | Array
+    histories: list[autoregression.History] | None
 
 
-def simulate(
-    model: Any,
-    params: Params,
-    n: int | None,
-    days: int | None,
-    threshold: float | None,
-    covariates: Mapping[str, Any] | None,
-    seed: int,
-) -> Durations:
-    """See `DurationModel.simulate`."""
-    if (n is None) == (days is None):
-        raise DataError("Give either n, for one series, or days, for trading sessions.")
-    if days is None:
-        if threshold is not None or model._seasonal:
-            raise DataError("A threshold or a seasonal model needs a clock: give days, not n.")
-        like = Durations.from_array(np.ones(_size(n, "n")), covariates=covariates)
-    else:
-        if covariates is not None or not (threshold is None or 0 < threshold < np.inf):
-            raise DataError("With days, give no covariates, and a threshold that is positive.")
-        sessions = simulated_sessions(_size(days, "days"))
-        like = Durations.from_events([np.ones(1)] * days, sessions, threshold or 0.001)
-    task = Task.of(replace(model, censored=False), like)
-    model, values = task.model, task.check(params, complete=True)
+def simulate(model: DurationLikelihood, params: Params, like: Durations, seed: int) -> Durations:
+    """Simulate over the sessions of `like`, or else as many durations, with its covariates."""
+    model = replace(model, censored=False)._resolve(like)
+    task = Task.of(model, like)
+    values = task.check(params, complete=True)
     constants = dict(task.observations.constants)
     constants["unit"] = model._typical(values, constants)
     if not model._in_logs and not model._linear and not model._seasonal:
@@ -95,31 +55,31 @@ def simulate(
     return _assemble(like, *_like(model, values, constants, like, seed, True))
 
 
-def replicate(model: Any, params: Params, data: Durations, seed: int) -> Durations:
-    """Simulate over the sessions of `data`, or else as many durations, with its covariates."""
+def replicate(model: DurationLikelihood, params: Params, data: Durations, seed: int) -> Durations:
+    """Simulate as `simulate` does, but from the baseline of `data`, and at any parameters."""
     constants = model._observe(data).constants
     return _assemble(data, *_like(model, params, constants, data, seed, False))
 
 
 def forecast(
-    model: Any,
+    model: DurationLikelihood,
     params: Params,
     data: Durations,
     steps: int,
     level: float,
-    covariates: Mapping[str, Any] | None,
+    covariates: Covariates | None,
     paths: int,
     seed: int,
 ) -> pd.DataFrame:
     """See `DurationModel.forecast`."""
-    check_level(level)
-    if _size(steps, "steps") * _size(paths, "paths") > _MAX_CELLS:
-        raise DataError(f"steps times paths must not exceed {_MAX_CELLS:,}: lower one of them.")
+    if steps * paths > _MAX_CELLS:
+        raise DataError(f"horizon times paths must not exceed {_MAX_CELLS:,}: lower one of them.")
+    model = model._resolve(data)
     task = Task.of(model, data)
-    model, values = task.model, task.check(params, complete=True)
+    values = task.check(params, complete=True)
     future = Durations.from_array(np.ones(steps), covariates=covariates)
-    if set(future.covariates) != set(model.covariates):
-        raise DataError(f"Give future values of exactly the covariates {list(model.covariates)}.")
+    if set(future.covariates) != set(names := list(model.covariates or ())):
+        raise DataError(f"Give future values of exactly the covariates {names}.")
     last = data.span[-1]
     rows, clock = slice(data.offsets[last], None), Clock.of(data)
     clock = clock._replace(opening=clock.opening[[last]])
@@ -142,7 +102,12 @@ def forecast(
 
 
 def _like(
-    model: Any, params: Params, constants: Params, data: Durations, seed: int, strict: bool
+    model: DurationLikelihood,
+    params: Params,
+    constants: Params,
+    data: Durations,
+    seed: int,
+    strict: bool,
 ) -> list[np.ndarray]:
     """Return each series' durations: up to its close, or without sessions as many as it has."""
     counts, clock = np.diff(data.offsets), Clock.of(data)
@@ -169,7 +134,11 @@ def _like(
 
 
 def _blocks(
-    model: Any, setting: _Setting, data: Durations, lanes: np.ndarray, rng: np.random.Generator
+    model: DurationLikelihood,
+    setting: _Setting,
+    data: Durations,
+    lanes: np.ndarray,
+    rng: np.random.Generator,
 ) -> Iterator[tuple[Array, Array]]:
     """Yield ever more steps of durations, with their scales."""
     law, columns = model._law(setting.params), _columns(model, data)
@@ -199,11 +168,12 @@ def _assemble(like: Durations, *series: np.ndarray) -> Durations:
     return made.with_covariates({k: v.take(rows, mode="wrap") for k, v in like.covariates.items()})
 
 
-def _columns(model: Any, data: Durations) -> dict[str, np.ndarray]:
-    return {s: data.covariates[n] for s, n in zip(model._slopes, model.covariates, strict=True)}
+def _columns(model: DurationLikelihood, data: Durations) -> dict[str, np.ndarray]:
+    pairs = zip(model._slopes, model.covariates or (), strict=True)
+    return {slope: data.covariates[name] for slope, name in pairs}
 
 
-def _checked(x: Any, scale: Any, *, strict: bool) -> np.ndarray:
+def _checked(x: np.ndarray | Array, scale: np.ndarray | Array, *, strict: bool) -> np.ndarray:
     x = np.asarray(x)
     if not np.isfinite(x).all() or (strict and not ((np.asarray(scale) > 0) & (x > 0)).all()):
         raise DataError(
@@ -213,14 +183,10 @@ def _checked(x: Any, scale: Any, *, strict: bool) -> np.ndarray:
     return np.clip(x, 1e-300, 1e250)
 
 
-def _size(value: Any, name: str) -> int:
-    if not isinstance(value, Integral) or not 1 <= int(value) <= _MAX_CELLS:
-        raise DataError(f"{name} must be a whole number from 1 to {_MAX_CELLS:,}, not {value!r}.")
-    return int(value)
-
-
 @partial(jax.jit, static_argnums=0)
-def _advance(model: Any, setting: _Setting, carry: _Carry, inputs: Params) -> tuple[_Carry, Any]:
+def _advance(
+    model: DurationLikelihood, setting: _Setting, carry: _Carry, inputs: DeviceParams
+) -> tuple[_Carry, tuple[Array, ...]]:
     """Run steps whose "error" is given, or else whose duration "x" is."""
     step = partial(_step, model, setting)
     if carry.histories is not None:
@@ -230,15 +196,18 @@ def _advance(model: Any, setting: _Setting, carry: _Carry, inputs: Params) -> tu
     return carry, tuple(jnp.concatenate([a[None], b]) for a, b in zip(head, rest, strict=True))
 
 
-def _step(model: Any, setting: _Setting, carry: _Carry, inputs: Params) -> tuple[_Carry, Any]:
+def _step(
+    model: DurationLikelihood, setting: _Setting, carry: _Carry, inputs: DeviceParams
+) -> tuple[_Carry, tuple[Array, ...]]:
     params, constants, clock = setting
     unit = constants["unit"]
-    known = dict(inputs) | model._lag_terms(carry.previous, unit)
-    known |= model._clock_terms(clock.at(slice(None), carry.elapsed), jnp)
+    time_of_day = clock.at(slice(None), carry.elapsed)
+    terms = model._lag_terms(carry.previous, unit) | model._clock_terms(time_of_day, jnp)
+    known = {**inputs, **{name: jnp.asarray(term) for name, term in terms.items()}}
 
-    def conditional(y: Array) -> tuple[Any, Array, list[autoregression.History]]:
+    def conditional(y: Array) -> tuple[Numeric, Array, list[autoregression.History]]:
         solve = autoregression.Stepper(carry.histories)
-        location, scale = model._conditional(params, known | {"y": y}, constants, solve)
+        location, scale = model._conditional(params, {**known, "y": y}, constants, solve)
         return location, scale, solve.histories
 
     # The law of a duration does not depend on it; the second call only records it.
@@ -246,6 +215,6 @@ def _step(model: Any, setting: _Setting, carry: _Carry, inputs: Params) -> tuple
     if "x" in inputs:
         y = jnp.log(inputs["x"] / unit) if model._in_logs else inputs["x"] / unit
     else:
-        y = location + jnp.where(scale <= 0, FALLBACK_SCALE, scale) * inputs["error"]
-    x = inputs.get("x", unit * (jnp.exp(y) if model._in_logs else y))
+        y = jnp.where(scale <= 0, FALLBACK_SCALE, scale) * inputs["error"] + location
+    x = inputs.get("x", (jnp.exp(y) if model._in_logs else y) * unit)
     return _Carry(carry.elapsed + x, x, conditional(y)[2]), (x, scale + jnp.zeros_like(x))

@@ -1,17 +1,19 @@
 """The threshold ACD model."""
 
-from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxvol._util.arguments import settle
+from jaxvol._util.arrays import Numeric
+from jaxvol.data.durations import Durations
 from jaxvol.errors import DataError
 from jaxvol.inference.packing import Observations
-from jaxvol.inference.parameters import Parameter, Params
-from jaxvol.models.acd.acd import MultiplicativeModel
-from jaxvol.models.acd.base import numbered
+from jaxvol.inference.parameters import HostParams, Parameter, Params
+from jaxvol.models.acd.likelihood import Columns, numbered
+from jaxvol.models.acd.multiplicative import MultiplicativeModel
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,7 +28,7 @@ class TACD(MultiplicativeModel):
 
     Args:
         threshold: One duration, or several in increasing order, in the unit of the data. By
-            default it is the mean of the durations that the model is applied to.
+            default it is the mean of the fitted durations, which `apply` keeps.
         p, q, errors, covariates, censored, estimate_initial, variance, diurnal: As for `ACD`.
     """
 
@@ -42,21 +44,25 @@ class TACD(MultiplicativeModel):
         if not is_numeric or not (np.diff(edges, prepend=0) > 0).all():
             raise DataError(f"threshold must be positive and increasing, not {self.threshold!r}.")
         values = tuple(map(float, edges))
-        self._settle(threshold=values if len(values) > 1 else values[0])
+        settle(self, threshold=values if len(values) > 1 else values[0])
 
     @property
     def _suffixes(self) -> list[str]:
         return numbered("_regime", np.size(self.threshold or 1) + 1)
 
-    def _lag_terms(self, previous: Any, unit: Any) -> dict[str, Any]:
+    def _lag_terms(self, previous: np.ndarray | Array, unit: Numeric) -> Columns:
         edges = [unit] if self.threshold is None else np.ravel(self.threshold).tolist()
         return {f"above{number}": previous > edge for number, edge in enumerate(edges)}
 
-    def _coefficient(self, params: Params, name: str, known: Params) -> Any:
+    def _coefficient(self, params: Params, name: str, known: Params) -> Numeric:
         value = params[name + self._suffixes[0]]
         for number, suffix in enumerate(self._suffixes[1:]):
             value = jnp.where(known[f"above{number}"], params[name + suffix], value)
         return value
+
+    def _persistence(self, params: HostParams, data: Durations) -> dict[str, float]:
+        """Durations that grow stay in the last regime, so the others may well be explosive."""
+        return {"the last regime (alpha + beta)": self._root(params, self._suffixes[-1])}
 
     def _impacts(self) -> list[tuple[str, ...]]:
         return [(name,) for suffix in self._suffixes for name in numbered("alpha", self.p, suffix)]
@@ -74,17 +80,18 @@ class TACD(MultiplicativeModel):
         ]
         return parameters + self._curve_parameters()
 
-    def _shift_intercepts(self, params: Params, shift: Any) -> dict[str, Any]:
+    def _shift_intercepts(self, params: Params, shift: Numeric) -> dict[str, Numeric]:
         return {f"omega{suffix}": params[f"omega{suffix}"] + shift for suffix in self._suffixes}
 
-    def _couple(self, params: dict[str, Any], constants: Mapping[str, Any]) -> dict[str, Any]:
+    def _couple(self, params: dict[str, Numeric], constants: Params) -> dict[str, Numeric]:
         intercepts = self._shift_intercepts(params, -self._regression(params, constants))
         return super()._couple(params, constants) | intercepts
 
-    def _uncouple(self, params: dict[str, Any], constants: Mapping[str, Any]) -> dict[str, Any]:
+    def _uncouple(self, params: dict[str, Numeric], constants: Params) -> dict[str, Numeric]:
         intercepts = self._shift_intercepts(params, self._regression(params, constants))
         return super()._uncouple(params, constants) | intercepts
 
-    def _typical(self, params: Params, constants: Params) -> float:
+    def _typical(self, params: HostParams, constants: Params) -> float:
         intercepts = self._shift_intercepts(params, self._regression(params, constants))
-        return 10 * max(map(abs, intercepts.values())) / self._mean_curve(params)
+        largest = max(abs(float(each)) for each in intercepts.values())
+        return float(10 * largest / self._mean_curve(params))

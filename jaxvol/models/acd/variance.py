@@ -9,7 +9,6 @@ both edge corrections of their eq. 10.
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +20,11 @@ from jaxvol._util.run_lengths import run_starts
 from jaxvol.data.durations import Durations
 from jaxvol.data.sessions import Grid
 from jaxvol.errors import DataWarning, warn
-from jaxvol.inference.parameters import Params
-from jaxvol.inference.results.bands import PathSampler
+from jaxvol.inference.contract import PathSampler
+from jaxvol.inference.parameters import HostParams
 from jaxvol.kernels.laws import exit_time
 from jaxvol.kernels.laws.error_laws import ErrorLaw
+from jaxvol.models.acd.likelihood import DurationLikelihood
 
 _BLOCK = 4096
 _KNOTS, _STEP = np.linspace(-30, 30, 6001, retstep=True)
@@ -33,14 +33,18 @@ FALLBACK_SCALE = 0.1
 
 
 def path_sampler(
-    model: Any, state: Callable[[Params], tuple[np.ndarray, ...]], data: Durations, grid: Grid
+    model: DurationLikelihood,
+    state: Callable[[HostParams], tuple[np.ndarray, ...]],
+    data: Durations,
+    grid: Grid,
 ) -> PathSampler:
     """Return the variance in each interval of `grid` as a function of the parameters.
 
     `state` gives the location and scale of every spell, each series' tail included.
     """
+    assert data.credit is not None and data.tail_credit is not None
     start, length, credit = (
-        np.insert(spells, data.offsets[1:], tails)  # type: ignore[arg-type]
+        np.insert(spells, data.offsets[1:], tails)
         for spells, tails in (
             (data.start, data.tail_start),
             (data.values, data.tail),
@@ -68,7 +72,7 @@ def path_sampler(
     is_tail = np.isin(np.arange(len(start)), offsets[1:] - 1)
     unchecked = True
 
-    def sample(params: Params, key: Any, paths: int) -> np.ndarray:
+    def sample(params: HostParams, key: Array, paths: int) -> np.ndarray:
         nonlocal unchecked
         location, scale = (np.asarray(part, float) for part in state(params))
         if not (scale[~is_tail] > 0).all():
@@ -90,7 +94,7 @@ def path_sampler(
     return sample
 
 
-def _check_calibration(model: Any, events: np.ndarray) -> None:
+def _check_calibration(model: DurationLikelihood, events: np.ndarray) -> None:
     """Warn unless a completed spell is worth about one event, as it is under a law that fits."""
     if len(events) >= 100 and not 2 / 3 < (mean := events.mean()) < 3 / 2:
         warn(
@@ -101,7 +105,7 @@ def _check_calibration(model: Any, events: np.ndarray) -> None:
         )
 
 
-def _in_blocks(model: Any, params: Params, errors: np.ndarray) -> np.ndarray:
+def _in_blocks(model: DurationLikelihood, params: HostParams, errors: np.ndarray) -> np.ndarray:
     """Evaluate `_events` in blocks of one size, so that it compiles once."""
     dtype = jnp.result_type(float)
     shapes = np.array([params[name] for name in model._shape_names], dtype)

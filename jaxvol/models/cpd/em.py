@@ -19,7 +19,7 @@ _MAX_CYCLES = 300
 
 _value_and_gradient = jax.jit(jax.value_and_grad(objective.log_likelihood, 2), static_argnums=0)
 
-Step = Callable[[np.ndarray], tuple[float, np.ndarray]]
+_EMStep = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
 def find_mode(task: Task, placement: Placement) -> Mode:
@@ -54,7 +54,7 @@ def find_mode(task: Task, placement: Placement) -> Mode:
     return Mode(u, curve, bool(gain < 10 * enough))
 
 
-def _cycle(step: Step, u: np.ndarray, reach: float) -> tuple[float, np.ndarray, float]:
+def _cycle(step: _EMStep, u: np.ndarray, reach: float) -> tuple[float, np.ndarray, float]:
     """Take two EM steps and leap along them, keeping the leap only if the likelihood rises."""
     once = step(u)[1]
     value, twice = step(once)

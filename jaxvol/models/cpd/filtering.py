@@ -5,14 +5,14 @@ at quadrature nodes, it has a fixed size and no component is dropped: one event 
 the exponential density, and a possible change adds a multiple of the prior.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import digamma, gammaln, polygamma
 
+from jaxvol._util.arrays import ArrayLibrary, Numeric
+from jaxvol.inference.parameters import A
 from jaxvol.kernels.recurrence import lagged
 from jaxvol.models.cpd.quadrature import Nodes
 
@@ -39,13 +39,15 @@ def log_densities(
     return logs - jnp.where(first, jnp.log(odds), jnp.log1p(odds))
 
 
-def log_prior(shape: Any, rate: Any, log_intensity: Any, xp: Any) -> Any:
+def log_prior(shape: Numeric, rate: Numeric, log_intensity: Numeric, xp: ArrayLibrary) -> Numeric:
     """Return the log of the prior density of the log intensity, times Gamma(shape)."""
     scaled = log_intensity + xp.log(rate)
     return shape * scaled - xp.exp(scaled)
 
 
-def extend(order: Any, total: Any, log_weight: Any, length: Any, event: Any, xp: Any) -> Any:
+def extend(
+    order: A, total: A, log_weight: A, length: A, event: A | float, xp: ArrayLibrary
+) -> tuple[A, A, A]:
     """Add a spell to a segment: update its Gamma law's shape and rate, and its log likelihood."""
     longer = total + length
     gain = event * xp.log(order / longer) - order * xp.log1p(length / total)
@@ -63,7 +65,7 @@ def _renewals(point: Array, grid: Nodes, rows: int) -> Array:
     slopes = (scaled - digamma(shape), (shape - jnp.exp(scaled)) / rate, 1 / odds)
     factors = [1.0, *slopes]
     if rows > 4:
-        bends: tuple[Any, ...] = (
+        bends: tuple[Numeric, ...] = (
             -polygamma(1, shape),
             1 / rate,
             0.0,
@@ -207,7 +209,9 @@ def draw_starts(
             predictive density or survival, and the chance that it has the last one's intensity.
     """
 
-    def step(state: tuple[Array, ...], row: Any) -> tuple[tuple[Array, ...], Array]:
+    def step(
+        state: tuple[Array, ...], row: tuple[tuple[Array, ...], Array]
+    ) -> tuple[tuple[Array, ...], Array]:
         order, total, log_weight, left = state
         (length, event, log_density, kept), uniform = row
         order, total, log_weight = extend(

@@ -5,14 +5,14 @@ small and one compiled program serves any amount of data.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxvol.errors import DataError
 from jaxvol.inference.devices import Placement
-from jaxvol.inference.parameters import Params
+from jaxvol.inference.parameters import HostParams
 from jaxvol.models.cpd import filtering, quadrature
 
 _BLOCK = 1024
@@ -22,7 +22,7 @@ OUT_OF_REACH = (
 )
 
 
-class Law(NamedTuple):
+class IntensityPrior(NamedTuple):
     """The model's parameters, with the prior as masses at increasing nodes."""
 
     shape: float
@@ -32,14 +32,16 @@ class Law(NamedTuple):
     prior: np.ndarray
 
     @classmethod
-    def of(cls, params: Params, log_intensity: np.ndarray, log_weight: np.ndarray) -> "Law":
+    def of(
+        cls, params: HostParams, log_intensity: np.ndarray, log_weight: np.ndarray
+    ) -> "IntensityPrior":
         from scipy.special import gammaln
 
         shape, rate, p = (float(params[name]) for name in ("shape", "rate", "p"))
         log_prior = filtering.log_prior(shape, rate, log_intensity, np) - gammaln(shape)
         return cls(shape, rate, p, log_intensity, np.exp(log_prior + log_weight))
 
-    def survival(self, before: np.ndarray, keep: Any, elapsed: Any) -> np.ndarray:
+    def survival(self, before: np.ndarray, keep: float, elapsed: np.ndarray) -> np.ndarray:
         """Return the chance that spells outlast `elapsed`, given the laws after the last events."""
         decay = np.exp(-np.multiply.outer(elapsed, np.exp(self.log_intensity)))
         fresh = (1 + elapsed / self.rate) ** -self.shape
@@ -61,7 +63,7 @@ class Law(NamedTuple):
         return np.stack(columns, axis=1)
 
 
-class Filter:
+class BatchFilter:
     """Series of durations, `values[offsets[i]:offsets[i + 1]]`, ready for any parameters.
 
     Args:
@@ -81,20 +83,22 @@ class Filter:
         self._count = max(nodes, quadrature.node_count(self._stretches, np.median(values)))
         self._cpu = Placement.choose("cpu", "float64")
 
-    def law(self, params: Params, fineness: int = 1) -> Law:
+    def law(self, params: HostParams, fineness: int = 1) -> IntensityPrior:
         """Return the parameters with their nodes, `fineness` times as many as integrals need."""
         point = (float(params[name]) for name in ("shape", "rate", "p"))
         with self._cpu.active():
             grid = quadrature.nodes(*point, self._stretches, count=fineness * self._count)
         if np.isnan(grid.log_weight).any():
             raise DataError(OUT_OF_REACH)
-        return Law.of(params, *map(np.asarray, grid))
+        return IntensityPrior.of(params, *map(np.asarray, grid))
 
-    def keep(self, law: Law) -> np.ndarray:
+    def keep(self, law: IntensityPrior) -> np.ndarray:
         """Return the chance that each spell has the intensity of the one before."""
         return np.where(self.first, 0.0, 1 - law.p)
 
-    def predict(self, law: Law, after: np.ndarray, elapsed: np.ndarray) -> tuple[np.ndarray, ...]:
+    def predict(
+        self, law: IntensityPrior, after: np.ndarray, elapsed: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
         """Return each duration's log density, and the log survival of some running spells.
 
         Args:
@@ -112,7 +116,7 @@ class Filter:
                 survival[part] = law.survival(before, 1 - law.p, elapsed[part])
         return np.log(density), np.log(np.maximum(survival, np.finfo(float).tiny))
 
-    def table(self, params: Params, level: float, *, smoothed: bool) -> pd.DataFrame:
+    def table(self, params: HostParams, level: float, *, smoothed: bool) -> pd.DataFrame:
         """Return each spell's mean intensity, its band, and the chance that it is a new draw."""
         law = self.law(params, fineness=3)
         keep, result = self.keep(law), np.empty((len(self.values), 4))
@@ -139,7 +143,9 @@ class Filter:
         result[self.first, 3] = 1.0
         return pd.DataFrame(result, columns=["intensity", "lower", "upper", "change_probability"])
 
-    def _forward(self, law: Law) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
+    def _forward(
+        self, law: IntensityPrior
+    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
         """Yield each block's rows, the law before it, its filtered laws and its densities."""
         before, keep = law.prior, self.keep(law)
         for start in range(0, len(self.values), _BLOCK):
@@ -148,7 +154,9 @@ class Filter:
             yield rows, before, filtered[: rows.stop - start], density[: rows.stop - start]
             before = filtered[-1].copy()
 
-    def _block(self, law: Law, rows: slice, before: np.ndarray, keep: np.ndarray) -> Any:
+    def _block(
+        self, law: IntensityPrior, rows: slice, before: np.ndarray, keep: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
         values, kept = _padded(self.values[rows]), _padded(keep[rows])
         with self._cpu.active():
             both = filtering.filter_block(

@@ -1,36 +1,50 @@
 """The change-point duration model."""
 
 from dataclasses import dataclass, replace
-from numbers import Integral
-from typing import Any, ClassVar, Self
+from importlib import import_module
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxvol._util.arguments import check_count, check_positive
+from jaxvol._util.arguments import (
+    check_choice,
+    check_count,
+    check_flag,
+    check_positive,
+    check_probability,
+    check_seed,
+    settle,
+)
+from jaxvol._util.arrays import DeviceLike, DTypeLike, Numeric
 from jaxvol.data.calendars import simulated_sessions
 from jaxvol.data.durations import Durations
 from jaxvol.data.events import as_durations
 from jaxvol.data.sessions import Grid
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.inference import estimation
+from jaxvol.inference.contract import PathSampler, Residuals
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.model import Model
 from jaxvol.inference.packing import Lanes, Observations
-from jaxvol.inference.parameters import Parameter, Params, check_values
-from jaxvol.inference.results.bands import PathSampler, check_level
-from jaxvol.inference.results.fit import Fit, Residuals
+from jaxvol.inference.parameters import DeviceParams, HostParams, Parameter, Params, check_values
+from jaxvol.inference.results.fit import Fit
 from jaxvol.inference.results.posterior import Posterior
-from jaxvol.inference.task import Task
+from jaxvol.inference.task import RawData, Task
+from jaxvol.models import carry_over
 from jaxvol.models.cpd import em, filtering, paths, quadrature
-from jaxvol.models.cpd.intensity_laws import OUT_OF_REACH, Filter
+from jaxvol.models.cpd.intensity_laws import OUT_OF_REACH, BatchFilter
 from jaxvol.models.cpd.online import OnlineFilter
+from jaxvol.models.sizes import DAYS, THRESHOLD, series_lengths
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CPDFit(Fit):
+class CPDFit(Fit["CPD", Durations]):
     """A change-point model at one set of parameters."""
 
     def intensity(self, level: float = 0.9, smoothed: bool = True) -> pd.DataFrame:
@@ -40,7 +54,7 @@ class CPDFit(Fit):
         `upper`, and the `change_probability` that the spell began with a new intensity. They are
         at the estimates, given the whole series or, unless `smoothed`, the series to that spell.
         """
-        check_level(level)
+        check_probability("level", level)
         return _table(self, self.estimates, level, smoothed)
 
     def change_points(self, smoothed: bool = True) -> pd.DataFrame:
@@ -56,13 +70,17 @@ class CPDFit(Fit):
     ) -> OnlineFilter:
         """Return a filter for new ticks or durations, with this fit's sessions and correction.
 
-        The default threshold is that of the last session, in log price.
+        The default threshold is the fit's own, or where that varied, the last session's.
         """
         if self.status == "failed":
             raise DataError(f"A failed fit gives no filter. {self.message}")
         data = self.data
         if threshold is None and price_threshold is None and data.threshold is not None:
-            threshold = float(data.threshold[-1])
+            rule = carry_over.rule_of(data)
+            if rule is not None and rule.kind == "price_threshold":
+                price_threshold = rule.size
+            else:
+                threshold = float(data.threshold[-1])
         return OnlineFilter(
             self.estimates,
             threshold=threshold,
@@ -72,24 +90,15 @@ class CPDFit(Fit):
             sessions=data.sessions,
         )
 
-    def plot_changes(self, level: float = 0.9) -> Any:
+    def plot_changes(self, level: float = 0.9) -> "Figure":
         """Return a figure of the intensity with its band, above the change probabilities."""
-        from matplotlib.figure import Figure
-
-        table, spell = self.intensity(level), np.arange(len(self.data))
-        figure = Figure(figsize=(10, 5), layout="constrained")
-        above, below = figure.subplots(2, sharex=True, height_ratios=(2, 1))
-        above.fill_between(spell, table["lower"], table["upper"], alpha=0.3, linewidth=0)
-        above.plot(spell, table["intensity"].to_numpy(), linewidth=0.8)
-        above.set(yscale="log", ylabel=f"Intensity, {level:.0%} band")
-        within = ~np.isin(spell, self.data.offsets)
-        below.vlines(spell[within], 0, table["change_probability"].to_numpy()[within], lw=0.8)
-        below.set(xlabel="Event", ylabel="Change probability", ylim=(0, 1))
-        return figure
+        # Drawing belongs to the report layer, which is above this one and loads matplotlib.
+        draw = import_module("jaxvol.report.change_points").intensity_figure
+        return draw(self.intensity(level), self.data.offsets, level)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CPDPosterior(Posterior):
+class CPDPosterior(Posterior["CPD", Durations]):
     """Draws of a change-point model's parameters."""
 
     def change_points(self, smoothed: bool = True, *, draws: int = 20) -> pd.DataFrame:
@@ -99,17 +108,19 @@ class CPDPosterior(Posterior):
         return pd.DataFrame({"probability": total / len(chosen)})
 
 
-def _table(result: Fit | Posterior, params: Params, level: float, smoothed: bool) -> pd.DataFrame:
+def _table(
+    result: CPDFit | CPDPosterior, params: HostParams, level: float, smoothed: bool
+) -> pd.DataFrame:
     data = result.data
-    batch_filter = Filter(data.values, data.offsets, result.model.nodes)
-    table = batch_filter.table(params, level, smoothed=smoothed)
+    batch_filter = BatchFilter(data.values, data.offsets, result.model.nodes)
+    table = batch_filter.table(params, level, smoothed=check_flag("smoothed", smoothed))
     if data.sessions is not None:
         table.index = data.sessions.stamps(data.span, data.start)
     return table
 
 
 @dataclass(frozen=True, kw_only=True)
-class CPD(Model):
+class CPD(Model[Durations]):
     """The change-point duration model of Li, Xing and Wang (2025).
 
         duration_i = Exp(1) / lambda_i
@@ -137,10 +148,9 @@ class CPD(Model):
     _band: ClassVar = "both"
 
     def __post_init__(self) -> None:
-        if not isinstance(self.nodes, Integral) or not 16 <= self.nodes <= 2**16:
-            raise DataError(f"nodes must be a whole number from 16 to 65,536, not {self.nodes!r}.")
+        settle(self, nodes=check_count("nodes", self.nodes, 16, most=2**16))
 
-    def _prepare(self, data: Any) -> Durations:
+    def _prepare(self, data: object) -> Durations:
         durations = as_durations(data)
         if not len(durations):
             raise DataError("There is no completed duration: use a smaller threshold.")
@@ -150,6 +160,9 @@ class CPD(Model):
         stretches = quadrature.stretches(data.values, data.offsets)
         needed = quadrature.node_count(stretches, np.median(data.values))
         return replace(self, nodes=max(self.nodes, needed))
+
+    def _carry_over(self, fitted: Durations, data: object) -> tuple[Self, Durations]:
+        return self, carry_over.durations_like(fitted, data)
 
     def _observe(self, data: Durations) -> Observations:
         unit = np.median(data.values)
@@ -161,23 +174,25 @@ class CPD(Model):
         """The search and the priors have `rate / shape`, the inverse of the mean intensity."""
         return _listing(*_moment_estimates(data.values))
 
-    def _couple(self, params: dict[str, Any], constants: Any) -> dict[str, Any]:
+    def _couple(self, params: dict[str, Numeric], constants: Params) -> dict[str, Numeric]:
         return params | {"rate": params["rate"] * params["shape"]}
 
-    def _uncouple(self, params: dict[str, Any], constants: Any) -> dict[str, Any]:
-        return params | {"rate": params["rate"] / max(params["shape"], 1e-300)}
+    def _uncouple(self, params: dict[str, Numeric], constants: Params) -> dict[str, Numeric]:
+        return params | {"rate": params["rate"] / np.maximum(params["shape"], 1e-300)}
 
-    def _log_densities(self, params: Params, lanes: Lanes) -> Array:
+    def _log_densities(self, params: DeviceParams, lanes: Lanes) -> Array:
         unit = lanes.constants["unit"]
-        stretches = quadrature.Stretches(*map(lanes.constants.get, quadrature.Stretches._fields))
+        stretches = quadrature.Stretches(
+            *(lanes.constants[n] for n in quadrature.Stretches._fields)
+        )
         point = params["shape"], params["rate"] / unit, params["p"]
         grid = quadrature.nodes(*point, stretches, count=self.nodes)
         logs = filtering.log_densities(*point, grid, lanes.series["duration"], lanes.first)
         return logs - jnp.where(params["p"] <= 1, jnp.log(unit), jnp.nan)
 
-    def _residuals(self, params: Params, data: Durations) -> Residuals:
+    def _residuals(self, params: HostParams, data: Durations) -> Residuals:
         """The standardized residual is the predicted hazard's integral: Exp(1) under the model."""
-        batch_filter = Filter(data.values, data.offsets, self.nodes)
+        batch_filter = BatchFilter(data.values, data.offsets, self.nodes)
         after = np.where(batch_filter.first, -1, np.arange(len(data)) - 1)
         log_survival = batch_filter.predict(batch_filter.law(params), after, data.values)[1]
         hazard = np.maximum(-log_survival, 0.0)
@@ -189,13 +204,13 @@ class CPD(Model):
 
     def fit(
         self,
-        data: Any,
+        data: Durations | RawData,
         *,
         method: str = "lbfgs",
         fixed: Params | None = None,
         start: Params | None = None,
-        device: Any = None,
-        dtype: Any = None,
+        device: DeviceLike = None,
+        dtype: DTypeLike = None,
     ) -> Fit:
         """Estimate the parameters by maximum likelihood.
 
@@ -204,10 +219,9 @@ class CPD(Model):
             fixed: Values to hold, by name.
             start: Values to begin the search at, by name.
         """
+        check_choice("method", method, ("lbfgs", "em"))
         if method == "lbfgs":
             return super().fit(data, fixed=fixed, start=start, device=device, dtype=dtype)
-        if method != "em":
-            raise DataError(f"method must be 'lbfgs' or 'em', not {method!r}.")
         task = Task.of(self, data, fixed=fixed, start=start)
         placement = Placement.choose(device, dtype)
         with placement.active():
@@ -215,8 +229,13 @@ class CPD(Model):
         return estimation.warned(estimation.fit_at_mode(task, mode, placement.dtype))
 
     def log_likelihood(
-        self, params: Params, data: Any, *, device: Any = None, dtype: Any = None
-    ) -> Any:
+        self,
+        params: Params,
+        data: Durations | RawData,
+        *,
+        device: DeviceLike = None,
+        dtype: DTypeLike = None,
+    ) -> np.floating | Array:
         """Return the total log density of the data; `jit`, `grad` and `vmap` over `params` work.
 
         It is NaN at parameters so far from the data that accuracy cannot be assured.
@@ -253,27 +272,28 @@ class CPD(Model):
         n: int | None = None,
         *,
         days: int | None = None,
+        per_day: int | None = None,
         threshold: float | None = None,
         seed: int = 0,
     ) -> Durations:
         """Simulate durations. The covariate `true_intensity` holds the path behind them.
 
         Args:
-            n: Simulate this many durations in each series, without a clock.
-            days: The number of NYSE sessions, 20 by default; with `n`, of series, 1 by default.
+            n: Simulate one series of this many durations, without a clock.
+            days: The number of NYSE sessions, 20 by default.
+            per_day: Simulate `days` series of this many durations each, without a clock.
             threshold: The move in log price that an event stands for, 0.001 by default.
         """
-        values = _checked(params)
-        if n is None:
-            sessions = simulated_sessions(20 if days is None else days)
-            size = np.array(0.001 if threshold is None else check_positive("threshold", threshold))
-            return paths.simulate_sessions(values, sessions, size, seed)
+        values, lengths, seed = _checked(params), series_lengths(n, per_day, days), check_seed(seed)
+        if lengths is None:
+            size = THRESHOLD if threshold is None else check_positive("threshold", threshold)
+            sessions = simulated_sessions(days or DAYS)
+            return paths.simulate_sessions(values, sessions, np.array(size), seed)
         if threshold is not None:
-            raise DataError("With n there is no clock, so threshold has no use: leave one out.")
-        counts = np.full(1 if days is None else check_count("days", days), check_count("n", n))
-        return paths.simulate_counts(values, counts, seed)
+            raise DataError("With n or per_day there is no clock, so leave threshold out.")
+        return paths.simulate_counts(values, lengths, seed)
 
-    def _replicate(self, params: Params, data: Durations, seed: int) -> Durations:
+    def _replicate(self, params: HostParams, data: Durations, seed: int) -> Durations:
         if data.sessions is None:
             return paths.simulate_counts(params, np.diff(data.offsets), seed)
         threshold = None if data.tail_credit is None else np.sqrt(data.tail_credit)

@@ -1,18 +1,18 @@
 """The change-point filter for a live feed."""
 
 import math
+from datetime import datetime
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.arguments import check_positive
+from jaxvol._util.arguments import check_positive, check_probability
 from jaxvol.data.sessions import SECOND, Sessions
 from jaxvol.errors import DataError, DataWarning, warn
-from jaxvol.inference.parameters import Params
-from jaxvol.inference.results.bands import check_level
-from jaxvol.models.cpd.intensity_laws import Law
+from jaxvol.inference.parameters import HostParams
+from jaxvol.models.cpd.intensity_laws import IntensityPrior
 
 _LONGEST_SEGMENT = 100_000
 _NYSE_YEAR = 252 * 23_400.0
@@ -50,7 +50,7 @@ class OnlineFilter:
 
     def __init__(
         self,
-        params: Params,
+        params: HostParams,
         *,
         threshold: float | None,
         price_threshold: float | None,
@@ -58,7 +58,7 @@ class OnlineFilter:
         level: float,
         sessions: Sessions | None,
     ) -> None:
-        check_level(level)
+        check_probability("level", level)
         if threshold is not None and price_threshold is not None:
             raise DataError("Give only one of threshold and price_threshold.")
         self._in_currency = price_threshold is not None
@@ -76,14 +76,14 @@ class OnlineFilter:
         """Start a new session: forget the intensity and the last price."""
         self._mass, self._keep = self._law.prior, 0.0
         self._anchor = math.nan
-        self._began: Any = None
-        self._latest: Any = None
+        self._began: int | None = None
+        self._latest = 0
 
     def update(self, duration: float) -> Reading:
         """Take one completed duration, and return the law of its intensity."""
         return self._advance(check_positive("A duration", duration), event=True)
 
-    def update_tick(self, time: Any, price: float) -> Reading:
+    def update_tick(self, time: float | str | datetime | np.datetime64, price: float) -> Reading:
         """Take one tick. Between events, the time already waited lowers the intensity.
 
         Args:
@@ -106,7 +106,7 @@ class OnlineFilter:
             self._began, self._anchor = now, price
         return reading
 
-    def _nanoseconds(self, time: Any) -> int:
+    def _nanoseconds(self, time: float | str | datetime | np.datetime64) -> int:
         if isinstance(time, Real) and abs(float(time)) < 1e11:
             return round(float(time) * SECOND)
         try:
@@ -153,7 +153,7 @@ class OnlineFilter:
         )
 
 
-def _fine_law(params: Params) -> Law:
+def _fine_law(params: HostParams) -> IntensityPrior:
     """Return evenly spaced nodes that thin out double-exponentially below the prior's bulk."""
     shape, rate, p = params["shape"], params["rate"], params["p"]
     order = shape + min(400 + 30 / max(p, 1e-9) ** 2, _LONGEST_SEGMENT)
@@ -161,7 +161,7 @@ def _fine_law(params: Params) -> Law:
     step = order**-0.5
     x = np.arange(bend - math.log(max(30 / shape, 30)), math.log((2 * shape + 750) / rate), step)
     stretch = np.exp(bend - x)
-    return Law.of(params, x - stretch, np.log(step * (1 + stretch)))
+    return IntensityPrior.of(params, x - stretch, np.log(step * (1 + stretch)))
 
 
 def _next_open(sessions: Sessions, stamp: pd.Timestamp) -> int:

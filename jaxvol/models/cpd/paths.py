@@ -6,20 +6,20 @@ segment's intensity from its Gamma law.
 
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxvol.data.durations import Durations
 from jaxvol.data.sessions import Grid, Sessions
 from jaxvol.errors import DataError
+from jaxvol.inference.contract import PathSampler
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.packing import padded_size
-from jaxvol.inference.parameters import Params
-from jaxvol.inference.results.bands import PathSampler
+from jaxvol.inference.parameters import HostParams
 from jaxvol.models.cpd.filtering import draw_starts, extend
-from jaxvol.models.cpd.intensity_laws import Filter
+from jaxvol.models.cpd.intensity_laws import BatchFilter
 from jaxvol.models.spells_to_intervals import search_spans, spreader
 
 _MAX_EVENTS = 20_000_000
@@ -51,7 +51,7 @@ class _Spells:
             self.start[self.first] = 0.0
             self.length[~self.event] = data.sessions.seconds[spans] - self.start[~self.event]
         self.after = np.where(self.first, -1, np.cumsum(self.event) - self.event - 1)
-        self.filter = Filter(self.length[self.event], offsets, nodes, self.length[~self.event])
+        self.filter = BatchFilter(self.length[self.event], offsets, nodes, self.length[~self.event])
 
 
 def smoothed_sampler(data: Durations, grid: Grid, nodes: int) -> PathSampler:
@@ -70,7 +70,7 @@ def smoothed_sampler(data: Durations, grid: Grid, nodes: int) -> PathSampler:
         parts = (spells.length, 1.0 * spells.event, logs, np.where(spells.first, 0.0, 1 - law.p))
         return tuple(np.pad(part, (0, padded_size(size) - size)) for part in parts)
 
-    def sample(params: Params, key: Any, paths: int) -> np.ndarray:
+    def sample(params: HostParams, key: Array, paths: int) -> np.ndarray:
         shape, rate, p = (float(params[name]) for name in ("shape", "rate", "p"))
         seed, known = _seed(key), columns(shape, rate, p)
         places = np.arange(paths) * size + np.arange(padded_size(size))[:, None]
@@ -98,7 +98,7 @@ def filtered_sampler(data: Durations, grid: Grid, nodes: int) -> PathSampler:
     running = search_spans(spells.span, spells.start, grid.span, grid.end) - 1
     elapsed = grid.end - spells.start[running]
 
-    def sample(params: Params, key: Any, paths: int) -> np.ndarray:
+    def sample(params: HostParams, key: Array, paths: int) -> np.ndarray:
         law, logs = spells.filter.law(params), np.zeros(len(spells.span))
         logs[spells.event], survival = spells.filter.predict(law, spells.after[running], elapsed)
         keep = np.where(spells.first, 0.0, 1 - law.p)
@@ -155,11 +155,11 @@ def _gammas(seed: np.uint64, order: np.ndarray, places: np.ndarray) -> np.ndarra
     return draws
 
 
-def _seed(key: Any) -> np.uint64:
+def _seed(key: Array) -> np.uint64:
     return np.asarray(jax.random.key_data(key))[:2].view(np.uint64)[0]
 
 
-def simulate_counts(params: Params, counts: np.ndarray, seed: int) -> Durations:
+def simulate_counts(params: HostParams, counts: np.ndarray, seed: int) -> Durations:
     """Simulate series of the given numbers of durations."""
     rng, counts = np.random.default_rng(seed), counts[counts > 0]
     intensity = np.concatenate([_intensities(params, count, rng) for count in counts])
@@ -169,7 +169,7 @@ def simulate_counts(params: Params, counts: np.ndarray, seed: int) -> Durations:
 
 
 def simulate_sessions(
-    params: Params, sessions: Sessions, threshold: np.ndarray | None, seed: int
+    params: HostParams, sessions: Sessions, threshold: np.ndarray | None, seed: int
 ) -> Durations:
     """Simulate from each open to its close."""
     rng = np.random.default_rng(seed)
@@ -197,7 +197,7 @@ def simulate_sessions(
 
 
 def _intensities(
-    params: Params, count: int, rng: np.random.Generator, last: float | None = None
+    params: HostParams, count: int, rng: np.random.Generator, last: float | None = None
 ) -> np.ndarray:
     levels = np.maximum(rng.standard_gamma(params["shape"], count + 1), 1e-100) / params["rate"]
     levels[0] = levels[0] if last is None else last

@@ -9,12 +9,16 @@ data; their places follow the parameters.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxvol._util.arrays import ArrayLibrary, Numeric
+
+_Vector = np.ndarray | Array
 
 LEVELS = 20
 _TAIL = 22.0  # The log of the factor by which an integrand has fallen at the outermost nodes.
@@ -31,10 +35,10 @@ class Stretches(NamedTuple):
     `least_p` gives them one intensity.
     """
 
-    length: Any
-    least: Any
-    most: Any
-    least_p: Any
+    length: _Vector
+    least: _Vector
+    most: _Vector
+    least_p: _Vector
 
 
 class Nodes(NamedTuple):
@@ -83,7 +87,7 @@ def node_count(data: Stretches, typical: float) -> int:
 
 
 @partial(jax.jit, static_argnames="count")
-def nodes(shape: Any, rate: Any, p: Any, data: Stretches, *, count: int) -> Nodes:
+def nodes(shape: Numeric, rate: Numeric, p: Numeric, data: Stretches, *, count: int) -> Nodes:
     """Place `count` nodes. They are constants as far as derivatives are concerned."""
     shape, rate, data = lax.stop_gradient((shape, rate, data))
     warp = _Warp.build(shape, rate, data, jnp)
@@ -113,16 +117,16 @@ def nodes(shape: Any, rate: Any, p: Any, data: Stretches, *, count: int) -> Node
 class _Warp(NamedTuple):
     """An increasing function of the log intensity. `xp` is NumPy or its JAX twin."""
 
-    low: Any
-    high: Any
-    floor: Any
-    rise: Any
-    left: Any
-    right: Any
-    spread: Any
+    low: _Vector
+    high: _Vector
+    floor: _Vector
+    rise: _Vector
+    left: _Vector
+    right: _Vector
+    spread: _Vector
 
     @staticmethod
-    def build(shape: Any, rate: Any, data: Stretches, xp: Any) -> "_Warp":
+    def build(shape: Numeric, rate: Numeric, data: Stretches, xp: ArrayLibrary) -> "_Warp":
         order = shape + data.length
         left, right = xp.log(order / (rate + data.most)), xp.log(order / (rate + data.least))
         drop = _TAIL / order
@@ -138,7 +142,7 @@ class _Warp(NamedTuple):
         rise = xp.diff(density, prepend=floor[None])
         return _Warp(low, high, floor, rise, left, right, 1 / xp.sqrt(order))
 
-    def __call__(self, u: Any, xp: Any) -> tuple[Any, Any]:
+    def __call__(self, u: _Vector, xp: ArrayLibrary) -> tuple[_Vector, _Vector]:
         """Return the value and the slope."""
         rising = u[..., None] - self.left + _MARGIN * self.spread
         falling = u[..., None] - self.right - _MARGIN * self.spread
@@ -148,5 +152,5 @@ class _Warp(NamedTuple):
             self.floor + xp.sum(self.rise * (rising / up - falling / down), axis=-1) / 2,
         )
 
-    def wanted(self, xp: Any) -> Any:
+    def wanted(self, xp: ArrayLibrary) -> _Vector:
         return self(self.high, xp)[0] - self(self.low, xp)[0]

@@ -1,91 +1,78 @@
-"""The score-driven recursion for the dispersion of Skellam price changes."""
+"""The score-driven recursion for the law of Skellam price changes."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvol.inference.parameters import DeviceParams
 from jaxvol.kernels.laws import skellam
-from jaxvol.kernels.recurrence import lagged, linear_recurrence, recurrence
 
 # Far outside any real dispersion. It keeps a wild trial step from overflowing.
 _LOG_LIMIT = 25.0
+# JAX draws Poisson counts in single precision, which fails for larger variances.
+_MOST_VARIANCE = 1e6
 
 
-class Dynamics(NamedTuple):
-    """The parameters of the recursion. None switches a term off."""
+class Memory(NamedTuple):
+    """What earlier changes leave to the next one.
 
-    alpha: Any
-    phi: Any
-    theta: Any
-    pi: Any
-
-
-def states(
-    y: Array, level: Array, first: Array, dynamics: Dynamics, power: float
-) -> tuple[Array | None, Array]:
-    """Return the mean and the overdispersion that each change has, given the earlier ones.
-
-    Args:
-        y: The changes, `(steps, lanes)`.
-        level: The part of the log overdispersion that does not depend on earlier changes.
-        first: Where a series starts.
-        power: Scores are divided by this power of their variance.
+    Attributes:
+        mean: Its mean, or None in a model without one.
+        excess: Its log overdispersion, less the level.
     """
-    mean = None
-    if dynamics.theta is not None:
-        theta = jnp.where(first, 0, dynamics.theta)
-        mean = linear_recurrence(-theta, theta * lagged(y))
 
-    def step(state: tuple[Array, ...], row: Any, dynamics: Dynamics) -> tuple[Array]:
-        y, mean, level, first = row
-        return (_advance(jnp.where(first, 0, state[0]), y, mean, level, dynamics, power),)
-
-    (following,) = recurrence(step, 1, (y, mean, level, first), dynamics)
-    return mean, _dispersion(level, jnp.where(first, 0, lagged(following)))
+    mean: Array | None
+    excess: Array
 
 
-def step(
-    state: tuple[Array, Array], y: Array, level: Array, first: Array, dynamics: Dynamics
-) -> tuple[tuple[Array, Array], Array]:
-    """Take one change through `states`, with unit scaling. Also return its log probability."""
-    mean, excess = (jnp.where(first, 0, part) for part in state)
-    law = (None if dynamics.theta is None else mean, _dispersion(level, excess), dynamics.pi)
+def restarted(params: DeviceParams, memory: Memory | None, first: Array) -> Memory:
+    """Return the memory with zeros where a series starts, or everywhere if there is none."""
+    if memory is None:
+        zero = jnp.zeros(first.shape, params["phi"].dtype)
+        return Memory(zero if "theta" in params else None, zero)
+    return jax.tree.map(lambda part: jnp.where(first, 0, part), memory)
+
+
+def dispersion(memory: Memory, level: Array) -> Array:
+    """Return the overdispersion. `level` is the part of its log that no earlier change moves."""
+    return jnp.exp(jnp.clip(level + memory.excess, -_LOG_LIMIT, _LOG_LIMIT))
+
+
+def advance(
+    params: DeviceParams, memory: Memory, y: Array, level: Array, power: float
+) -> tuple[Memory, Array]:
+    """Return the memory after the change `y`, and its log probability.
+
+    The score is divided by its variance to this `power`.
+    """
+    law = (memory.mean, dispersion(memory, level), params.get("pi"))
     log_pmf, score = skellam.log_pmf_and_score(y, *law)
-    following = mean if dynamics.theta is None else dynamics.theta * (y - mean)
-    return (following, dynamics.phi * excess + dynamics.alpha * score), log_pmf
-
-
-def _dispersion(level: Array, excess: Array) -> Array:
-    return jnp.exp(jnp.clip(level + excess, -_LOG_LIMIT, _LOG_LIMIT))
-
-
-def _advance(
-    excess: Array, y: Array, mean: Array | None, level: Array, dynamics: Dynamics, power: float
-) -> Array:
-    dispersion = _dispersion(level, excess)
-    score = skellam.log_pmf_and_score(y, mean, dispersion, dynamics.pi)[1]
     if power:
-        score = score * skellam.information(mean, dispersion, dynamics.pi) ** -power
-    return dynamics.phi * excess + dynamics.alpha * score
+        score = score * skellam.information(*law) ** -power
+    mean = None if memory.mean is None else params["theta"] * (y - memory.mean)
+    return Memory(mean, params["phi"] * memory.excess + params["alpha"] * score), log_pmf
 
 
 @partial(jax.jit, static_argnames="power")
-def simulate(key: Array, level: Array, first: Array, dynamics: Dynamics, *, power: float) -> Array:
+def simulate(
+    key: Array, params: DeviceParams, level: Array, first: Array, *, power: float
+) -> Array:
     """Draw changes of the shape of `level`. They are NaN once the dispersion has exploded."""
-    theta, pi = (0.0 if value is None else value for value in dynamics[2:])
 
-    def step(state: tuple[Array, Array], row: Any) -> tuple[tuple[Array, Array], Array]:
+    def step(memory: Memory, row: tuple[Array, Array, Array]) -> tuple[Memory, Array]:
         key, level, first = row
-        mean, excess = (jnp.where(first, 0, part) for part in state)
+        memory = restarted(params, memory, first)
         law = skellam.ZeroInflatedSkellam.from_mean(
-            mean, _dispersion(level, excess), gate=pi, validate_args=False
+            0.0 if memory.mean is None else memory.mean,
+            dispersion(memory, level),
+            gate=params.get("pi", 0.0),
+            validate_args=False,
         )
-        # JAX draws Poisson counts in single precision, which fails for larger rates.
-        y = jnp.where(law.variance < 1e6, law.sample(key).astype(level.dtype), jnp.nan)
-        return (theta * (y - mean), _advance(excess, y, mean, level, dynamics, power)), y
+        y = jnp.where(law.variance < _MOST_VARIANCE, law.sample(key).astype(level.dtype), jnp.nan)
+        return advance(params, memory, y, level, power)[0], y
 
-    zero = jnp.zeros_like(level[0])
-    return lax.scan(step, (zero, zero), (jax.random.split(key, len(level)), level, first))[1]
+    rows = (jax.random.split(key, len(level)), level, first)
+    return lax.scan(step, restarted(params, None, first[0]), rows)[1]

@@ -1,7 +1,7 @@
 """The score-driven Skellam model of price changes in ticks."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,29 +9,35 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxvol._util.arguments import check_count
+from jaxvol._util.arguments import check_choice, check_seed, settle, settle_flags
+from jaxvol._util.arrays import ArrayLibrary, Numeric
 from jaxvol.data.changes import PriceChanges, as_price_changes
 from jaxvol.data.sessions import Grid
 from jaxvol.errors import DataError, DataWarning, warn
+from jaxvol.inference.contract import PathSampler, Residuals
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.model import Model
 from jaxvol.inference.packing import Lanes, Layout, Observations
-from jaxvol.inference.parameters import Parameter, Params, check_values
-from jaxvol.inference.results.bands import PathSampler
-from jaxvol.inference.results.fit import Fit, Residuals
+from jaxvol.inference.parameters import DeviceParams, HostParams, Parameter, Params, check_range
+from jaxvol.inference.results.fit import Fit
+from jaxvol.inference.task import RawData
 from jaxvol.kernels.diurnal import spline_basis
-from jaxvol.kernels.laws import skellam
+from jaxvol.models import carry_over
+from jaxvol.models.diurnal_option import diurnal_terms
+from jaxvol.models.sizes import series_lengths
 from jaxvol.models.skellam import filtering
+from jaxvol.models.skellam.filtering import Memory
 from jaxvol.models.spells_to_intervals import spreader
 
 _POWERS = {"unit": 0.0, "inverse_sqrt": 0.5, "inverse": 1.0}
-_DIURNAL = tuple(f"diurnal{k}" for k in range(1, 6))
+_USUAL_TERMS = 5
+_SECONDS_A_DAY = 23_400
 _DURATION = ("duration_short", "duration_medium", "duration_long")
 _DURATION_KNOTS = np.array([0.001, 0.1, 10.0])
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SkellamFit(Fit):
+class SkellamFit(Fit["SkellamGAS", PriceChanges]):
     """A score-driven Skellam model at one set of parameters."""
 
     def states(self) -> pd.DataFrame:
@@ -42,13 +48,13 @@ class SkellamFit(Fit):
         """
         with self._placement.active():
             table = pd.DataFrame(self.model._evaluate(SkellamGAS._laws, self.estimates, self.data))
-        if self.data.sessions is not None:
+        if self.data.sessions is not None and self.data.time is not None:
             table.index = self.data.sessions.stamps(self.data.span, self.data.time)
         return table[["mean", "dispersion", "variance", "efficient_variance"]]
 
 
 @dataclass(frozen=True, kw_only=True)
-class SkellamGAS(Model):
+class SkellamGAS(Model[PriceChanges]):
     """The score-driven Skellam model of Holý (2025), for price changes y in ticks.
 
         y_i = 0 with probability pi, and else Skellam of mean mu_i and variance |mu_i| + delta_i
@@ -68,10 +74,12 @@ class SkellamGAS(Model):
     Args:
         zero_inflated: Estimate `pi`, which is otherwise 0.
         ma: Estimate `theta`, which is otherwise 0.
-        seasonal: Use the curve over the time of day; by default, if the data have a clock.
-            Without one, True takes the position within each series as the time of day.
-        duration_effect: Use the curve in the duration; by default, with `seasonal` on changes
-            taken trade by trade.
+        diurnal: The number of terms of the curve over the time of day: True means five and False
+            none. By default it is True if the data have a clock. Without one, the position
+            within each series is the time of day.
+        seasonal: An older spelling of `diurnal`.
+        duration_effect: Use the curve in the duration; by default, with the diurnal curve on
+            changes taken trade by trade.
         scaling: Divide the score by 1 ("unit"), by the root of its variance ("inverse_sqrt") or
             by its variance ("inverse"). The last two cost a sum over outcomes at each step.
     """
@@ -81,21 +89,28 @@ class SkellamGAS(Model):
     seasonal: bool | None = None
     duration_effect: bool | None = None
     scaling: str = "unit"
+    diurnal: bool | int | None = None
 
     _fit_class: ClassVar = SkellamFit
 
     def __post_init__(self) -> None:
-        if self.scaling not in _POWERS:
-            raise DataError(f"scaling must be one of {', '.join(_POWERS)}, not {self.scaling!r}.")
-        for name in ("zero_inflated", "ma", "seasonal", "duration_effect"):
-            if getattr(self, name) not in (True, False, None):
-                raise DataError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        check_choice("scaling", self.scaling, _POWERS)
+        flags = ("zero_inflated", "ma", "seasonal", "duration_effect")
+        settle_flags(self, *(name for name in flags if getattr(self, name) is not None))
+        if self.diurnal is not None:
+            settle(self, diurnal=diurnal_terms(self.diurnal, _USUAL_TERMS) or False)
+        if self.diurnal is not None and self.seasonal is not None:
+            raise DataError("seasonal is an older spelling of diurnal: give only diurnal.")
+
+    @property
+    def _diurnal_names(self) -> tuple[str, ...]:
+        return _spline_names(_USUAL_TERMS if self.seasonal else self.diurnal or 0)
 
     @property
     def _cell_bytes(self) -> int:  # type: ignore[override]
         return 800 if self.scaling == "unit" else 20_000
 
-    def _prepare(self, data: Any) -> PriceChanges:
+    def _prepare(self, data: object) -> PriceChanges:
         changes = as_price_changes(data)
         if self.duration_effect and (changes.duration is None or changes.step is not None):
             raise DataError(
@@ -107,15 +122,21 @@ class SkellamGAS(Model):
 
     def _resolve(self, data: PriceChanges) -> Self:
         clocked = data.sessions is not None
-        seasonal = clocked if self.seasonal is None else self.seasonal
-        by_trade = seasonal and clocked and data.step is None
-        effect = by_trade if self.duration_effect is None else self.duration_effect
-        return replace(self, seasonal=seasonal, duration_effect=effect)
+        is_open = self.seasonal is None and self.diurnal is None
+        model = replace(self, seasonal=clocked) if is_open else self
+        by_trade = bool(model._diurnal_names) and clocked and data.step is None
+        return replace(model, duration_effect=by_trade) if self.duration_effect is None else model
+
+    def _carry_over(self, fitted: PriceChanges, data: object) -> tuple[Self, PriceChanges]:
+        changes = carry_over.changes_like(fitted, data)
+        if self._diurnal_names:
+            carry_over.check_hours(fitted.sessions, changes.sessions)
+        return self, changes
 
     def _observe(self, data: PriceChanges) -> Observations:
         series, lengths = {"change": data.values.astype(float)}, np.diff(data.offsets)
-        if self.seasonal:
-            series["diurnal"] = spline_basis(_time_of_day(data), len(_DIURNAL))
+        if self._diurnal_names:
+            series["diurnal"] = spline_basis(_time_of_day(data), len(self._diurnal_names))
         if data.duration is not None and self.duration_effect:
             logs = np.log((data.duration[:, None] + _DURATION_KNOTS) / (1 + _DURATION_KNOTS))
             series["duration"] = -np.diff(logs, append=0.0)
@@ -146,42 +167,35 @@ class SkellamGAS(Model):
             listing.append(Parameter("theta", "signed_unit", theta, ("Uniform", -1, 1)))
         if self.zero_inflated:
             listing.append(Parameter("pi", "unit", pi, ("Beta", 1, 2)))
-        curves = _DIURNAL * bool(self.seasonal) + _DURATION * bool(self.duration_effect)
+        curves = self._diurnal_names + (_DURATION if self.duration_effect else ())
         prior = ("Normal", 0, 0.5)
         return listing + [Parameter(name, "real", 0.0, prior, penalised=True) for name in curves]
 
-    def _level(self, params: Params, lanes: Lanes) -> Array:
+    def _level(self, params: DeviceParams, lanes: Lanes) -> Array:
         """Return `omega + log s`."""
         series = lanes.series
         level = params["omega"] + series.get("log_exposure", jnp.zeros_like(series["change"]))
-        if self.seasonal:
-            level += _log_diurnal(params, series["diurnal"], jnp)
+        if self._diurnal_names:
+            level += _log_diurnal(params, self._diurnal_names, series["diurnal"], jnp)
         if self.duration_effect:
             level += _combine(params, _DURATION, series["duration"])
         return level
-
-    def _states(self, params: Params, lanes: Lanes) -> tuple[Array | None, Array]:
-        y, level, power = lanes.series["change"], self._level(params, lanes), _POWERS[self.scaling]
-        return filtering.states(y, level, lanes.first, _dynamics(params), power)
-
-    def _log_densities(self, params: Params, lanes: Lanes) -> Array:
-        shape = lanes.first.shape
-        if shape[1:] == (1,):  # On a CPU, XLA's sums are slow over a last axis of length 1.
-            lanes = Lanes({k: v[:, 0] for k, v in lanes.series.items()}, lanes.first[:, 0], {})
-        law = (*self._states(params, lanes), params.get("pi"))
-        return skellam.log_pmf_and_score(lanes.series["change"], *law)[0].reshape(shape)
 
     @property
     def _step_order(self) -> int:  # type: ignore[override]
         return int(self.scaling == "unit" and not self.duration_effect)
 
-    def _step(self, params: Params, state: Any, row: Lanes) -> tuple[Any, Array]:
-        y, level = row.series["change"], self._level(params, row)
-        return filtering.step(state or (0 * y, 0 * y), y, level, row.first, _dynamics(params))
+    def _step(self, params: DeviceParams, state: Memory | None, row: Lanes) -> tuple[Memory, Array]:
+        memory, level = filtering.restarted(params, state, row.first), self._level(params, row)
+        return filtering.advance(params, memory, row.series["change"], level, _POWERS[self.scaling])
 
-    def _laws(self, params: Params, lanes: Lanes) -> dict[str, Array]:
-        mean, dispersion = self._states(params, lanes)
-        mean = jnp.zeros_like(dispersion) if mean is None else mean
+    def _persistence(self, params: HostParams, data: PriceChanges) -> dict[str, float]:
+        return {"the dispersion (phi)": abs(params["phi"])}
+
+    def _laws(self, params: DeviceParams, lanes: Lanes) -> dict[str, Array]:
+        memory = filtering.restarted(params, self._state_path(params, lanes), lanes.first)
+        dispersion = filtering.dispersion(memory, self._level(params, lanes))
+        mean = jnp.zeros_like(dispersion) if memory.mean is None else memory.mean
         theta, pi = params.get("theta", 0.0), params.get("pi", 0.0)
         variance = (1 - pi) * (jnp.abs(mean) + dispersion + pi * mean**2)
         return {
@@ -191,10 +205,10 @@ class SkellamGAS(Model):
             "efficient_variance": ((1 + theta) / (1 + theta * pi)) ** 2 * variance,
         }
 
-    def _efficient_variance(self, params: Params, lanes: Lanes) -> Array:
+    def _efficient_variance(self, params: DeviceParams, lanes: Lanes) -> Array:
         return self._laws(params, lanes)["efficient_variance"]
 
-    def _residuals(self, params: Params, data: PriceChanges) -> Residuals:
+    def _residuals(self, params: HostParams, data: PriceChanges) -> Residuals:
         """The law is discrete, so each PIT is placed at random within its step, by a fixed seed."""
         laws, y = self._evaluate(SkellamGAS._laws, params, data), data.values
         mean, pi = laws["mean"].astype(float), params.get("pi", 0)
@@ -205,9 +219,11 @@ class SkellamGAS(Model):
 
     def _path_sampler(self, data: PriceChanges, grid: Grid, *, smoothed: bool) -> PathSampler:
         offset = grid.span[0]
-        part: Any = data.take(offset, grid.span[-1] + 1)
+        part = data.take(offset, grid.span[-1] + 1)
         if not part.values.any():  # Flat days alone would be refused.
             part, offset = data, 0
+        assert part.time is not None and part.duration is not None
+        assert part.tick_size is not None and part.price is not None
         start = part.time - part.duration
         # A trade's variance depends on its duration; that of a grid step is known beforehand.
         known = None if smoothed else part.time if part.step is None else start
@@ -215,7 +231,7 @@ class SkellamGAS(Model):
         evaluate = self._evaluator(SkellamGAS._efficient_variance, part)
         scale, checked = (part.tick_size / part.price) ** 2, False
 
-        def sample(params: Params, key: Any, paths: int) -> np.ndarray:
+        def sample(params: HostParams, key: Array, paths: int) -> np.ndarray:
             nonlocal checked
             variance = evaluate(params)
             if not checked:
@@ -225,10 +241,12 @@ class SkellamGAS(Model):
 
         return sample
 
-    def _diurnal(self, params: Params, data: Any, time_of_day: np.ndarray) -> np.ndarray | None:
-        if not self.seasonal or data.step is None:
+    def _diurnal(
+        self, params: HostParams, data: PriceChanges, time_of_day: np.ndarray
+    ) -> np.ndarray | None:
+        if not (names := self._diurnal_names) or data.step is None:
             return None
-        return np.exp(_log_diurnal(params, spline_basis(time_of_day, len(_DIURNAL)), np))
+        return np.exp(_log_diurnal(params, names, spline_basis(time_of_day, len(names)), np))
 
     def simulate(
         self,
@@ -236,58 +254,62 @@ class SkellamGAS(Model):
         n: int | None = None,
         *,
         days: int | None = None,
-        like: Any = None,
+        per_day: int | None = None,
+        like: PriceChanges | RawData | None = None,
         seed: int = 0,
     ) -> PriceChanges:
         """Simulate price changes. A curve is flat unless `params` has its coefficients.
 
         Args:
-            n, days: The number of changes in a series, 23,400 by default, and of series, 1 by
-                default. They have no clock.
+            n: Simulate one series of this many changes.
+            days, per_day: Or this many series, 1 by default, of so many changes, 23,400 by
+                default. Neither kind has a clock.
             like: Data whose sizes, clock and price levels to keep instead.
         """
+        lengths = series_lengths(n, per_day, days)
         if like is None:
-            series = np.arange(1 if days is None else check_count("days", days))
-            day = np.repeat(series, 23_400 if n is None else check_count("n", n))
+            lengths = np.full(days or 1, _SECONDS_A_DAY) if lengths is None else lengths
+            day = np.repeat(np.arange(len(lengths)), lengths)
             like = PriceChanges.from_array(np.ones(len(day)), day)
-        elif days is not None or n is not None:
-            raise DataError("`like` sets the size, so leave out days and n.")
+        elif days is not None or lengths is not None:
+            raise DataError("`like` sets the size, so leave out days, per_day and n.")
         names = dict(params)
-        model = replace(self, seasonal=_DIURNAL[0] in names, duration_effect=_DURATION[0] in names)
-        listing = model._listing(0.0, 0.0, 0.0, 0.0)
-        values = check_values(params, listing, complete=True)
-        for parameter in listing:
-            if not parameter.limits[0] <= values[parameter.name] <= parameter.limits[1]:
-                raise DataError(f"{parameter.name} must lie in {list(parameter.limits)}.")
-        return model._replicate(values, model._prepare(like), seed)
+        terms = sum(str(name).startswith("diurnal") for name in names)
+        model = replace(self, seasonal=None, diurnal=terms, duration_effect=_DURATION[0] in names)
+        values = check_range(params, model._listing(0.0, 0.0, 0.0, 0.0))
+        return model._replicate(values, model._prepare(like), check_seed(seed))
 
-    def _replicate(self, params: Params, data: PriceChanges, seed: int) -> PriceChanges:
+    def _replicate(self, params: HostParams, data: PriceChanges, seed: int) -> PriceChanges:
         observations = self._observe(data)
         layout = Layout.fitting(observations.lengths)
-        lanes = layout.lanes(observations, np.float64)
+        lanes = layout.lanes(observations, np.dtype(float))
         lanes = Lanes({k: v[0] for k, v in lanes.series.items()}, lanes.first[0], {})
         with Placement.choose("cpu", "float64").active():
-            level, power = self._level(params, lanes), _POWERS[self.scaling]
-            key = jax.random.key(seed)
-            drawn = filtering.simulate(key, level, lanes.first, _dynamics(params), power=power)
+            values = {name: jnp.asarray(value, float) for name, value in params.items()}
+            level, power = self._level(values, lanes), _POWERS[self.scaling]
+            drawn = filtering.simulate(
+                jax.random.key(seed), values, level, lanes.first, power=power
+            )
         y = layout.unpack(np.asarray(drawn)[None])
         if np.isnan(y).any():
             raise DataError("The variance passes a million squared ticks: lower omega or alpha.")
         return replace(data, values=y.astype(np.int64), notes=("Simulated price changes.",))
 
 
-def _dynamics(params: Params) -> filtering.Dynamics:
-    return filtering.Dynamics(*map(params.get, filtering.Dynamics._fields))
+def _spline_names(terms: int) -> tuple[str, ...]:
+    return tuple(f"diurnal{k}" for k in range(1, terms + 1))
 
 
-def _combine(params: Params, names: tuple[str, ...], regressors: Any) -> Any:
+def _combine(params: Params, names: tuple[str, ...], regressors: np.ndarray | Array) -> Numeric:
     return sum(params[name] * regressors[..., k] for k, name in enumerate(names))
 
 
-def _log_diurnal(params: Params, basis: Any, xp: Any) -> Any:
-    whole_day = spline_basis((np.arange(390) + 0.5) / 390, len(_DIURNAL)).astype(basis.dtype)
-    mean = xp.exp(_combine(params, _DIURNAL, whole_day)).mean()
-    return _combine(params, _DIURNAL, basis) - xp.log(mean)
+def _log_diurnal(
+    params: Params, names: tuple[str, ...], basis: np.ndarray | Array, xp: ArrayLibrary
+) -> Numeric:
+    whole_day = spline_basis((np.arange(390) + 0.5) / 390, len(names)).astype(basis.dtype)
+    mean = xp.exp(_combine(params, names, whole_day)).mean()
+    return _combine(params, names, basis) - xp.log(mean)
 
 
 def _time_of_day(data: PriceChanges) -> np.ndarray:

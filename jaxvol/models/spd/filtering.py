@@ -6,7 +6,7 @@ the log trade duration may follow it.
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,7 @@ from jaxvol.kernels.kalman import Evidence, Gaussian, Matrix, Vector
 from jaxvol.kernels.laws import exit_time
 
 
-class Factors(NamedTuple):
+class LatentFactors(NamedTuple):
     """The state's law.
 
     Attributes:
@@ -37,7 +37,7 @@ class Factors(NamedTuple):
         return tuple(jnp.where(fresh, 0.0, jnp.exp(-speed * elapsed)) for speed in self.speeds)
 
 
-class Spell(NamedTuple):
+class Measurement(NamedTuple):
     """What one spell says about the factors.
 
     Attributes:
@@ -61,12 +61,16 @@ def components(mixture: bool) -> list[tuple[float, float, float]]:
     return list(zip(*parts, strict=True))
 
 
-def run(spells: Spell, factors: Factors, *, mixture: bool) -> tuple[Gaussian, Any]:
+def run(
+    spells: Measurement, factors: LatentFactors, *, mixture: bool
+) -> tuple[Gaussian, tuple[Array, Array, Array]]:
     """Return the filtered states, and each spell's log density and predicted sum's moments."""
     return kalman.run_filter(partial(step, mixture), len(factors.speeds), spells, factors)
 
 
-def step(mixture: bool, state: Gaussian, spell: Spell, factors: Factors) -> tuple[Gaussian, Any]:
+def step(
+    mixture: bool, state: Gaussian, spell: Measurement, factors: LatentFactors
+) -> tuple[Gaussian, tuple[Array, Array, Array]]:
     """Take one spell through `run`."""
     noise = kalman.stationary_noise(spell.decay, factors.correlation)
     state = kalman.predict(state, spell.decay, noise)
@@ -79,6 +83,7 @@ def step(mixture: bool, state: Gaussian, spell: Spell, factors: Factors) -> tupl
     state = kalman.update(state, factors.variance_weights, evidence)
     total = evidence.log_density
     if factors.trade_weights is not None:
+        assert spell.trade is not None and spell.trade_variance is not None
         expected, spread = kalman.project(state, factors.trade_weights)
         evidence = kalman.normal_evidence(spell.trade - expected, spread + spell.trade_variance)
         state = kalman.update(state, factors.trade_weights, evidence)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,20 +13,24 @@ from jaxvol._util.run_lengths import run_starts
 from jaxvol.data.durations import Durations
 from jaxvol.data.sessions import Grid, Sessions
 from jaxvol.errors import DataError
+from jaxvol.inference.contract import PathSampler
 from jaxvol.inference.packing import pad_rows, padded_size
-from jaxvol.inference.parameters import Params
-from jaxvol.inference.results.bands import PathSampler, host_generator
+from jaxvol.inference.parameters import HostParams
+from jaxvol.inference.results.bands import host_generator
 from jaxvol.kernels import kalman
-from jaxvol.kernels.kalman import Gaussian
+from jaxvol.kernels.kalman import Gaussian, Matrix, Vector
 from jaxvol.kernels.laws import exit_time
 from jaxvol.kernels.recurrence import linear_recurrence
+from jaxvol.models.sizes import MOST_SIMULATED
 from jaxvol.models.spd import filtering
+from jaxvol.models.spd.likelihood import SPDLikelihood
 
 # Within a spell the variance is drawn at least this often, in seconds.
 _PIECE = 60.0
 # For this long after the last tick, the lack of an event still counts as evidence.
 _PATIENCE = 300.0
-_MAX_SPELLS = 50_000_000
+
+_BackwardLaws = tuple[Gaussian, Vector, Matrix]
 
 
 class _Rows(NamedTuple):
@@ -60,7 +64,7 @@ class _Pieces(NamedTuple):
     middle: np.ndarray
 
 
-def sampler(model: Any, data: Durations, grid: Grid, *, smoothed: bool) -> PathSampler:
+def sampler(model: SPDLikelihood, data: Durations, grid: Grid, *, smoothed: bool) -> PathSampler:
     """Return the model's `PathSampler`."""
     if data.credit is None:
         raise DataError("Only price durations give a volatility: use price_durations.")
@@ -69,17 +73,17 @@ def sampler(model: Any, data: Durations, grid: Grid, *, smoothed: bool) -> PathS
     filtered = model._evaluator(type(model)._filter, data)
     clock = model._clock(sessions.time_of_day(rows.span, rows.start), sessions.length)
     row_starts, interval_starts = run_starts(pieces.row), run_starts(pieces.interval)
-    shape = _Shape(rows, pieces, row_starts)
+    shape = _WithinSpells(rows, pieces, row_starts)
 
     @lru_cache(maxsize=1)
-    def laws(*items: tuple[str, float]) -> tuple[Any, np.ndarray]:
+    def laws(*items: tuple[str, float]) -> tuple[_BackwardLaws, np.ndarray]:
         params = dict(items)
-        level = params["mu"] + model._log_curve(params, clock, xp=np) + np.zeros(len(rows.span))
+        level = np.full(len(rows.span), params["mu"] + model._log_curve(params, clock, xp=np))
         states = jax.tree.map(lambda entry: entry[rows.source], filtered(params)[0])
         columns = (states, rows.length, rows.is_first, rows.is_running, rows.waited * np.exp(level))
         return _row_laws(model._factors(params), *pad_rows(columns)), level
 
-    def sample(params: Params, key: Any, paths: int) -> np.ndarray:
+    def sample(params: HostParams, key: Array, paths: int) -> np.ndarray:
         backward, level = laws(*params.items())
         factors = model._factors(params)
         states_rng, shape_rng = host_generator(key).spawn(2)
@@ -114,7 +118,7 @@ def _cut(data: Durations, grid: Grid, smoothed: bool) -> tuple[_Rows, _Pieces]:
         last_tick = data.tail_start[span] + data.tail[span]
         watched = last_tick if smoothed else np.minimum(ends[stretch], last_tick + _PATIENCE)
         credit = np.r_[data.credit[begin:end], data.tail_credit[span]]
-        waited = is_running * np.maximum(watched - starts[spell], 0.0) / credit[spell]
+        waited = np.where(is_running, np.maximum(watched - starts[spell], 0.0) / credit[spell], 0)
         source = np.clip(begin + spell - is_running, 0, len(data) - 1)
         known = (source, is_running, spell == 0, waited, data.values[source])
         rows.append(_Rows(np.full(len(spell), span), starts[spell], *known))
@@ -126,13 +130,13 @@ def _cut(data: Durations, grid: Grid, smoothed: bool) -> tuple[_Rows, _Pieces]:
 
 @jax.jit
 def _row_laws(
-    factors: filtering.Factors,
+    factors: filtering.LatentFactors,
     states: Gaussian,
     length: Array,
     is_first: Array,
     is_running: Array,
     waited: Array,
-) -> Any:
+) -> _BackwardLaws:
     """Return each row's filtered law, with the decay and noise that lead to the next row."""
     decay = factors.decay(length, is_first)
     ahead = kalman.predict(states, decay, kalman.stationary_noise(decay, factors.correlation))
@@ -144,7 +148,7 @@ def _row_laws(
 
 
 @jax.jit
-def _draw(backward: Any, weights: Any, normals: Array) -> Array:
+def _draw(backward: _BackwardLaws, weights: Vector, normals: Array) -> Array:
     states, decay, noise = backward
     drawn = kalman.draw_backward(states, decay, noise, tuple(normals.swapaxes(0, 1)))
     return kalman.dot(weights, drawn)
@@ -153,7 +157,7 @@ def _draw(backward: Any, weights: Any, normals: Array) -> Array:
 _autoregression = jax.jit(linear_recurrence)
 
 
-class _Shape:
+class _WithinSpells:
     """How the variance moves within spells, as a factor that averages 1 over each.
 
     It is a free Ornstein-Uhlenbeck path, bent to pass through the spells' log variances at their
@@ -177,7 +181,7 @@ class _Shape:
         return np.add.reduceat(self.share * values, self.row_starts)
 
     def draw(
-        self, log_variance: np.ndarray, factors: filtering.Factors, rng: np.random.Generator
+        self, log_variance: np.ndarray, factors: filtering.LatentFactors, rng: np.random.Generator
     ) -> np.ndarray:
         decay = np.exp(-factors.speeds[0] * self.gaps)[:, None]
         normals = rng.standard_normal((len(decay), log_variance.shape[1]))
@@ -189,7 +193,11 @@ class _Shape:
 
 
 def simulate(
-    model: Any, params: Params, credit: np.ndarray, extent: Sessions | np.ndarray, seed: int
+    model: SPDLikelihood,
+    params: HostParams,
+    credit: np.ndarray,
+    extent: Sessions | np.ndarray,
+    seed: int,
 ) -> Durations:
     """Simulate a series for each span of some sessions, or of each given number of spells."""
     rng, count = np.random.default_rng(seed), len(credit)
@@ -198,7 +206,7 @@ def simulate(
     else:
         sessions, seconds, most = None, np.full(count, np.inf), extent
     factors = model._factors(params)
-    speeds, correlation = np.array(factors.speeds), np.array(factors.correlation)
+    speeds, correlation = np.array(factors.speeds, float), np.array(factors.correlation, float)
     span, now, state = np.arange(count), np.zeros(count), np.zeros((count, len(speeds)))
     decay, supply = np.zeros_like(state), np.empty(0)
     spells: list[tuple[np.ndarray, ...]] = []
@@ -207,7 +215,9 @@ def simulate(
         values, vectors = np.linalg.eigh(noise)
         shocks = np.sqrt(np.maximum(values, 0)) * rng.standard_normal(state.shape)
         state = decay * state + np.einsum("nij,nj->ni", vectors, shocks)
-        clock = sessions and model._clock(sessions.time_of_day(span, now), sessions.length)
+        clock = None
+        if sessions is not None:
+            clock = model._clock(sessions.time_of_day(span, now), sessions.length)
         level = params["mu"] + model._log_curve(params, clock, xp=np)
         variance = np.exp(level + state @ factors.variance_weights)
         if len(supply) < len(span):
@@ -222,7 +232,7 @@ def simulate(
             trades = np.maximum(np.rint(expected / error), 1).astype(int)
         going = (now + duration < seconds[span]) & (len(spells) < most[span])
         spells.append((span, now, duration, trades, variance, going))
-        if len(spells) * count > _MAX_SPELLS or len(spells) > _MAX_SPELLS // 100:
+        if len(spells) * count > MOST_SIMULATED or len(spells) > MOST_SIMULATED // 100:
             raise DataError("These parameters make too many events: raise the threshold.")
         span, now, state = span[going], (now + duration)[going], state[going]
         decay = np.exp(-duration[going, None] * speeds)

@@ -100,7 +100,8 @@ def test_total_variance_of_real_trades_is_near_subsampled_rv(shared, name):
         at = np.searchsorted(ticks.seconds[rows], np.arange(0, length + 1, 10), side="right")
         logs = np.log(ticks.price[rows][np.maximum(at - 1, 0)])
         realized += np.sum((logs[30:] - logs[:-30]) ** 2) / 30
-    fit = jv.ACD().fit(ticks)
+    with pytest.warns(jv.ConvergenceWarning, match="not stationary"):
+        fit = jv.ACD().fit(ticks)
     daily = fit.integrated_variance(draws=50)
     assert fit.converged
     assert 0.65 < daily["variance"].sum() / realized < 1.35

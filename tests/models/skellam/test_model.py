@@ -11,7 +11,7 @@ from scipy.stats import kstest
 import jaxvol as jv
 
 TRUTH = {"omega": 1.5, "alpha": 0.08, "phi": 0.97, "theta": -0.6, "pi": 0.4}
-MODEL = jv.SkellamGAS(seasonal=False)
+MODEL = jv.SkellamGAS(diurnal=False)
 
 
 def law(y, mean, dispersion, pi):
@@ -140,7 +140,7 @@ def test_bad_input_is_refused(data):
         (lambda: jv.SkellamGAS(duration_effect=True).fit(data), "trade by trade"),
         (lambda: MODEL.fit(np.zeros(50)), "zero"),
         (lambda: MODEL.fit("trades.csv"), "read_ticks"),
-        (lambda: MODEL.simulate(TRUTH | {"pi": 1.5}), "pi must"),
+        (lambda: MODEL.simulate(TRUTH | {"pi": 1.5}), "pi is 1.5"),
         (lambda: MODEL.simulate(TRUTH, 10, like=data), "like"),
     ):
         with pytest.raises(jv.DataError, match=message):

@@ -12,7 +12,7 @@ from jaxvol.models.spd import filtering
 SPD0 = {"kappa": 6e-4, "mu": -19.6, "sigma": 0.03}
 SPD1 = SPD0 | {"kappa_trade": 7e-4, "mu_trade": 0.5, "sigma_trade": 0.02, "rho": -0.7, "shape": 0.2}
 CURVES = {"a1": 2e-8, "a2": -1.2e4, "a3": 1e-8, "a4": -1.1e4}
-PLAIN = jv.SPD(diurnal=None, day_level=False)
+PLAIN = jv.SPD(diurnal=False, day_level=False)
 
 
 def statsmodels_total(data, p):
@@ -79,7 +79,9 @@ def test_mixture_filter_is_near_a_fine_grid_with_the_exact_law(x64):
         decay = np.exp(-SPD0["kappa"] * x)
         step = np.exp(-0.5 * (grid - decay * grid[:, None]) ** 2 / (sd**2 * (1 - decay**2)))
         state = state @ (step / step.sum(axis=1, keepdims=True))
-    mixture = jv.SPD(diurnal=None, day_level=False, likelihood="mixture").log_likelihood(SPD0, data)
+    mixture = jv.SPD(diurnal=False, day_level=False, likelihood="mixture").log_likelihood(
+        SPD0, data
+    )
     assert abs(mixture - exact) < 0.002 * len(data) < abs(PLAIN.log_likelihood(SPD0, data) - exact)
 
 
@@ -104,7 +106,7 @@ def test_parameters_are_recovered_and_residuals_are_white(fit):
 
 
 def test_trade_parameters_are_recovered():
-    model = jv.SPD(trades=True, diurnal=None, day_level=False)
+    model = jv.SPD(trades=True, diurnal=False, day_level=False)
     fit = model.fit(model.simulate(SPD1, days=60))
     assert fit.converged
     np.testing.assert_allclose(fit.params, pd.Series(SPD1)[fit.params.index], rtol=0.3)
