@@ -1,6 +1,7 @@
 """Model-free measures of variation and tests for jumps. See docs/realized.md."""
 
 from jaxvol.realized.candles import candlestick_volatility
+from jaxvol.realized.drift_bursts import drift_burst_test
 from jaxvol.realized.duration_variance import npdv
 from jaxvol.realized.jumps import ait_sahalia_jacod_li_test, lee_mykland_test, ratio_test
 from jaxvol.realized.noise import (
@@ -33,6 +34,7 @@ __all__ = [
     "candlestick_volatility",
     "differenced_variance",
     "downside_semivariance",
+    "drift_burst_test",
     "lee_mykland_test",
     "local_volatility",
     "med_rv",

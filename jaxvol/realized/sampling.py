@@ -14,6 +14,9 @@ from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError
 from jaxvol.realized.returns import Returns, as_returns
 
+# Ticks or bars, or a frame that `Ticks.from_frame` reads.
+Prices = Ticks | pd.DataFrame
+
 _TICKS = re.compile(r"(\d+)? ?ticks?")
 _PRICE_COLUMNS = {"price", "close", "bid", "ask", "mid", "last", "time", "timestamp"}
 
