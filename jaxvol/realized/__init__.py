@@ -1,9 +1,9 @@
 """Model-free measures of variation and tests for jumps. See docs/realized.md."""
 
 from jaxvol.realized.candles import candlestick_volatility
-from jaxvol.realized.drift_bursts import drift_burst_test
 from jaxvol.realized.duration_variance import npdv
-from jaxvol.realized.jumps import ait_sahalia_jacod_li_test, lee_mykland_test, ratio_test
+from jaxvol.realized.jumps.drift_bursts import drift_burst_test
+from jaxvol.realized.jumps.jump_tests import ait_sahalia_jacod_li_test, lee_mykland_test, ratio_test
 from jaxvol.realized.noise import (
     preaveraged_bipower,
     preaveraged_rv,

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxvol._util.arguments import check_probability
 from jaxvol.data.sessions import Step, step_nanoseconds
 from jaxvol.errors import DataError, DataWarning, warn
-from jaxvol.realized.jumps import STALE_SHARE
+from jaxvol.realized.jumps.jump_tests import STALE_SHARE
 from jaxvol.realized.returns import Returns, ratio
 from jaxvol.realized.sampling import Sampler, need_ticks
 

@@ -13,7 +13,8 @@ from jaxvol.data import calendars
 from jaxvol.data.sessions import Sessions, Step
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError
-from jaxvol.realized import candles, jumps, noise, power
+from jaxvol.realized import candles, noise, power
+from jaxvol.realized.jumps import jump_tests
 from jaxvol.realized.returns import Returns, as_returns
 from jaxvol.realized.sampling import (
     Sampler,
@@ -99,20 +100,22 @@ def realized_measures(
         count = np.bincount(sampler.day, days.count).astype(int)
         days = Returns(days.values, count, sampler.sessions.index)
     if _HURT_BY_STALE.intersection(names):
-        jumps.warn_if_stale(days)
+        jump_tests.warn_if_stale(days)
 
     sparse = dict(SPARSE)
     if {"trv", "dv"}.intersection(names):
         threshold = _threshold(days, sampler, truncation)
         sparse |= {name: partial(SPARSE[name], threshold=threshold) for name in ("trv", "dv")}
     tested = bool(set(TEST).intersection(names))
-    columns: dict[str, Any] = {"n": grids[0].count, "stale": jumps.stale_share(grids[0])}
+    columns: dict[str, Any] = {"n": grids[0].count, "stale": jump_tests.stale_share(grids[0])}
     for name in sparse.keys() & {*names, *(("rv", "bv_staggered") if tested else ())}:
         columns[name] = sum(map(sparse[name], grids)) / subsample
     if tested:
-        test = jumps.ratio_statistic(grids[0], level)
+        test = jump_tests.ratio_statistic(grids[0], level)
         columns |= {name: test[name].to_numpy() for name in test}
-        columns |= jumps.split_variance(columns["rv"], columns["bv_staggered"], columns["jump"])
+        columns |= jump_tests.split_variance(
+            columns["rv"], columns["bv_staggered"], columns["jump"]
+        )
     if set(DENSE).intersection(names):
         dense = grids[0] if sampler is None else sampler.returns("tick")
         columns |= _dense(dense, names, theta, truncation)
