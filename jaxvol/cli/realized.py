@@ -1,11 +1,13 @@
 """`jaxvol realized`: model-free measures and jump tests."""
 
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
 from jaxvol.cli import options as shared
+from jaxvol.cli.adjustments import Adjust, read_adjustments
 from jaxvol.cli.output import check_folder, collected_warnings, say, write_files
 from jaxvol.errors import DataError
 
@@ -13,15 +15,15 @@ from jaxvol.errors import DataError
 def command(
     files: shared.Files,
     out: shared.Out = Path("out"),
-    every: Annotated[
-        str | None, Option(help="The step between prices: a time (5min), tick, or 10ticks.")
-    ] = None,
+    every: Annotated[str | None, Option(help="The time between prices (5min).")] = None,
+    every_ticks: Annotated[int | None, Option(help="Or the number of ticks between them.")] = None,
     per_day: Annotated[int | None, Option(help="Or so many returns a day, in tick time.")] = None,
     subsample: Annotated[int, Option(help="Average over so many shifted grids.")] = 1,
     interval: Annotated[
         str | None, Option(help="Also write intraday.csv, a row for each such interval.")
     ] = None,
     level: Annotated[float, Option(help="The level of the jump tests.")] = 0.99,
+    adjust: Adjust = None,
     session: shared.Session = None,
     tz: shared.Tz = None,
     symbol: shared.Symbol = None,
@@ -45,35 +47,42 @@ def command(
     from jaxvol.report.tables import csv_bytes
 
     check_folder(out)
-    layout: dict[str, Any] = {
-        "format": format,
-        "columns": columns,
-        "dayfirst": dayfirst,
-        "decimal": decimal,
-    }
-    layout |= {"symbol": symbol, "source": source, "venue": venue}
-    reading = shared.read_options(session=session, tz=tz, read=read, **layout)
+    adjustments = read_adjustments(adjust)
+    reading = shared.read_options(
+        session=session,
+        tz=tz,
+        symbol=symbol,
+        format=format,
+        columns=columns,
+        dayfirst=dayfirst,
+        decimal=decimal,
+        source=source,
+        venue=venue,
+        read=read,
+    )
     with collected_warnings() as warnings:
         ticks = read_ticks(files, **reading)
-        sampling: dict[str, Any] = {
-            "every": every,
-            "per_day": per_day,
-            "subsample": subsample,
-            "level": level,
-        }
-        measures = realized.realized_measures(ticks, **sampling)
+        measure = partial(
+            realized.realized_measures,
+            ticks,
+            every,
+            every_ticks=every_ticks,
+            per_day=per_day,
+            subsample=subsample,
+            level=level,
+        )
+        measures = measure(adjust=adjustments)
         if not (measures["rv"] > 0).any():
             raise DataError(
                 "The sampled price never changes, so there is no variance to measure: check the "
                 "price column and the session hours, or give more data."
             )
-        returns = realized.lee_mykland_test(ticks, every, level=level)
+        returns = realized.lee_mykland_test(ticks, every, every_ticks=every_ticks, level=level)
         jumps = returns.loc[returns["jump"], ["return", "z", "p_value"]]
         curve = realized.signature(ticks)
         tables = {"realized.csv": measures, "jumps.csv": jumps, "signature.csv": curve.to_frame()}
         if interval is not None:
-            local = realized.realized_measures(ticks, interval=interval, **sampling)
-            tables["intraday.csv"] = local
+            tables["intraday.csv"] = measure(interval=interval)
     name = ticks.symbol or Path(files[0]).name
     page = realized_report(name, ticks, measures, returns, curve, level, warnings)
     contents = {file: csv_bytes(table) for file, table in tables.items()}

@@ -2,7 +2,6 @@
 
 import math
 from functools import cache, lru_cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,11 +11,20 @@ from jaxvol.data.sessions import Step, step_nanoseconds
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.realized.jumps.jump_tests import STALE_SHARE
 from jaxvol.realized.returns import Returns, ratio
-from jaxvol.realized.sampling import Sampler, need_ticks
+from jaxvol.realized.sampling import Prices, Sampler, need_ticks
 
 RANGE_WEIGHT, RETURN_WEIGHT = 0.811, 0.369
 RELATIVE_VARIANCE = 0.0625
 _CELL = 0.002
+
+
+def _size(width: np.ndarray, move: np.ndarray) -> np.ndarray:
+    return RANGE_WEIGHT * np.maximum(width, abs(move)) - RETURN_WEIGHT * abs(move)
+
+
+def candle_variance(width: np.ndarray, move: np.ndarray) -> np.ndarray:
+    """Estimate candles' variances from their log ranges and returns, without bias if Brownian."""
+    return _size(width, move) ** 2 / (1 + RELATIVE_VARIANCE)
 
 
 def candle_sizes(sampler: Sampler, every: Step | int, shift: float = 0.0) -> Returns:
@@ -36,14 +44,13 @@ def candle_sizes(sampler: Sampler, every: Step | int, shift: float = 0.0) -> Ret
             (np.minimum, sampler.bars.get("low", sampler.price)),
         )
     )
-    move = np.abs(sampler.price[right] - opening)
-    sizes = filled * (RANGE_WEIGHT * np.maximum(high - low, move) - RETURN_WEIGHT * move)
+    sizes = np.where(filled, _size(high - low, sampler.price[right] - opening), 0.0)
     count = np.bincount(row, minlength=len(sampler.index))
     return Returns(sizes, count, sampler.index, sampler.sessions.localize(end))
 
 
 def candlestick_volatility(
-    data: Any, every: Step = "5min", *, interval: Step | None = None, level: float = 0.9
+    data: Prices, every: Step = "5min", *, interval: Step | None = None, level: float = 0.9
 ) -> pd.DataFrame:
     """Estimate annualised spot volatility from the open, high, low and close of log prices.
 
@@ -67,7 +74,7 @@ def candlestick_volatility(
     if not sampler.has_ranges:
         raise DataError("These bars lack open, high or low: read those columns, or pass ticks.")
     candles = candle_sizes(sampler, every)
-    if (flat := np.mean(candles.values == 0)) > STALE_SHARE:
+    if (flat := np.sum(candles.values == 0) / max(len(candles.values), 1)) > STALE_SHARE:
         warn(f"{flat:.0%} of candles hold no price change: use longer ones.", DataWarning)
     estimate = ratio(candles.total(candles.values), np.sqrt(candles.count * sampler.years))
     counts, which = np.unique(np.maximum(candles.count, 1), return_inverse=True)

@@ -8,10 +8,10 @@ import pandas as pd
 from jaxvol.data.durations import Durations
 from jaxvol.data.sessions import SECOND, Step
 from jaxvol.errors import DataError
-from jaxvol.realized.sampling import need_ticks
+from jaxvol.realized.sampling import Prices, need_ticks
 
 
-def npdv(data: Any, *, interval: Step | None = None, **rule: Any) -> pd.Series:
+def npdv(data: Prices | Durations, *, interval: Step | None = None, **rule: Any) -> pd.Series:
     """NPDV = (N + 1/6) delta^2, from the N times that the log price moved by delta.
 
     The finite-sample term 1/6 stands for the unfinished spell of each unbroken session. By

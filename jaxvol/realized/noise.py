@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxvol._util.arguments import check_choice, check_count, check_positive
+from jaxvol._util.arguments import check_choice, check_count, check_flag, check_positive
 from jaxvol.realized.power import realized_variance
 from jaxvol.realized.returns import Returns, per_series, ratio
 
@@ -62,7 +62,7 @@ def preaveraged_rv(
     floor, sum B^2 / (theta psi2 sqrt N) - psi1 RV / (2 N theta^2 psi2).
     """
     window = _window(returns, theta)
-    if finite_sample:
+    if check_flag("finite_sample", finite_sample):
         squares = returns.scaled_total(preaverage(returns, window) ** 2, window - 2)
         return _remove_noise(returns, window, squares)
     width = theta * np.sqrt(returns.count + 1)
@@ -91,7 +91,9 @@ def preaveraged_truncated_rv(
     window = _window(returns, theta)
     averaged = preaverage(returns, window)
     variance = ratio(_bipower(returns, window, averaged), returns.count)
-    limit = truncation**2 * variance * (returns.count / window) ** 0.02
+    limit = np.full(len(window), np.inf)
+    if math.isfinite(truncation):
+        limit = truncation**2 * variance * (returns.count / window) ** 0.02
     kept = np.where(averaged**2 > returns.spread(limit), 0.0, averaged**2)
     total = _remove_noise(returns, window, returns.scaled_total(kept, window - 2))
     return np.where(np.isnan(variance), np.nan, total)
@@ -132,6 +134,8 @@ def realized_kernel(
         finite_sample: Give lag h the factor n/(n-h). The result can then be negative.
     """
     check_choice("kernel", kernel, KERNELS)
+    check_flag("flat_top", flat_top)
+    check_flag("finite_sample", finite_sample)
     widths = _bandwidth(returns) if bandwidth is None else check_count("bandwidth", bandwidth)
     total = realized_variance(returns)
     series = zip(returns.split(returns.values), np.broadcast_to(widths, total.shape), strict=True)

@@ -5,11 +5,11 @@ the day's whole log return. A day too short for a measure gets NaN.
 """
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxvol._util.arguments import check_positive
+from jaxvol._util.arguments import check_flag, check_positive
 from jaxvol.errors import DataError
 from jaxvol.realized.returns import Returns, per_series, ratio
 
@@ -58,16 +58,18 @@ def truncation_level(variance: np.ndarray, count: np.ndarray, truncation: float)
     return truncation * np.sqrt(variance) * ratio(1.0, count) ** 0.49
 
 
-def _threshold(returns: Returns, threshold: Any) -> np.ndarray:
+def _threshold(returns: Returns, threshold: ArrayLike | None) -> np.ndarray:
     if threshold is None:
         return truncation_level(med_rv(returns), returns.count, 3.0)
-    if np.size(threshold) not in (1, len(returns.count)) or np.any(np.less(threshold, 0)):
+    limit = np.asarray(threshold)
+    fits = limit.ndim < 2 and limit.size in (1, len(returns.count))
+    if limit.dtype.kind not in "iuf" or not fits or np.any(limit < 0):
         raise DataError("threshold must be a positive log return, or one for each day.")
-    return np.asarray(threshold, float)
+    return limit.astype(float)
 
 
 @per_series
-def truncated_rv(returns: Returns, *, threshold: Any = None) -> np.ndarray:
+def truncated_rv(returns: Returns, *, threshold: ArrayLike | None = None) -> np.ndarray:
     """TRV = sum r^2 over |r| <= threshold, with no finite-sample factor.
 
     The default threshold is 3 sqrt(MedRV) n^-0.49. It also cuts the normal tails, so TRV runs a
@@ -79,7 +81,7 @@ def truncated_rv(returns: Returns, *, threshold: Any = None) -> np.ndarray:
 
 
 @per_series
-def differenced_variance(returns: Returns, *, threshold: Any = None) -> np.ndarray:
+def differenced_variance(returns: Returns, *, threshold: ArrayLike | None = None) -> np.ndarray:
     """DV = sum (r[i] - r[i-1])^2 / 2 over differences within sqrt 2 times `threshold`.
 
     The finite-sample factor is n/(n-1), and the default threshold is that of `truncated_rv`.
@@ -131,7 +133,7 @@ def quadpower_quarticity(returns: Returns) -> np.ndarray:
 
 
 def _multipower(returns: Returns, terms: int, power: float, stagger: bool) -> np.ndarray:
-    gap = 2 if stagger else 1
+    gap = 2 if check_flag("stagger", stagger) else 1
     product = size = np.abs(returns.values) ** power
     for term in range(1, terms):
         product = product * returns.lag(size, term * gap)

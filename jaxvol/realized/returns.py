@@ -3,14 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, wraps
-from typing import Any, Concatenate, ParamSpec
+from typing import Concatenate, ParamSpec, Protocol, TypeAlias, cast, overload
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxvol.errors import DataError
 
 P = ParamSpec("P")
+# One whole number, or one for each series.
+Counts = int | np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +42,7 @@ class Returns:
         """The place of each return in its series, from 0."""
         return np.arange(len(self.values)) - (np.cumsum(self.count) - self.count)[self.row]
 
-    def spread(self, value: Any) -> np.ndarray:
+    def spread(self, value: ArrayLike) -> np.ndarray:
         """Repeat one value, or one for each series, over the returns."""
         return np.broadcast_to(value, self.count.shape)[self.row]
 
@@ -47,18 +50,18 @@ class Returns:
         """Cut one term per return into series."""
         return np.split(terms, np.cumsum(self.count)[:-1])
 
-    def total(self, terms: np.ndarray, skip: Any = 0) -> np.ndarray:
+    def total(self, terms: np.ndarray, skip: Counts = 0) -> np.ndarray:
         """Sum each series' terms but the first `skip`. NaN where none is left."""
         if np.any(skip):
             terms = np.where(self.position >= self.spread(skip), terms, 0.0)
         sums = np.bincount(self.row, terms, len(self.count))
         return np.where(self.count > skip, sums, np.nan)
 
-    def scaled_total(self, terms: np.ndarray, skip: Any) -> np.ndarray:
+    def scaled_total(self, terms: np.ndarray, skip: Counts) -> np.ndarray:
         """Return `total` times n / (n - skip), which makes up for the skipped terms."""
         return self.total(terms, skip) * self.count / np.maximum(self.count - skip, 1)
 
-    def lag(self, terms: np.ndarray, steps: Any) -> np.ndarray:
+    def lag(self, terms: np.ndarray, steps: Counts) -> np.ndarray:
         """Return the term `steps` places earlier in the same series, or 0 if there is none."""
         steps = self.spread(steps) if np.ndim(steps) else steps
         earlier = terms.take(np.arange(len(terms)) - steps, mode="clip")
@@ -68,13 +71,16 @@ class Returns:
         """Return cumulative sums that restart, so that no series rounds another's."""
         return np.concatenate([part.cumsum() for part in self.split(terms)])
 
-    def moving_sum(self, terms: np.ndarray, window: Any) -> np.ndarray:
+    def moving_sum(self, terms: np.ndarray, window: Counts) -> np.ndarray:
         """Sum each term with the `window - 1` before it."""
         running = self.running(terms)
         return running - self.lag(running, window)
 
 
-def as_returns(data: Any) -> Returns:
+ReturnsLike: TypeAlias = Returns | pd.Series | pd.DataFrame | ArrayLike
+
+
+def as_returns(data: ReturnsLike) -> Returns:
     """Read a vector (one day), a matrix (a row a day) or a Series indexed by time.
 
     NaN marks an absent return, so the rows of a matrix may differ in length.
@@ -98,9 +104,9 @@ def as_returns(data: Any) -> Returns:
     if timed and isinstance(data, pd.Series):
         if data.index.hasnans:
             raise DataError("Some returns have no time: drop them or mend the index.")
-        data = data[known].sort_index(kind="stable")
-        days, count = np.unique(data.index.tz_localize(None).normalize(), return_counts=True)
-        return Returns(data.to_numpy(float), count, pd.DatetimeIndex(days, name="date"), data.index)
+        kept = data[known].sort_index(kind="stable")
+        days, count = np.unique(kept.index.tz_localize(None).normalize(), return_counts=True)
+        return Returns(kept.to_numpy(float), count, pd.DatetimeIndex(days, name="date"), kept.index)
     count = np.atleast_2d(known).sum(axis=1)
     index = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(len(count), name="day")
     return Returns(values[known], count, index)
@@ -120,27 +126,39 @@ def _check(values: np.ndarray) -> None:
         )
 
 
-def per_series(
-    measure: Callable[Concatenate[Returns, P], np.ndarray],
-) -> Callable[Concatenate[Any, P], Any]:
+class Measure(Protocol[P]):
+    """A function of returns that gives a value for each series."""
+
+    @overload
+    def __call__(self, data: Returns, /, *args: P.args, **options: P.kwargs) -> np.ndarray: ...
+
+    @overload
+    def __call__(
+        self, data: ReturnsLike, /, *args: P.args, **options: P.kwargs
+    ) -> float | np.ndarray | pd.Series: ...
+
+
+def per_series(measure: Callable[Concatenate[Returns, P], np.ndarray]) -> Measure[P]:
     """Let a measure take whatever `as_returns` reads.
 
     It then gives a float for a vector, an array for a matrix, and a Series for labelled days.
     """
 
     @wraps(measure)
-    def general(data: Any, /, *args: P.args, **options: P.kwargs) -> Any:
+    def general(
+        data: ReturnsLike, /, *args: P.args, **options: P.kwargs
+    ) -> float | np.ndarray | pd.Series:
         returns = as_returns(data)
         values = measure(returns, *args, **options)
         if returns is data:
             return values
         if returns.end is not None or isinstance(data, pd.DataFrame):
             return pd.Series(values, returns.index, name=measure.__name__)
-        return float(values[0]) if np.ndim(data) == 1 else values
+        return float(values[0]) if np.asarray(data).ndim == 1 else values
 
-    return general
+    return cast(Measure[P], general)
 
 
-def ratio(top: Any, bottom: Any) -> np.ndarray:
+def ratio(top: np.ndarray | float, bottom: np.ndarray) -> np.ndarray:
     """Divide, with NaN where the divisor is not positive."""
     return top / np.where(bottom > 0, bottom, np.nan)

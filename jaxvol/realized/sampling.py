@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,16 +12,16 @@ from jaxvol._util.arguments import check_count
 from jaxvol.data.sessions import MAX_GRID, SECOND, Sessions, Step, step_nanoseconds
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError
-from jaxvol.realized.returns import Returns, as_returns
+from jaxvol.realized.returns import Returns, ReturnsLike, as_returns
 
 # Ticks or bars, or a frame that `Ticks.from_frame` reads.
-Prices = Ticks | pd.DataFrame
+Prices: TypeAlias = Ticks | pd.DataFrame
 
 _TICKS = re.compile(r"(\d+)? ?ticks?")
 _PRICE_COLUMNS = {"price", "close", "bid", "ask", "mid", "last", "time", "timestamp"}
 
 
-def as_ticks(data: Any) -> Ticks | None:
+def as_ticks(data: object) -> Ticks | None:
     """Return ticks for ticks or a frame of prices or bars, and None for anything else."""
     if isinstance(data, Ticks):
         return data
@@ -29,7 +29,7 @@ def as_ticks(data: Any) -> Ticks | None:
     return Ticks.from_frame(data) if names & _PRICE_COLUMNS else None
 
 
-def need_ticks(data: Any, purpose: str) -> Ticks:
+def need_ticks(data: object, purpose: str) -> Ticks:
     """Return `as_ticks(data)`, or raise."""
     ticks = as_ticks(data)
     if ticks is None:
@@ -37,17 +37,21 @@ def need_ticks(data: Any, purpose: str) -> Ticks:
     return ticks
 
 
-def refuse_sampling(**options: Any) -> None:
+def refuse_sampling(**options: Step | int | None) -> None:
     """Raise if an option that only prices can honour was given with returns."""
     for name, value in options.items():
         if value is not None:
             raise DataError(f"Returns are used as they are: leave out {name}, or pass ticks.")
 
 
-def check_step(every: Step | None) -> Step | None:
-    """Refuse a step that is neither a length of time nor a number of ticks."""
-    if isinstance(every, int):
-        raise DataError(f"every={every} has no unit: write '{every}s' or '{every}ticks'.")
+def check_step(every: Step | None, every_ticks: int | None = None) -> Step | None:
+    """Return the step that was asked for, in clock time or as "10ticks", or None."""
+    if every_ticks is not None:
+        if every is not None:
+            raise DataError("Give every or every_ticks, not both.")
+        return f"{check_count('every_ticks', every_ticks)}ticks"
+    if isinstance(every, int) and not isinstance(every, bool):
+        raise DataError(f"every has no unit: pass every='{every}s', or every_ticks={every}.")
     if every is not None and not (isinstance(every, str) and _TICKS.fullmatch(every)):
         step_nanoseconds(every)
     return every
@@ -59,13 +63,20 @@ def sparse_step(ticks: Ticks) -> Step:
     return "tick" if long else "5min"
 
 
-def daily_returns(data: Any, every: Step | None, default: Step | None = None) -> Returns:
+def daily_returns(
+    data: Prices | ReturnsLike,
+    every: Step | None,
+    every_ticks: int | None,
+    default: Step | None = None,
+) -> Returns:
     """Sample ticks by day, or read ready-made returns."""
     ticks = as_ticks(data)
     if ticks is None:
-        refuse_sampling(every=every)
+        refuse_sampling(every=every, every_ticks=every_ticks)
         return as_returns(data)
-    return Sampler.of(ticks).returns(check_step(every) or default or sparse_step(ticks))
+    return Sampler.of(ticks).returns(
+        check_step(every, every_ticks) or default or sparse_step(ticks)
+    )
 
 
 @dataclass(frozen=True, eq=False)

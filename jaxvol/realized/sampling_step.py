@@ -1,7 +1,8 @@
 """Mean realized variance against the sampling step, which shows where noise sets in."""
 
 from collections.abc import Sequence
-from typing import Any
+from importlib import import_module
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,13 +10,16 @@ import pandas as pd
 from jaxvol.data.sessions import SECOND, Step, step_nanoseconds
 from jaxvol.errors import DataError
 from jaxvol.realized.power import realized_variance
-from jaxvol.realized.sampling import Sampler, need_ticks
+from jaxvol.realized.sampling import Prices, Sampler, need_ticks
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _STEPS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1200, 1800, 3600)
 _FULL_SUBSAMPLE_SECONDS = 300
 
 
-def signature(data: Any, every: Sequence[Step] | None = None) -> pd.Series:
+def signature(data: Prices, every: Sequence[Step] | None = None) -> pd.Series:
     """Return the mean daily RV at each step, indexed by the step in seconds.
 
     The default steps run up to an hour, from half the typical time between ticks or from a bar's
@@ -26,7 +30,7 @@ def signature(data: Any, every: Sequence[Step] | None = None) -> pd.Series:
         gap = np.median(np.diff(ticks.time)) / SECOND if len(ticks) > 1 else 0.0
         least = min(gap if ticks.kind == "bars" else gap / 2, _STEPS[-1])
         every = [f"{seconds}s" for seconds in _STEPS if seconds >= least]
-    if isinstance(every, str) or not len(every):
+    if not pd.api.types.is_list_like(every) or not len(every):
         raise DataError("every must be a list of steps, such as ['5s', '1min', '5min'].")
     sampler, means = Sampler.of(ticks), {}
     for step in every:
@@ -37,23 +41,10 @@ def signature(data: Any, every: Sequence[Step] | None = None) -> pd.Series:
     return pd.Series(means, name="rv").rename_axis("seconds").sort_index()
 
 
-def signature_plot(data: Any, every: Sequence[Step] | None = None, *, ax: Any = None) -> Any:
+def signature_plot(
+    data: Prices, every: Sequence[Step] | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
     """Draw `signature` as annualised volatility, and return the matplotlib axes."""
     ticks = need_ticks(data, "The signature plot")
-    curve = signature(ticks, every)
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots()[1]
-    draw_signature(ax, curve, ticks.sessions.per_year)
-    return ax
-
-
-def draw_signature(ax: Any, curve: pd.Series, per_year: int) -> None:
-    """Draw the result of `signature`."""
-    ax.plot(curve.index, 100 * np.sqrt(curve.to_numpy() * per_year), marker="o")
-    ax.set(xscale="log", xlabel="Seconds between prices", ylabel="Realized volatility, % a year")
-    marks = curve.index[np.diff(np.log(curve.index), prepend=-np.inf) > 0.3]
-    ax.set_xticks(marks, [f"{seconds:g}" for seconds in marks])
-    ax.minorticks_off()
-    ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
+    plots = import_module("jaxvol.report.daily_plots")  # That layer lies above this one.
+    return plots.draw_signature(ax, signature(ticks, every), ticks.sessions.per_year)

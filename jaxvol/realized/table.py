@@ -3,20 +3,21 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
 
 from jaxvol._util.arguments import check_choice, check_count, check_positive, check_probability
 from jaxvol.data import calendars
-from jaxvol.data.sessions import Sessions, Step
+from jaxvol.data.sessions import SECOND, Sessions, Step, step_nanoseconds
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError
 from jaxvol.realized import candles, noise, power
-from jaxvol.realized.jumps import jump_tests
-from jaxvol.realized.returns import Returns, as_returns
+from jaxvol.realized.jumps import jump_tests, splits
+from jaxvol.realized.returns import Returns, ReturnsLike, as_returns
 from jaxvol.realized.sampling import (
+    Prices,
     Sampler,
     as_ticks,
     check_step,
@@ -46,12 +47,23 @@ DENSE = ("prv", "pbv", "ptrv", "rk", "tsrv")
 VARIANCES = ("rv", "bv", "bv_staggered", "trv", "minrv", "medrv", "dv", *DENSE, "ok")
 _HURT_BY_STALE = {"bv", "bv_staggered", "trv", "minrv", "medrv", "dv", *TEST}
 _LONGEST_NIGHT = np.timedelta64(7, "D")
+# Futures that trade around the clock pause between sessions for this long, in nanoseconds.
+_PAUSE = (60 * SECOND, 3 * 3600 * SECOND)
+
+
+class _LocalOptions(TypedDict, total=False):
+    every_ticks: int
+    per_day: int
+    subsample: int
+    truncation: float
+    theta: float
 
 
 def realized_measures(
-    data: Any,
+    data: Prices | ReturnsLike,
     every: Step | None = None,
     *,
+    every_ticks: int | None = None,
     per_day: int | None = None,
     subsample: int = 1,
     interval: Step | None = None,
@@ -59,19 +71,20 @@ def realized_measures(
     level: float = 0.99,
     truncation: float = 3.0,
     theta: float = 0.5,
+    adjust: splits.Adjustments = True,
 ) -> pd.DataFrame:
     """Compute model-free measures of variation, one row a day.
 
     Variances are those of the row's log return, not annualised. docs/realized.md lists the
-    columns, and the function behind each states its finite-sample factor. Only `overnight`
-    depends on another day.
+    columns, and the function behind each states its finite-sample factor. Only `overnight` and
+    `adjustment` depend on other days.
 
     Args:
         data: Ticks, bars, a frame of either, or log returns: a vector (one day), a matrix (a row
             a day) or a Series indexed by time.
-        every: The step between prices: a time, "tick" or "10ticks". The default is "5min", or
-            each bar if bars are longer.
+        every: The time between prices. The default is "5min", or each bar if bars are longer.
             `prv`, `pbv`, `ptrv`, `rk` and `tsrv` always use every tick.
+        every_ticks: Instead of `every`, the number of ticks between prices.
         per_day: Instead of `every`, this many returns a day, of equal numbers of ticks.
         subsample: Average over this many evenly shifted grids. A shifted grid starts and ends
             with a short return. The jump test uses the unshifted one.
@@ -80,6 +93,9 @@ def realized_measures(
         level: The level of the ratio test that splits `rv` into `c` and `j`.
         truncation: Where `trv`, `dv` and `ptrv` cut, in standard deviations.
         theta: The pre-averaging window over sqrt n.
+        adjust: What looks like a split or a roll is taken out of `overnight`, with a warning.
+            Overrule that by the first day at the new price: `{"2020-08-31": 4}` for a 4-for-1
+            split, 1 for a real move, "roll" for the whole gap. False adjusts nothing.
     """
     shifts = np.arange(check_count("subsample", subsample)) / subsample
     check_probability("level", level, 0.5)
@@ -88,13 +104,19 @@ def realized_measures(
     ticks = as_ticks(data)
     step: Step | int
     if ticks is None:
-        refuse_sampling(every=every, per_day=per_day, interval=interval)
+        refuse_sampling(every=every, every_ticks=every_ticks, per_day=per_day, interval=interval)
         refuse_sampling(subsample=None if subsample == 1 else subsample)
         sampler, step, grids = None, "", [as_returns(data)]
     else:
-        sampler, step = Sampler.of(ticks, interval), _step(ticks, every, per_day)
+        sampler, step = (
+            Sampler.of(ticks, interval),
+            _step(ticks, check_step(every, every_ticks), per_day),
+        )
         grids = [sampler.returns(step, shift) for shift in shifts]
     names = _names(measures, sampler)
+    has_nights = bool({"overnight", "adjustment"} & set(names))
+    if splits.is_wanted(adjust) and adjust is not True and not has_nights:
+        raise DataError("This table has no overnight returns: leave out adjust.")
     days = grids[0]
     if sampler is not None and interval is not None:
         count = np.bincount(sampler.day, days.count).astype(int)
@@ -107,9 +129,12 @@ def realized_measures(
         threshold = _threshold(days, sampler, truncation)
         sparse |= {name: partial(SPARSE[name], threshold=threshold) for name in ("trv", "dv")}
     tested = bool(set(TEST).intersection(names))
-    columns: dict[str, Any] = {"n": grids[0].count, "stale": jump_tests.stale_share(grids[0])}
+    columns: dict[str, np.ndarray] = {
+        "n": grids[0].count,
+        "stale": jump_tests.stale_share(grids[0]),
+    }
     for name in sparse.keys() & {*names, *(("rv", "bv_staggered") if tested else ())}:
-        columns[name] = sum(map(sparse[name], grids)) / subsample
+        columns[name] = np.sum([sparse[name](grid) for grid in grids], axis=0) / subsample
     if tested:
         test = jump_tests.ratio_statistic(grids[0], level)
         columns |= {name: test[name].to_numpy() for name in test}
@@ -122,18 +147,21 @@ def realized_measures(
     columns["open_to_close"] = grids[0].total(grids[0].values)
     if sampler is not None and "ok" in names:
         sizes = (candles.candle_sizes(sampler, step, shift) for shift in shifts)
-        squares = sum(map(power.realized_variance, sizes)) / subsample
+        squares = np.mean([power.realized_variance(size) for size in sizes], axis=0)
         columns["ok"] = squares / (1 + candles.RELATIVE_VARIANCE)
-    if sampler is not None and interval is None and {"open_to_close", "overnight"} & set(names):
-        columns |= _day_and_night(sampler)
+    if sampler is not None and interval is None:
+        first, last = sampler.open_and_close()
+        columns["open_to_close"] = last - first
+        if has_nights:
+            columns |= _nights(sampler, power.realized_variance(grids[0]), adjust)
     return pd.DataFrame({name: columns[name] for name in names}, grids[0].index)
 
 
 def _step(ticks: Ticks, every: Step | None, per_day: int | None) -> Step | int:
     if per_day is None:
-        return check_step(every) or sparse_step(ticks)
+        return every or sparse_step(ticks)
     if every is not None:
-        raise DataError("Give every or per_day, not both.")
+        raise DataError("Give per_day or a step between prices, not both.")
     return check_count("per_day", per_day)
 
 
@@ -143,11 +171,11 @@ def _names(measures: str | Sequence[str] | None, sampler: Sampler | None) -> lis
         known.append("ok")
     known.append("open_to_close")
     if sampler is not None and sampler.interval is None:
-        known.append("overnight")
+        known += ["overnight", "adjustment"]
     known += ["n", "stale"]
     if measures is None:
         return known
-    names = [measures] if isinstance(measures, str) else list(measures)
+    names = list(measures) if pd.api.types.is_list_like(measures) else [str(measures)]
     for name in names or [""]:
         check_choice("For these data, each measure", name, known)
     return names
@@ -176,10 +204,16 @@ def _dense(
     return {name: measure(returns) for name, measure in measures.items() if name in names}
 
 
-def _day_and_night(sampler: Sampler) -> dict[str, np.ndarray]:
-    first, last = sampler.open_and_close()
-    overnight = np.where(_consecutive(sampler.sessions), first[1:] - last[:-1], np.nan)
-    return {"open_to_close": last - first, "overnight": np.insert(overnight, 0, np.nan)}
+def _nights(sampler: Sampler, rv: np.ndarray, adjust: splits.Adjustments) -> dict[str, np.ndarray]:
+    sessions, (first, last) = sampler.sessions, sampler.open_and_close()
+    gap = np.append(np.nan, np.where(_consecutive(sessions), first[1:] - last[:-1], np.nan))
+    opening = np.flatnonzero(np.diff(sessions.day)) + 1
+    closed = sessions.open[opening] - sessions.close[opening - 1]
+    silent = sampler.time[sampler.offsets[opening]] - sampler.time[sampler.offsets[opening] - 1]
+    brief = np.append(False, (closed > _PAUSE[0]) & (silent < _PAUSE[1]))
+    nights = splits.Nights(sessions.dates, gap, np.sqrt(rv), np.sqrt(rv), brief)
+    ratios = splits.price_ratios(nights, adjust, "jv.realized_measures")
+    return {"overnight": gap + np.log(ratios), "adjustment": ratios}
 
 
 def _consecutive(sessions: Sessions) -> np.ndarray:
@@ -195,12 +229,12 @@ def _consecutive(sessions: Sessions) -> np.ndarray:
 
 
 def local_volatility(
-    data: Any,
+    data: Prices,
     measure: str = "rv",
     *,
     interval: Step = "5min",
     every: Step | None = None,
-    **options: Any,
+    **options: Unpack[_LocalOptions],
 ) -> pd.Series:
     """Estimate annualised spot volatility by a realized measure inside each interval.
 
@@ -212,13 +246,15 @@ def local_volatility(
         measure: A variance of `realized_measures`, such as "rv", "bv", "trv" or "pbv".
         interval: The length of each interval.
         every: The step between prices, by default "5s". Noise-robust measures use every tick.
-        options: `per_day`, `subsample`, `truncation` or `theta`, as in `realized_measures`.
+        options: `every_ticks`, `per_day`, `subsample`, `truncation` or `theta`, as in
+            `realized_measures`.
     """
     check_choice("measure", measure, VARIANCES)
+    step_nanoseconds(interval)
     ticks = need_ticks(data, "local_volatility")
     if measure in DENSE and every is not None:
         raise DataError(f"{measure} uses every tick: leave out every.")
-    if every is None and "per_day" not in options:
+    if every is None and not {"per_day", "every_ticks"} & options.keys():
         every = "tick" if measure in DENSE or ticks.kind == "bars" else "5s"
     table = realized_measures(ticks, every, interval=interval, measures=measure, **options)
     return np.sqrt(table[measure] / Sampler.of(ticks, interval).years).rename("volatility")

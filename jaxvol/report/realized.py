@@ -1,14 +1,14 @@
 """The report of `jaxvol realized`."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from jaxvol.data.ticks import Ticks
-from jaxvol.realized.sampling_step import draw_signature
 from jaxvol.report.axes import BLUE, GREY, ORANGE, finish, new_figure
+from jaxvol.report.daily_plots import draw_signature
 from jaxvol.report.figures import price_panel
 from jaxvol.report.fit import add_data, describe
 from jaxvol.report.page import Page
@@ -40,7 +40,7 @@ def headline(ticks: Ticks, measures: pd.DataFrame, level: float) -> str:
     )
 
 
-def day_axis(ax: Any, days: pd.Index) -> None:
+def day_axis(ax: Axes, days: pd.Index) -> None:
     """Label an axis on which days stand at 0, 1, 2 and so on."""
     marks = np.arange(0, len(days), -(-len(days) // 8))
     ax.set_xticks(marks, days[marks].astype(str))
@@ -96,10 +96,17 @@ def realized_report(
     return page
 
 
-def _daily_panel(ax: Any, measures: pd.DataFrame, per_year: int) -> None:
+def _daily_panel(ax: Axes, measures: pd.DataFrame, per_year: int) -> None:
     total, continuous = (100 * np.sqrt(measures[k].to_numpy() * per_year) for k in ("rv", "c"))
     days, jump, few = np.arange(len(measures)), measures["jump"].to_numpy(), len(measures) < 100
-    ax.plot(days, continuous, color=BLUE, linewidth=1, marker="." * few, label="continuous part")
+    ax.plot(
+        days,
+        continuous,
+        color=BLUE,
+        linewidth=1,
+        marker="." if few else "",
+        label="continuous part",
+    )
     ax.vlines(days[jump], continuous[jump], total[jump], color=GREY, linewidth=0.6)
     ax.plot(days[jump], total[jump], ".", color=ORANGE, label="with the day's jumps")
     ax.set(xlim=(-0.5, len(days) - 0.5), ylim=(0, None))

@@ -2,18 +2,17 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.arguments import check_choice, check_count, check_probability
+from jaxvol._util.arguments import check_choice, check_count, check_flag, check_probability
 from jaxvol.data.sessions import Step
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.realized.noise import preaverage
 from jaxvol.realized.power import bipower_variation, realized_variance, tripower_quarticity
-from jaxvol.realized.returns import Returns, ratio
-from jaxvol.realized.sampling import daily_returns
+from jaxvol.realized.returns import Returns, ReturnsLike, ratio
+from jaxvol.realized.sampling import Prices, daily_returns
 
 STALE_SHARE = 0.2
 _DIURNAL_DAYS = 20
@@ -36,7 +35,7 @@ def stale_share(returns: Returns) -> np.ndarray:
     return ratio(returns.total(returns.values == 0), returns.count)
 
 
-def warn_if_stale(returns: Returns, limit: Any = STALE_SHARE) -> None:
+def warn_if_stale(returns: Returns, limit: float | np.ndarray = STALE_SHARE) -> None:
     """Warn of days on which too many prices repeat."""
     share = stale_share(returns)
     if (stale := share > limit).any():
@@ -69,7 +68,7 @@ def ratio_statistic(
     n, rv = returns.count, realized_variance(returns)
     bv = bipower_variation(returns, stagger=stagger)
     tq = tripower_quarticity(returns, stagger=stagger)
-    if not finite_sample:
+    if not check_flag("finite_sample", finite_sample):
         bv = bv * ratio(n - 1 - stagger, n)
     kurtosis = ratio(tq, bv**2)
     if form in ("max", "log"):  # A lone move in a flat day has BV = 0, and is a jump.
@@ -82,7 +81,7 @@ def ratio_statistic(
 
 def _without_diurnal(returns: Returns) -> Returns:
     """Divide each return by the typical size at its time of day, which all the days estimate."""
-    slot: Any = returns.position
+    slot: np.ndarray | pd.Index = returns.position
     if isinstance(returns.end, pd.DatetimeIndex):
         clock = returns.end.tz_localize(None)
         slot = clock - clock.normalize()
@@ -103,9 +102,10 @@ def split_variance(rv: np.ndarray, bv: np.ndarray, jump: np.ndarray) -> dict[str
 
 
 def ratio_test(
-    data: Any,
+    data: Prices | ReturnsLike,
     every: Step | None = None,
     *,
+    every_ticks: int | None = None,
     level: float = 0.99,
     stagger: bool = True,
     form: str = "max",
@@ -119,7 +119,7 @@ def ratio_test(
 
     Args:
         data: Ticks, bars or returns.
-        every: How ticks are sampled, by default "5min".
+        every, every_ticks: The time (by default "5min") or the number of ticks between prices.
         level: A day has a jump if p_value < 1 - level.
         stagger: Use the staggered BV and TQ, as the paper does.
         form: "max" as above, "ratio" without the maximum, "log" with log(RV/BV) on top, or
@@ -132,8 +132,9 @@ def ratio_test(
     Returns:
         A row a day: `z`, `p_value`, `jump`, and RV split into continuous `c` and jump `j`.
     """
-    returns = daily_returns(data, every)
-    tested = _without_diurnal(returns) if diurnal else returns
+    returns = daily_returns(data, every, every_ticks)
+    adjusted = diurnal is not None and check_flag("diurnal", diurnal)
+    tested = _without_diurnal(returns) if adjusted else returns
     test = ratio_statistic(tested, level, stagger=stagger, form=form, finite_sample=finite_sample)
     warn_if_stale(returns)
     rv, bv = realized_variance(returns), bipower_variation(returns, stagger=stagger)
@@ -141,7 +142,12 @@ def ratio_test(
 
 
 def ait_sahalia_jacod_li_test(
-    data: Any, every: Step | None = None, *, level: float = 0.99, window: int | None = None
+    data: Prices | ReturnsLike,
+    every: Step | None = None,
+    *,
+    every_ticks: int | None = None,
+    level: float = 0.99,
+    window: int | None = None,
 ) -> pd.DataFrame:
     """Test each day of dense, noisy prices for jumps: Ait-Sahalia, Jacod and Li (2012).
 
@@ -155,14 +161,14 @@ def ait_sahalia_jacod_li_test(
 
     Args:
         data: Ticks, bars or returns.
-        every: How ticks are sampled, by default "tick".
+        every, every_ticks: The time or the number of ticks (by default 1) between prices.
         level: A day has a jump if p_value < 1 - level.
         window: k, a multiple of 4. By default 100 for 23,400 returns, and in step with sqrt n.
 
     Returns:
         A row a day: `ratio`, `z`, `p_value` and `jump`.
     """
-    returns = daily_returns(data, every, "tick")
+    returns = daily_returns(data, every, every_ticks, "tick")
     n = returns.count
     if window is None:
         k = 4 * np.maximum(np.rint(25 * np.sqrt(n / 23_400)), 2).astype(int)
@@ -211,7 +217,12 @@ def _local_mean(
 
 
 def lee_mykland_test(
-    data: Any, every: Step | None = None, *, level: float = 0.99, window: int | None = None
+    data: Prices | ReturnsLike,
+    every: Step | None = None,
+    *,
+    every_ticks: int | None = None,
+    level: float = 0.99,
+    window: int | None = None,
 ) -> pd.DataFrame:
     """Find when jumps happened, by each return against local volatility: Lee and Mykland (2008).
 
@@ -221,7 +232,7 @@ def lee_mykland_test(
 
     Args:
         data: Ticks, bars or returns.
-        every: How ticks are sampled, by default "5min".
+        every, every_ticks: The time (by default "5min") or the number of ticks between prices.
         level: The chance that a day without jumps has no return flagged.
         window: The number of neighbours, by default 2 sqrt n.
 
@@ -232,7 +243,7 @@ def lee_mykland_test(
     from scipy.special import stdtr
 
     check_probability("level", level, 0.5)
-    returns = daily_returns(data, every)
+    returns = daily_returns(data, every, every_ticks)
     size, place, n = np.abs(returns.values), returns.position, returns.spread(returns.count)
     width = np.ceil(2 * np.sqrt(n)) if window is None else check_count("window", window, 4)
     width = np.minimum(width, n - 1).astype(int)
