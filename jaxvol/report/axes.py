@@ -4,21 +4,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from jaxvol.data.sessions import SECOND, Sessions
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9770b", "#667380"
 
 
-def new_figure(height: float, columns: int = 1, rows: int = 1) -> tuple[Any, Any]:
-    """Return a page-wide figure that pyplot does not know of, and its axes."""
-    from matplotlib.figure import Figure
-
+def new_figure(height: float, columns: int = 1, rows: int = 1) -> tuple[Figure, Any]:
+    """Return a page-wide figure that pyplot does not know of, and its one or several axes."""
     figure = Figure(figsize=(10, height), layout="constrained")
     return figure, figure.subplots(rows, columns)
 
 
-def finish(ax: Any, title: str, ylabel: str = "", xlabel: str = "") -> None:
+def finish(ax: Axes, title: str, ylabel: str = "", xlabel: str = "") -> None:
     """Label a panel and give it the common look."""
     ax.set_title(title, loc="left", fontsize=11)
     ax.set(ylabel=ylabel, xlabel=xlabel, axisbelow=True)
@@ -54,7 +54,7 @@ class OpenTime:
         breaks = np.flatnonzero(np.diff(span)) + 1
         return np.insert(x, breaks, np.nan), np.insert(values, breaks, np.nan, axis=0).T
 
-    def label(self, ax: Any) -> None:
+    def label(self, ax: Axes) -> None:
         """Mark dates, or hours if there is one session."""
         sessions = self.sessions
         if len(sessions.dates) == 1:

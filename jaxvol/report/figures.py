@@ -1,20 +1,24 @@
 """The panels that show a fit or a posterior. Each draws on axes that it is given."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
 
 from jaxvol.data.sessions import Sessions, Step
 from jaxvol.data.ticks import Ticks
 from jaxvol.inference.results.fit import Fit
 from jaxvol.inference.results.posterior import Posterior
+from jaxvol.realized.returns import ratio
 from jaxvol.report.axes import BLUE, GREY, ORANGE, OpenTime, clock_marks, finish
 
 _MAX_POINTS = 20_000
 
 
-def overview(result: Any, every: Step, level: float) -> Any:
+def overview(result: Fit | Posterior, every: Step, level: float) -> Figure:
     """Return the figure of `Result.plot`, managed by pyplot so that it can be shown."""
     from matplotlib import pyplot
 
@@ -22,7 +26,7 @@ def overview(result: Any, every: Step, level: float) -> Any:
     has_volatility = sessions is not None and getattr(result.data, "credit", True) is not None
     extras = model_panels(result) if has_volatility else []
     check_rows = 1 if isinstance(result, Fit) else _trace_rows(result) * 0.6
-    heights = [1.3, *[0.8] * len(extras), 1.0] * has_volatility + [check_rows]
+    heights = [1.3, *[0.8] * len(extras), 1.0, check_rows] if has_volatility else [check_rows]
     figure = pyplot.figure(figsize=(10, 2.4 * sum(heights)), layout="constrained")
     rows = list(figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0])
     if sessions is not None and has_volatility:
@@ -40,15 +44,17 @@ def overview(result: Any, every: Step, level: float) -> Any:
     return figure
 
 
-def model_panels(result: Any) -> list[Any]:
+def model_panels(result: Fit | Posterior) -> list[Callable[[Axes], None]]:
     """Return a function of axes for each panel that only this result's model has."""
     if hasattr(result, "change_points"):
-        return [lambda ax: _change_panel(ax, result)]
+        return [
+            partial(_change_panel, changes=result.change_points(), sessions=result.data.sessions)
+        ]
     return []
 
 
-def _change_panel(ax: Any, result: Any) -> None:
-    axis, changes = OpenTime(result.data.sessions), result.change_points()
+def _change_panel(ax: Axes, changes: pd.DataFrame, sessions: Sessions) -> None:
+    axis = OpenTime(sessions)
     # A session's first spell is a change by definition.
     x, span = axis.place(changes.index)
     shown = np.diff(span, prepend=-1) == 0
@@ -58,7 +64,7 @@ def _change_panel(ax: Any, result: Any) -> None:
     finish(ax, "Probability of a change of intensity at each event")
 
 
-def price_panel(ax: Any, ticks: Ticks, jumps: pd.DataFrame | None = None) -> None:
+def price_panel(ax: Axes, ticks: Ticks, jumps: pd.DataFrame | None = None) -> None:
     """Draw the price, thinned to what a screen can show, and mark the jumps."""
     axis, rows = OpenTime(ticks.sessions), slice(None, None, len(ticks) // _MAX_POINTS + 1)
     frame = pd.DataFrame({"price": ticks.price[rows]}, ticks.sessions.localize(ticks.time[rows]))
@@ -74,7 +80,7 @@ def price_panel(ax: Any, ticks: Ticks, jumps: pd.DataFrame | None = None) -> Non
     finish(ax, "Price")
 
 
-def spot_panel(ax: Any, spot: pd.DataFrame, sessions: Sessions, level: float) -> None:
+def spot_panel(ax: Axes, spot: pd.DataFrame, sessions: Sessions, level: float) -> None:
     """Draw spot volatility with its band."""
     axis = OpenTime(sessions)
     x, (middle, lower, upper) = axis.broken(100 * spot, steps=len(spot) < 2000)
@@ -85,7 +91,7 @@ def spot_panel(ax: Any, spot: pd.DataFrame, sessions: Sessions, level: float) ->
     finish(ax, f"Spot volatility with its {level:.0%} band", "% a year")
 
 
-def daily_panel(ax: Any, daily: pd.DataFrame, level: float) -> None:
+def daily_panel(ax: Axes, daily: pd.DataFrame, level: float) -> None:
     """Draw each session's variance with its band."""
     x, (middle, lower, upper) = np.arange(len(daily)), 1e4 * daily.to_numpy().T
     ax.vlines(x, lower, upper, color=BLUE, alpha=0.35, linewidth=np.clip(100 / len(x), 0.8, 5))
@@ -96,7 +102,7 @@ def daily_panel(ax: Any, daily: pd.DataFrame, level: float) -> None:
     finish(ax, f"Daily variance with its {level:.0%} band", "squared %")
 
 
-def diurnal_panel(ax: Any, result: Any, spot: pd.DataFrame) -> None:
+def diurnal_panel(ax: Axes, result: Fit | Posterior, spot: pd.DataFrame) -> None:
     """Draw the mean volatility by time of day, and the model's curve at the same level."""
     sessions = result.data.sessions
     axis = OpenTime(sessions)
@@ -120,12 +126,12 @@ def diurnal_panel(ax: Any, result: Any, spot: pd.DataFrame) -> None:
     finish(ax, f"Volatility by time of day ({sessions.tz})", "% a year")
 
 
-def residual_panels(axes: Any, fit: Fit) -> None:
+def residual_panels(axes: Sequence[Axes] | np.ndarray, fit: Fit) -> None:
     """Draw the PIT histogram, the normal QQ plot and the autocorrelations on three axes."""
     from scipy.special import ndtr, ndtri
 
     scores = fit.residuals("normal").to_numpy()
-    axes[0].hist(ndtr(scores), np.linspace(0, 1, 21), density=True, color=BLUE, alpha=0.6)
+    axes[0].hist(ndtr(scores), 20, range=(0, 1), density=True, color=BLUE, alpha=0.6)
     axes[0].axhline(1, color=ORANGE)
     finish(axes[0], "Probability integral transforms")
 
@@ -136,7 +142,7 @@ def residual_panels(axes: Any, fit: Fit) -> None:
     finish(axes[1], "Normal QQ plot", "observed", "expected")
 
     centred, lags = scores - scores.mean(), np.arange(1, min(31, len(scores)))
-    correlations = [centred[lag:] @ centred[:-lag] / (centred @ centred) for lag in lags]
+    correlations = ratio(np.array([centred[k:] @ centred[:-k] for k in lags]), centred @ centred)
     axes[2].bar(lags, correlations, color=BLUE, width=0.6)
     bound = 1.96 / np.sqrt(len(scores))
     axes[2].axhspan(-bound, bound, color=ORANGE, alpha=0.2, linewidth=0)
@@ -152,7 +158,7 @@ def trace_height(posterior: Posterior) -> float:
     return 1.45 * _trace_rows(posterior)
 
 
-def trace_panels(figure: Any, posterior: Posterior) -> None:
+def trace_panels(figure: Figure | SubFigure, posterior: Posterior) -> None:
     """Draw every chain of every free parameter."""
     names = [name for name in posterior.draws if name not in posterior.fixed]
     for number, name in enumerate(names, 1):

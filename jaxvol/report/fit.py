@@ -1,14 +1,14 @@
 """The report of `jaxvol fit`."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxvol.data.ticks import Ticks
+from jaxvol.inference.results.fit import Fit
 from jaxvol.inference.results.posterior import Posterior
-from jaxvol.models.tick_sv import TickSV
+from jaxvol.models.tick_sv.results import TickSVResult
 from jaxvol.report import figures
 from jaxvol.report.axes import BLUE, ORANGE, finish, new_figure
 from jaxvol.report.page import Page
@@ -25,7 +25,7 @@ _BAND_HOLDS = {
 def fit_report(
     name: str,
     ticks: Ticks,
-    result: Any,
+    result: Fit | Posterior,
     spot: pd.DataFrame,
     daily: pd.DataFrame,
     level: float,
@@ -40,7 +40,7 @@ def fit_report(
         page.warning(warning)
 
     page.heading("Price and volatility")
-    jumps = result.jumps() if isinstance(model, TickSV) else None
+    jumps = result.jumps() if isinstance(result, TickSVResult) else None
     extras = figures.model_panels(result)
     figure, axes = new_figure(5.2 + 2.2 * len(extras), rows=2 + len(extras))
     figures.price_panel(axes[0], ticks.select(str(sessions.dates[0])), jumps)
@@ -61,7 +61,7 @@ def fit_report(
     figures.diurnal_panel(axes[1], result, spot)
     page.figure(figure, "Daily variance, and volatility by time of day")
 
-    if jumps is not None:
+    if isinstance(result, TickSVResult):
         _add_noise_and_jumps(page, result, jumps, daily)
     _add_checks(page, result)
     page.heading("Parameters")
@@ -87,7 +87,9 @@ def add_data(page: Page, ticks: Ticks, notes: Sequence[str] = ()) -> None:
         page.table(pd.Series(ticks.cleaning, name="rows dropped").to_frame())
 
 
-def _add_noise_and_jumps(page: Page, result: Any, jumps: pd.DataFrame, daily: pd.DataFrame) -> None:
+def _add_noise_and_jumps(
+    page: Page, result: TickSVResult, jumps: pd.DataFrame, daily: pd.DataFrame
+) -> None:
     page.heading("Noise and jumps")
     signature, step = result.signature(), result.model.step
     figure, ax = new_figure(2.8)
@@ -110,7 +112,7 @@ def _add_noise_and_jumps(page: Page, result: Any, jumps: pd.DataFrame, daily: pd
         page.table(pd.DataFrame({"size, %": 100 * largest["size"].to_numpy()}, times).round(3))
 
 
-def _add_checks(page: Page, result: Any) -> None:
+def _add_checks(page: Page, result: Fit | Posterior) -> None:
     if isinstance(result, Posterior):
         page.heading("Sampler diagnostics")
         chains, draws = result.stats["diverging"].shape
@@ -122,7 +124,12 @@ def _add_checks(page: Page, result: Any) -> None:
         ax.remove()
         figures.trace_panels(figure, result)
         page.figure(figure, "The chains of each parameter")
-        result = result.model.at(result.params, result.data, dtype=result.dtype)
+        _add_residual_checks(page, result.model.at(result.params, result.data, dtype=result.dtype))
+    else:
+        _add_residual_checks(page, result)
+
+
+def _add_residual_checks(page: Page, result: Fit) -> None:
     page.heading("Residual checks")
     if len(result.residuals()) < _MIN_RESIDUALS:
         page.text("There are too few residuals to check.")

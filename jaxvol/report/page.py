@@ -3,9 +3,9 @@
 import base64
 import io
 from html import escape
-from typing import Any
 
 import pandas as pd
+from matplotlib.figure import Figure
 
 from jaxvol import __version__
 
@@ -44,7 +44,7 @@ class Page:
         )
         self._parts.append(f'<div class="table">{html}</div>')
 
-    def figure(self, figure: Any, description: str) -> None:
+    def figure(self, figure: Figure, description: str) -> None:
         """Embed a matplotlib figure, with a description for those who cannot see it."""
         picture = io.BytesIO()
         figure.savefig(picture, format="png", dpi=110)

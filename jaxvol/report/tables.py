@@ -1,6 +1,6 @@
 """CSV that a spreadsheet opens without running any of it."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import pandas as pd
 
@@ -16,7 +16,7 @@ def csv_bytes(frame: pd.DataFrame) -> bytes:
     return safe.to_csv(lineterminator="\r\n").encode(errors="replace")
 
 
-def _inert(cell: Any) -> Any:
+def _inert(cell: Hashable) -> Hashable:
     if isinstance(cell, str) and (cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in tuple("\t\r")):
         return f"'{cell}"
     return cell
