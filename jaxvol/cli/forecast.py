@@ -3,17 +3,28 @@
 import dataclasses
 import re
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 import jaxvol
 from jaxvol.cli import options as shared
+from jaxvol.cli.adjustments import Adjust, read_adjustments
 from jaxvol.cli.output import check_folder, collected_warnings, say, write_files
 from jaxvol.errors import DataError, DataWarning, warn
 
-MODELS: dict[str, tuple[str, dict[str, Any]]] = {
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxvol.forecast import GARCH, HAR, HARCJN
+    from jaxvol.realized.jumps.splits import Adjustments
+    from jaxvol.report.forecast import ForecastingFit
+
+    Models = dict[str, HAR | HARCJN | GARCH]
+
+MODELS: dict[str, tuple[str, dict[str, bool | str]]] = {
     "HAR": ("HAR", {}),
     "HAR-log": ("HAR", {"log": True}),
     **{k: ("HAR", {"kind": k.lower()}) for k in ("HAR-J", "HAR-CJ", "HAR-SJ", "HARQ", "SHAR")},
@@ -47,6 +58,7 @@ def command(
     scheme: Annotated[
         str | None, Option(help="rolling (for HAR models alone), expanding or frozen (otherwise).")
     ] = None,
+    adjust: Adjust = None,
     session: shared.Session = None,
     tz: shared.Tz = None,
     symbol: shared.Symbol = None,
@@ -58,17 +70,16 @@ def command(
     venue: shared.Venue = None,
     read: shared.Read = None,
 ) -> None:
-    """Forecast one asset's daily variance, from a table of daily measures or from ticks or bars.
+    """Forecast one asset's daily variance, from daily measures, daily bars, ticks or bars.
 
     Writes forecast.csv (row h is the mean daily variance of the next h days), params.csv,
     fit.jaxvol and report.html, and from 150 days on also backtest.csv and scores.csv.
     """
-    from jaxvol.report.forecast import forecast_report, headline
+    from jaxvol.report.forecast import ForecastingFit, forecast_report, headline
     from jaxvol.report.tables import csv_bytes
 
     check_folder(out)
     models = _models([model, *(compare or ())], shared.pairs(settings, "--set"))
-    layout: dict[str, Any] = {"format": format, "dayfirst": dayfirst, "decimal": decimal}
     reading = shared.read_options(
         session=session,
         tz=tz,
@@ -77,15 +88,17 @@ def command(
         venue=venue,
         columns=columns,
         read=read,
-        **layout,
+        format=format,
+        dayfirst=dayfirst,
+        decimal=decimal,
     )
     label, chosen = next(iter(models.items()))
     if measure is not None and not isinstance(chosen, jaxvol.HAR):
         raise DataError(f"{label} does not read realized variance: leave out --measure.")
     with collected_warnings() as warnings:
-        data = _daily_measures(files, reading, every, measure)
+        data = _daily_measures(files, reading, every, measure, read_adjustments(adjust))
         fit, plenty = chosen.fit(data), len(data) >= _ENOUGH_DAYS
-        if getattr(fit, "status", None) in ("failed", "too_few_events"):
+        if not isinstance(fit, ForecastingFit) or fit.status in ("failed", "too_few_events"):
             raise DataError(fit.message)
         horizon = horizon or (22 if plenty else 1)
         tables = {"forecast.csv": _forecast(fit, horizon), "params.csv": fit.to_frame()}
@@ -111,11 +124,13 @@ def command(
         (out / earlier).unlink(missing_ok=True)
     for warning in warnings:
         say(warning, prefix="warning")
+    for note in fit.data.notes:
+        say(note)
     say(f"{name}: {headline(label, fit, tables['forecast.csv'])}")
     say(f"Report: {out / 'report.html'}")
 
 
-def _models(names: list[str], settings: dict[str, Any]) -> dict[str, Any]:
+def _models(names: list[str], settings: Mapping[str, object]) -> "Models":
     """Build the models by name. `settings` are for the first, and all get one target."""
     labels = {_key(label): label for label in MODELS}
     if unknown := [name for name in names if _key(name) not in labels]:
@@ -126,7 +141,7 @@ def _models(names: list[str], settings: dict[str, Any]) -> dict[str, Any]:
     if "horizon" in settings:
         raise DataError("Give the horizon as --horizon, not with --set.")
     whole_day = any(MODELS[label][0] != "HAR" for label in chosen)
-    models: dict[str, Any] = {}
+    models: Models = {}
     for label in chosen:
         kind, options = getattr(jaxvol.forecast, MODELS[label][0]), dict(MODELS[label][1])
         if whole_day and MODELS[label][0] == "HAR":
@@ -134,10 +149,7 @@ def _models(names: list[str], settings: dict[str, Any]) -> dict[str, Any]:
         known = [field.name for field in dataclasses.fields(kind)]
         if not models and (unknown := sorted(set(settings) - set(known))):
             raise DataError(f"{label} has no option {unknown[0]!r}. It has {', '.join(known)}.")
-        try:
-            models[label] = kind(**options | ({} if models else settings))
-        except TypeError as error:
-            raise DataError(f"--set gave {label} a value of the wrong type: {error}.") from None
+        models[label] = kind(**{**options, **({} if models else settings)})
     return models
 
 
@@ -146,18 +158,22 @@ def _key(name: str) -> str:
 
 
 def _daily_measures(
-    files: list[str], reading: dict[str, Any], every: str | None, measure: str | None
-) -> Any:
+    files: list[str],
+    reading: dict[str, Any],
+    every: str | None,
+    measure: str | None,
+    adjust: "Adjustments",
+) -> "pd.DataFrame":
     from jaxvol.reading.daily_tables import is_daily, read_daily
 
     if "format" in reading or not is_daily(files):
-        data = jaxvol.realized_measures(jaxvol.read_ticks(files, **reading), every)
+        data = jaxvol.realized_measures(jaxvol.read_ticks(files, **reading), every, adjust=adjust)
     elif unused := sorted({*reading, *(["every"] if every else [])} - _DAILY_READING):
         raise DataError(
             f"This file has a row a day, so --{unused[0]} does not apply: leave it out."
         )
     else:
-        data = read_daily(files, **reading)
+        data = jaxvol.forecast.daily_measures(read_daily(files, **reading), adjust=adjust)
     if measure is None:
         return data
     if measure.lower() not in data:
@@ -165,18 +181,20 @@ def _daily_measures(
     return data.assign(rv=data[measure.lower()])
 
 
-def _forecast(fit: Any, horizon: int) -> Any:
+def _forecast(fit: "ForecastingFit", horizon: int) -> "pd.DataFrame":
     import pandas as pd
 
-    if isinstance(fit.model, jaxvol.HARCJN):
+    from jaxvol.forecast.harcjn.model import HARCJNFit
+
+    if isinstance(fit, HARCJNFit):
         return fit.forecast(horizon, average=True)
     ahead = pd.RangeIndex(1, horizon + 1, name="horizon")
     return pd.DataFrame({"variance": [fit.forecast(days) for days in ahead]}, ahead)
 
 
 def _backtest(
-    models: dict[str, Any], data: Any, horizon: int, window: int | None, scheme: str | None
-) -> Any:
+    models: "Models", data: "pd.DataFrame", horizon: int, window: int | None, scheme: str | None
+) -> "pd.DataFrame":
     quick = all(isinstance(model, jaxvol.HAR) for model in models.values())
     return jaxvol.forecast.backtest(
         models,

@@ -1,6 +1,7 @@
 """Daily forecasting systems and their evaluation. See docs/forecasting.md."""
 
 from jaxvol.forecast.backtests import backtest
+from jaxvol.forecast.daily_table import daily_measures
 from jaxvol.forecast.evaluation import (
     diebold_mariano,
     encompassing,
@@ -27,6 +28,7 @@ __all__ = [
     "JumpSize",
     "Overnight",
     "backtest",
+    "daily_measures",
     "diebold_mariano",
     "encompassing",
     "evaluate",

@@ -1,14 +1,15 @@
 """Out-of-sample forecasts, made as they could have been at the time."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
 from jaxvol._util.arguments import check_choice, check_count
 from jaxvol.errors import DataError
-from jaxvol.forecast.daily_series import DailySeries, DailyTable, moving_mean
+from jaxvol.forecast.daily_series import DailySeries, moving_mean
+from jaxvol.forecast.daily_table import DailyData, DailyTable
 
 SCHEMES = ("rolling", "expanding", "frozen")
 
@@ -37,9 +38,17 @@ class Forecaster(Protocol):
         """Return the mean daily variance over each horizon (columns) from each origin (rows)."""
 
 
+def sorted_counts(name: str, given: int | Sequence[int]) -> tuple[int, ...]:
+    """Check one or several numbers of days, and return them in order."""
+    listed: list[object] = (
+        list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    )
+    return tuple(sorted({check_count(name, days) for days in listed or [given]}))
+
+
 def backtest(
     models: Forecaster | Mapping[str, Forecaster],
-    data: Any,
+    data: DailyData,
     *,
     window: int = 1000,
     scheme: str = "rolling",
@@ -66,21 +75,24 @@ def backtest(
     if check_count("refit_every", refit_every) > 1 and scheme == "frozen":
         raise DataError("A frozen backtest never refits: leave out refit_every.")
     named = dict(models) if isinstance(models, Mapping) else {type(models).__name__: models}
-    if not named or not all(isinstance(model, Forecaster) for model in named.values()):
+    if not named or not all(
+        isinstance(model, Forecaster) and not isinstance(model, type) for model in named.values()
+    ):
         raise DataError("backtest takes an unfitted HAR, HARCJN or GARCH, or a dict of them.")
     table = DailyTable(data)
     series = table.series([c for model in named.values() for c in model.forecast_inputs(table)])
     parts = []
     for name, model in named.items():
         asked = getattr(model, "horizon", 1) if horizon is None else horizon
-        horizons = sorted({check_count("horizon", h) for h in np.atleast_1d(asked).tolist() or [0]})
+        horizons = sorted_counts("horizon", asked)
         if window + horizons[-1] > len(series):
             raise DataError(
                 f"A window of {window:,} days and a horizon of {horizons[-1]} leave nothing to "
                 f"test in {len(series):,} days: shorten the window."
             )
         origin = np.arange(window - 1, len(series) - horizons[0])
-        stop = window + (origin - origin[0]) // refit_every * refit_every * (scheme != "frozen")
+        gap = len(series) if scheme == "frozen" else refit_every
+        stop = window + (origin - origin[0]) // gap * gap
         start = stop - window if scheme == "rolling" else np.zeros_like(stop)
         forecasts = model.forecast_windows(series, Windows(origin, start, stop), horizons)
         for days, forecast in zip(horizons, forecasts.T, strict=True):

@@ -1,12 +1,13 @@
 """Losses and tests that compare variance forecasts."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from jaxvol._util.arguments import check_choice, check_count
+from jaxvol._util.arguments import check_choice, check_count, check_flag
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.forecast.regression import Regression, long_run_sum, regress
 
@@ -30,9 +31,12 @@ _LOSSES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
 }
 
 
-def _paired(*series: Any) -> list[np.ndarray]:
+def _paired(*series: ArrayLike) -> list[np.ndarray]:
     indexes = [x.index for x in series if isinstance(x, pd.Series)]
-    arrays = [np.asarray(x, float) for x in series]
+    try:
+        arrays = [np.asarray(x, float) for x in series]
+    except (TypeError, ValueError):
+        raise DataError("Outcomes and forecasts must be series of numbers.") from None
     same = all(x.ndim == 1 and x.shape == arrays[0].shape for x in arrays)
     if not same or not all(index.equals(indexes[0]) for index in indexes):
         raise DataError("Outcomes and forecasts must cover the same days: align them first.")
@@ -41,26 +45,26 @@ def _paired(*series: Any) -> list[np.ndarray]:
     return arrays
 
 
-def _mean_loss(loss: str, actual: Any, forecast: Any) -> float:
+def _mean_loss(loss: str, actual: ArrayLike, forecast: ArrayLike) -> float:
     return float(_LOSSES[loss](*_paired(actual, forecast)).mean())
 
 
-def mse(actual: Any, forecast: Any) -> float:
+def mse(actual: ArrayLike, forecast: ArrayLike) -> float:
     """Return the mean squared error."""
     return _mean_loss("mse", actual, forecast)
 
 
-def rmse(actual: Any, forecast: Any) -> float:
+def rmse(actual: ArrayLike, forecast: ArrayLike) -> float:
     """Return the root of the mean squared error."""
     return mse(actual, forecast) ** 0.5
 
 
-def mae(actual: Any, forecast: Any) -> float:
+def mae(actual: ArrayLike, forecast: ArrayLike) -> float:
     """Return the mean absolute error."""
     return _mean_loss("mae", actual, forecast)
 
 
-def qlike(actual: Any, forecast: Any) -> float:
+def qlike(actual: ArrayLike, forecast: ArrayLike) -> float:
     """Return the mean of a/f - log(a/f) - 1, which is 0 for a perfect forecast."""
     return _mean_loss("qlike", actual, forecast)
 
@@ -73,9 +77,9 @@ class DieboldMariano(NamedTuple):
 
 
 def diebold_mariano(
-    actual: Any,
-    first: Any,
-    second: Any,
+    actual: ArrayLike,
+    first: ArrayLike,
+    second: ArrayLike,
     *,
     loss: str = "mse",
     horizon: int = 1,
@@ -108,7 +112,7 @@ def diebold_mariano(
     if variance <= 0:
         variance = long_run_sum(centred, lags).item()
     statistic = gap.sum() / np.sqrt(variance) if variance > 0 else np.nan
-    if small_sample:
+    if check_flag("small_sample", small_sample):
         statistic *= np.sqrt((n + 1 - 2 * h + h * (h - 1) / n) / n)
     tail = {"two-sided": -abs(statistic), "less": statistic, "greater": -statistic}[alternative]
     p_value = stdtr(n - 1, tail) if small_sample else ndtr(tail)
@@ -116,7 +120,11 @@ def diebold_mariano(
 
 
 def mincer_zarnowitz(
-    actual: Any, forecasts: Any, *, horizon: int = 1, hac_lags: int | None = None
+    actual: ArrayLike,
+    forecasts: ArrayLike | pd.DataFrame | Mapping[str, ArrayLike],
+    *,
+    horizon: int = 1,
+    hac_lags: int | None = None,
 ) -> Regression:
     """Regress outcomes on a constant and forecasts, with Newey-West errors.
 
@@ -124,8 +132,12 @@ def mincer_zarnowitz(
     encompassing regression: one that gets 0 adds nothing to the others. The errors use
     `hac_lags`, by default 5 or twice the horizon, and leave out the error of estimating the models.
     """
-    named = dict(forecasts) if hasattr(forecasts, "keys") and np.ndim(forecasts) != 1 else None
-    named = named or {"forecast": forecasts}
+    if isinstance(forecasts, Mapping | pd.DataFrame):
+        named = dict(forecasts)
+    else:
+        named = {"forecast": forecasts}
+    if not named:
+        raise DataError("Give at least one forecast.")
     y, *columns = _paired(actual, *named.values())
     default = max(5, 2 * check_count("horizon", horizon))
     lags = default if hac_lags is None else check_count("hac_lags", hac_lags, 0)

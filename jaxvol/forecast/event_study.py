@@ -1,15 +1,13 @@
 """Spot volatility on chosen dates against all others."""
 
-from collections.abc import Iterable
-from typing import Any
-
 import pandas as pd
 
 from jaxvol.errors import DataError, DataWarning, warn
-from jaxvol.forecast.daily_series import as_dates
+from jaxvol.forecast.daily_series import Dates, as_dates
+from jaxvol.inference.results.result import Result
 
 
-def event_study(spot: Any, dates: Iterable[Any]) -> pd.DataFrame:
+def event_study(spot: Result | pd.DataFrame | pd.Series, dates: Dates) -> pd.DataFrame:
     """Average spot volatility by time of day, on the given dates and on all other days.
 
     This is figure 7 of Li, Nolte, Nolte and Yu (2025); `.plot(y=["event", "other"])` draws it.

@@ -1,21 +1,30 @@
 """The heterogeneous autoregression and its variants, by least squares."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from importlib import import_module
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxvol._util import saving
-from jaxvol._util.arguments import check_choice, check_count
+from jaxvol._util.arguments import check_choice, check_count, check_flag
 from jaxvol._util.files import PathLike
-from jaxvol.errors import DataError, DataWarning, warn
-from jaxvol.forecast.backtests import Windows
-from jaxvol.forecast.daily_series import DailySeries, DailyTable, moving_mean
+from jaxvol.errors import ConvergenceWarning, DataError, DataWarning, warn
+from jaxvol.forecast.backtests import Windows, sorted_counts
+from jaxvol.forecast.daily_series import DailySeries, moving_mean
+from jaxvol.forecast.daily_table import DailyData, DailyTable, warn_if_unlike
 from jaxvol.forecast.regression import Regression, regress, window_regressions, window_sums
+from jaxvol.inference.results.stationarity import doubt_of_fit
+from jaxvol.realized.returns import ratio
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 KINDS = ("har", "har-j", "har-cj", "har-sj", "harq", "shar")
+_COVARIANCES = ("hac", "classical")
 
 
 @saving.saveable
@@ -66,10 +75,10 @@ class HAR:
         check_choice("kind", self.kind, KINDS)
         check_count("horizon", self.horizon)
         for name in ("lags",) if self.variant_lags is None else ("lags", "variant_lags"):
-            given = np.atleast_1d(getattr(self, name)).tolist() or [None]
-            lags = sorted({check_count(f"Each of {name}", lag) for lag in given})
-            object.__setattr__(self, name, tuple(lags))
-        extra = (self.extra,) if isinstance(self.extra, str) else tuple(self.extra)
+            object.__setattr__(self, name, sorted_counts(f"Each of {name}", getattr(self, name)))
+        for name in ("log", "insanity_filter", "overnight"):
+            object.__setattr__(self, name, check_flag(name, getattr(self, name)))
+        extra = tuple(self.extra) if pd.api.types.is_list_like(self.extra) else (self.extra,)
         object.__setattr__(self, "extra", extra)
         if not all(isinstance(name, str) for name in (self.measure, self._target, *extra)):
             raise DataError("measure, target and extra name columns: put the series in one frame.")
@@ -93,21 +102,40 @@ class HAR:
         """The days before the first that has all its regressors."""
         return max(*self.lags, *self._variant_lags) - 1
 
-    def fit(self, data: Any, *, errors: str = "hac", hac_lags: int | None = None) -> "HARFit":
-        """Fit to a Series of daily variances, a frame of daily measures, or ticks.
+    def fit(
+        self,
+        data: DailyData,
+        *,
+        covariance: str = "hac",
+        hac_lags: int | None = None,
+        errors: str | None = None,
+    ) -> "HARFit":
+        """Fit to a Series of daily variances, a frame of daily measures or bars, or ticks.
 
         Args:
-            errors: "hac" for Newey-West standard errors, or "classical".
+            covariance: "hac" for Newey-West standard errors, or "classical".
             hac_lags: Their number of lags, by default 22 or twice the horizon if that is more.
+            errors: An older name for `covariance`.
         """
-        check_choice("errors", errors, ("hac", "classical"))
+        check_choice("covariance", covariance, _COVARIANCES)
+        if errors is not None:
+            check_choice("errors", errors, _COVARIANCES)
+            if covariance not in ("hac", errors):
+                raise DataError("covariance and errors disagree: leave out errors.")
+            covariance = errors
         if hac_lags is None:
-            hac_lags = max(22, 2 * self.horizon) if errors == "hac" else None
-        elif errors != "hac":
+            hac_lags = max(22, 2 * self.horizon) if covariance == "hac" else None
+        elif covariance != "hac":
             raise DataError("Classical errors have no lags: leave out hac_lags.")
         else:
             check_count("hac_lags", hac_lags, 0)
-        series = self._read(data)
+        table = DailyTable(data)
+        fit = self._regress(table.series(self.forecast_inputs(table)), hac_lags)
+        if doubt := fit._doubt():
+            warn(f"HAR: {doubt}", ConvergenceWarning)
+        return fit
+
+    def _regress(self, series: DailySeries, hac_lags: int | None) -> "HARFit":
         names, design = self._design(series, series)
         self._check_length(len(series), len(names), self.horizon)
         y = self._transform(self._future(series, self.horizon))
@@ -117,12 +145,13 @@ class HAR:
         """Name the daily columns that the model reads."""
         variant = {
             "har-j": ["bv"] if self._is_rv(table) else ["rv"],
-            "har-cj": ["bv"] if table.find("j") is None else ["c", "j"],
+            "har-cj": ["c", "j"] if table.has("j") else ["bv"],
             "har-sj": ["rs_down", "rs_up"],
             "shar": ["rs_down", "rs_up"],
             "harq": ["rq"],
         }.get(self.kind, [])
-        return [self.measure, self._target, *variant, *self.extra, *["overnight"] * self.overnight]
+        night = ["overnight"] if self.overnight else []
+        return [self.measure, self._target, *variant, *self.extra, *night]
 
     def _is_rv(self, table: DailyTable) -> bool:
         rv, measure = table.find("rv"), table.find(self.measure)
@@ -156,10 +185,6 @@ class HAR:
             )
         return np.column_stack(forecasts)
 
-    def _read(self, data: Any) -> DailySeries:
-        table = DailyTable(data)
-        return table.series(self.forecast_inputs(table))
-
     def _check_length(self, days: int, size: int, horizon: int) -> None:
         if days < (least := self._warmup + horizon + 2 * size):
             raise DataError(
@@ -186,7 +211,7 @@ class HAR:
         x, jumps = series[self.measure], self._jumps(series)
         levels = [(self.measure, x, lag) for lag in self.lags]
         if self.kind == "har-cj":
-            levels = [("c", series.columns.get("c", x - jumps["j"]), lag) for lag in self.lags]
+            levels = [("c", self._parts(series)["c"], lag) for lag in self.lags]
         if self.kind == "shar":
             levels[:1] = [(name, series[name], self.lags[0]) for name in ("rs_down", "rs_up")]
         terms = {"const": np.ones(len(x))}
@@ -204,6 +229,12 @@ class HAR:
         terms |= {name: series[name] for name in self.extra}
         return list(terms), np.column_stack(list(terms.values()))[self._warmup :]
 
+    def _parts(self, series: DailySeries) -> dict[str, np.ndarray]:
+        """Return the daily series that the regressors average, by the stems of their names."""
+        x, jumps = series[self.measure], self._jumps(series)
+        continuous = {"c": x - jumps["j"]} if self.kind == "har-cj" else {}
+        return continuous | series.columns | jumps
+
     def _jumps(self, series: DailySeries) -> dict[str, np.ndarray]:
         if self.kind == "har-sj":
             signed = series["rs_up"] - series["rs_down"]
@@ -219,7 +250,7 @@ class HAR:
     def _finish(
         self,
         linear: np.ndarray,
-        variance: Any,
+        variance: float | np.ndarray,
         series: DailySeries,
         future: np.ndarray,
         start: np.ndarray,
@@ -235,9 +266,8 @@ class HAR:
         if self.overnight:
             stop = end + len(series) - len(future)
             whole, session = self.outcome(series), series[self._target]
-            forecast = (
-                forecast * window_sums(whole, start, stop) / window_sums(session, start, stop)
-            )
+            sums = (window_sums(x, start, stop) for x in (whole, session))
+            forecast = forecast * ratio(*sums)
         return forecast
 
 
@@ -252,6 +282,42 @@ class HARFit:
 
     def __repr__(self) -> str:
         return self.summary()
+
+    @property
+    def status(self) -> str:
+        """Always "converged": least squares has an exact solution, or else `fit` raises."""
+        return "converged"
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    @property
+    def message(self) -> str:
+        """The status in a sentence, with any reason to distrust the fit."""
+        return f"Solved by least squares. {self._doubt() or ''}".strip()
+
+    def _doubt(self) -> str | None:
+        if self.model.measure != self.model._target:
+            return None
+        return doubt_of_fit({"the variance": self._persistence()}, self.nobs)
+
+    def _persistence(self) -> float:
+        """Return the share that is handed on of a lasting rise in the variance and its parts."""
+        model, terms = self.model, self.params.drop(["const", *self.model.extra])
+        if model.log:  # Jumps enter as log(1 + J), which hardly moves with the variance.
+            jumps = [f"{name}_{k}" for name in model._jumps(self.data) for k in model._variant_lags]
+            return float(terms.drop(jumps).sum())
+        if model.kind == "harq":  # It need be stable only at the top, where it hands on least.
+            rq = self.data["rq"]
+            excess = math.sqrt(rq.max()) - math.sqrt(rq.mean())
+            return float(
+                terms.iloc[: len(model.lags)].sum() + excess * terms.iloc[len(model.lags) :].sum()
+            )
+        # Each part of the variance, such as its jumps, counts by its share of the whole.
+        whole = self.data[model.measure]
+        parts = {name: x.mean() / whole.mean() for name, x in model._parts(self.data).items()}
+        return float(sum(b * parts[name.rpartition("_")[0]] for name, b in terms.items()))
 
     @property
     def params(self) -> pd.Series:
@@ -280,8 +346,10 @@ class HARFit:
     def summary(self) -> str:
         """Return the fit as text."""
         model = self.model
-        target = f"{'log ' * model.log}{model._target}, {model.horizon}-day horizon"
-        return f"{model.kind.upper()} for {target}\n{self.regression.summary()}"
+        target = f"log {model._target}" if model.log else model._target
+        title = f"{model.kind.upper()} for {target}, {model.horizon}-day horizon"
+        status = f"Status: {self.status}. {self.message}"
+        return "\n".join([title, status, *self.data.notes, self.regression.summary()])
 
     def fitted(self) -> pd.Series:
         """Return the in-sample forecasts, indexed by the last day that each covers."""
@@ -292,17 +360,18 @@ class HARFit:
         y = self.model._transform(self.model._future(self.data, self.model.horizon))
         return self._label(y - self._linear(self.data)[: self.nobs], "residual")
 
-    def forecast(self, horizon: int | None = None, *, data: Any = None) -> float:
+    def forecast(self, horizon: int | None = None, *, data: DailyData | None = None) -> float:
         """Forecast the mean daily variance of the `horizon` days after the last.
 
         Args:
             horizon: By default the model's. Another gets its own regression on the same days.
             data: Newer days to forecast from, with the coefficients unchanged.
         """
-        if horizon not in (None, self.model.horizon):
-            refit = replace(self.model, horizon=check_count("horizon", horizon)).fit(self.data)
+        if horizon is not None and check_count("horizon", horizon) != self.model.horizon:
+            refit = replace(self.model, horizon=horizon)._regress(self.data, None)
             return refit.forecast(data=data)
         series = self.data if data is None else DailyTable(data).series(list(self.data.columns))
+        warn_if_unlike(self.data, series)
         if len(series) <= self.model._warmup:
             raise DataError(f"A forecast needs the last {self.model._warmup + 1} days: give more.")
         forecast = float(self._predict(series)[-1])
@@ -317,11 +386,11 @@ class HARFit:
             warn("The forecast is not positive: use log=True or the insanity filter.", DataWarning)
         return forecast
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the in-sample forecasts against what happened, and return the matplotlib axes."""
         actual = moving_mean(self.model.outcome(self.data), self.model.horizon)[-self.nobs :]
         table = pd.concat([self._label(actual, "actual"), self.fitted()], axis=1)
-        return table.plot(ax=ax, logy=True, linewidth=0.8, ylabel="Daily variance")
+        return import_module("jaxvol.report.daily_plots").draw_fitted(ax, table)
 
     def save(self, path: PathLike) -> None:
         """Write the fit to a file that `jaxvol.load` reads."""

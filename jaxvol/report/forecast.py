@@ -1,14 +1,19 @@
 """The report of `jaxvol forecast`."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
+from jaxvol.forecast.har import HARFit
+from jaxvol.forecast.harcjn.model import HARCJNFit
+from jaxvol.forecast.likelihood.garch import GARCHFit
 from jaxvol.report.axes import BLUE, GREY, ORANGE, finish, new_figure
 from jaxvol.report.page import Page
 from jaxvol.report.realized import day_axis
+
+ForecastingFit = HARFit | HARCJNFit | GARCHFit
 
 _RECENT_DAYS = 66
 _COLOURS = (BLUE, ORANGE, "#2e8b57", "#8e44ad", "#b03a2e", "#148f99", "#7d6608", "#c2185b", "black")
@@ -24,20 +29,20 @@ _SCORES = {
 }
 
 
-def headline(label: str, fit: Any, forecast: pd.DataFrame) -> str:
+def headline(label: str, fit: ForecastingFit, forecast: pd.DataFrame) -> str:
     """Say what was fitted and what it expects."""
     data, variance = fit.data, forecast["variance"]
-    mean = f", and {variance.iloc[-1]:.4g} a day over {len(variance)} days" * (len(variance) > 1)
+    mean = f", and {variance.iloc[-1]:.4g} a day over {len(variance)} days"
     return (
         f"{label} on {len(data):,} days, {data.name_day(0)} to {data.name_day(-1)}, expects a "
-        f"variance of {variance.iloc[0]:.4g} on the next day{mean}."
+        f"variance of {variance.iloc[0]:.4g} on the next day{mean if len(variance) > 1 else ''}."
     )
 
 
 def forecast_report(
     name: str,
     label: str,
-    fit: Any,
+    fit: ForecastingFit,
     forecast: pd.DataFrame,
     results: pd.DataFrame | None,
     scores: pd.DataFrame | None,
@@ -46,6 +51,8 @@ def forecast_report(
     """Lay out a daily model's forecast by horizon, its backtest if any, and its parameters."""
     page = Page(f"Variance forecast for {name}")
     page.text(f"{headline(label, fit, forecast)} Variances are in the units of the data.")
+    for note in fit.data.notes:
+        page.text(note)
     for warning in warnings:
         page.warning(warning)
 
@@ -67,20 +74,19 @@ def forecast_report(
         table = scores[list(_SCORES)].dropna(axis=1, how="all").rename(columns=_SCORES)
         table = table.round(dict.fromkeys(list(_SCORES.values())[3:], 3))
         page.table(table.set_axis([f"{model}, {h}-day mean" for h, model in table.index]))
+        beats = f" A negative Diebold-Mariano statistic (DM) beats {label} in squared error."
         page.text(
             "Each forecast used only the days before it. Lower losses are better, and an unbiased "
-            "forecast has a Mincer-Zarnowitz (MZ) slope of 1."
-            + f" A negative Diebold-Mariano statistic (DM) beats {label} in squared error."
-            * ("DM" in table)
+            "forecast has a Mincer-Zarnowitz (MZ) slope of 1." + (beats if "DM" in table else "")
         )
 
     page.heading("Parameters")
-    page.text(repr(fit.model))
+    page.text(f"{fit.model!r}: {fit.status}. {fit.message}")
     page.table(fit.to_frame())
     return page
 
 
-def _recent_panel(ax: Any, fit: Any, forecast: pd.DataFrame) -> None:
+def _recent_panel(ax: Axes, fit: ForecastingFit, forecast: pd.DataFrame) -> None:
     outcome = fit.model.outcome(fit.data)[-_RECENT_DAYS:]
     ax.plot(np.arange(1 - len(outcome), 1), outcome, color=GREY, linewidth=1, label="outcome")
     ax.plot(1, forecast["variance"].iloc[0], "o", color=BLUE, label="forecast")
@@ -89,7 +95,7 @@ def _recent_panel(ax: Any, fit: Any, forecast: pd.DataFrame) -> None:
     finish(ax, "The latest days", "daily variance", f"days from {fit.data.name_day(-1)}")
 
 
-def _horizon_panel(ax: Any, forecast: pd.DataFrame) -> None:
+def _horizon_panel(ax: Axes, forecast: pd.DataFrame) -> None:
     days = forecast.index
     ax.plot(days, forecast["variance"], ".-", color=BLUE, label="total")
     if "lower" in forecast:
@@ -102,7 +108,7 @@ def _horizon_panel(ax: Any, forecast: pd.DataFrame) -> None:
     finish(ax, "Mean over the days ahead", "daily variance", "days ahead")
 
 
-def _backtest_panel(ax: Any, results: pd.DataFrame) -> None:
+def _backtest_panel(ax: Axes, results: pd.DataFrame) -> None:
     models = results.groupby("model", sort=False)
     first = results[results["model"] == results["model"].iloc[0]]
     ax.plot(first["actual"].to_numpy(), ".", color=GREY, markersize=2.5, label="outcome")

@@ -1,3 +1,6 @@
+import re
+
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -48,6 +51,8 @@ def test_forecast_with_a_backtest(daily_file, tmp_path):
         (["--model", "arima"], "no model"),
         (["--model", "harq"], "no column 'rq'"),
         (["--set", "depth=3"], "no option"),
+        (["--set", "log=maybe"], "True or False"),
+        (["--adjust", "2000-02-01"], "a date and a ratio"),
         (["--measure", "rk"], "no column"),
         (["--every", "1min"], "a row a day"),
         (["--window", "5000"], "shorten the window"),
@@ -57,3 +62,23 @@ def test_a_refusal_leaves_no_files(daily_file, tmp_path, options, message):
     with pytest.raises(jv.DataError, match=message):
         run("forecast", daily_file, *options, "--out", tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_daily_bars_with_a_split(tmp_path):
+    steps = np.random.default_rng(0).normal(0, 1e-3, (120, 100))
+    price = 100 * np.exp(steps.cumsum().reshape(steps.shape))
+    ends = {"Open": price[:, 0], "High": price.max(1), "Low": price.min(1), "Close": price[:, -1]}
+    bars = pd.DataFrame(ends, pd.bdate_range("2020-01-01", periods=120, name="Date"))
+    bars.div(np.where(np.arange(120) < 80, 1, 4), axis=0).to_csv(path := tmp_path / "bars.csv")
+
+    def forecast(*options):
+        said = run("forecast", path, "--set", "overnight=true", *options, "--out", tmp_path)
+        return said, pd.read_csv(tmp_path / "forecast.csv").variance[0]
+
+    said, variance = forecast()
+    assert variance == pytest.approx(jv.HAR(overnight=True).fit(bars).forecast())
+    assert "high and low" in said
+    remedy = re.search(r"(--adjust) (\S+)", said).groups()
+    assert forecast(*remedy)[1] == forecast("--adjust", "none")[1] > 50 * variance
+    said, given = forecast("--adjust", "2020-04-22=4:1")
+    assert given == variance and "warning" not in said

@@ -15,3 +15,22 @@ def daily():
     returns[:, 40] += 0.008 * rng.standard_normal(300) * (rng.random(300) < 0.2)
     table = jv.realized_measures(pd.DataFrame(returns, pd.bdate_range("2020-01-01", periods=300)))
     return table.assign(overnight=4 * deviation * rng.standard_normal(300))
+
+
+@pytest.fixture(scope="session")
+def bars():
+    """300 daily bars in Yahoo's layout. The sessions' variance averages about 1e-4."""
+    rng = np.random.default_rng(1)
+    deviation = 0.01 * np.exp(lfilter([0.05], [1, -0.95], rng.standard_normal(300)))
+    steps = deviation[:, None] * rng.standard_normal((300, 2000)) / np.sqrt(2000)
+    steps[:, 0] = 0.5 * deviation * rng.standard_normal(300)
+    price = 100 * np.exp(steps.cumsum().reshape(steps.shape))
+    columns = {
+        "Open": price[:, 0],
+        "High": price.max(1),
+        "Low": price.min(1),
+        "Close": price[:, -1],
+    }
+    frame = pd.DataFrame(columns, pd.bdate_range("2020-01-01", periods=300, name="Date"))
+    frame.attrs["variance"] = float(np.mean(deviation**2))
+    return frame

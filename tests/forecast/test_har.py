@@ -37,7 +37,7 @@ def test_matches_highfrequency(shared, name, options):
     assert_allclose(fit.params, list(expected["coef"].values()), rtol=1e-9)
     assert_allclose(fit.std_errors, expected["se_newey_west_22_no_prewhite"], rtol=1e-9)
     assert_allclose(fit.r_squared, expected["r2_ols"], rtol=1e-9)
-    classical = fit.model.fit(data, errors="classical")
+    classical = fit.model.fit(data, covariance="classical")
     assert_allclose(classical.std_errors, expected["se_ols"], rtol=1e-9)
 
 
@@ -72,7 +72,8 @@ def test_any_container_and_unit_give_the_same_fit(daily):
 
 
 def test_log_and_scaled_forecasts(daily):
-    fit = jv.HAR(log=True).fit(daily)
+    with pytest.warns(jv.ConvergenceWarning, match="as good as not stationary"):
+        fit = jv.HAR(log=True).fit(daily)
     linear = fit.params @ [1, *(np.log(daily.rv[-k:].mean()) for k in (1, 5, 22))]
     assert_allclose(fit.forecast(), np.exp(linear + fit.residuals().var(ddof=4) / 2))
     scale = 1 + (daily.overnight**2).sum() / daily.rv.sum()
@@ -155,3 +156,20 @@ def test_bad_data(daily):
 def test_bad_options(options):
     with pytest.raises(jv.DataError):
         jv.HAR(**options)
+
+
+def test_says_when_it_is_not_stationary(daily):
+    fit = jv.HAR().fit(daily)
+    assert (fit.status, fit.converged) == ("converged", True)
+    assert "stationary" not in fit.message
+    growing = daily[["rv", "bv", "c", "j", "rs_down", "rs_up"]].mul(1.05 ** np.arange(300), axis=0)
+    steady = pd.Series(1.02 ** np.arange(300) * (1 + 0.1 * daily.rv / daily.rv.mean()), name="rv")
+    parts = (growing / growing.rv.to_numpy()[:, None]).mul(steady, axis=0)
+    for model in (jv.HAR(), jv.HAR(kind="shar"), jv.HAR(kind="har-cj"), jv.HAR(kind="har-j")):
+        with pytest.warns(jv.ConvergenceWarning, match="not stationary"):
+            assert "not stationary" in model.fit(parts).message
+
+
+def test_errors_is_the_older_name_of_covariance(daily):
+    expected = jv.HAR().fit(daily, covariance="classical").std_errors
+    assert_array_equal(jv.HAR().fit(daily, errors="classical").std_errors, expected)

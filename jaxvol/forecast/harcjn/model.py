@@ -3,26 +3,37 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self, TypeVar
 
 import jax
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxvol._util.arguments import check_choice, check_count, check_probability
+from jaxvol._util.arguments import check_choice, check_count, check_flag, check_probability
+from jaxvol._util.arrays import Numeric
 from jaxvol.errors import DataError
 from jaxvol.forecast.backtests import Windows
-from jaxvol.forecast.daily_series import DailySeries, DailyTable, as_dates
+from jaxvol.forecast.daily_series import DailySeries, Dates, as_dates
+from jaxvol.forecast.daily_table import DailyTable
 from jaxvol.forecast.harcjn.parts import HARC, JumpSize, Overnight
-from jaxvol.forecast.harcjn.paths import simulate_paths
+from jaxvol.forecast.harcjn.paths import Part, States, simulate_paths
 from jaxvol.forecast.likelihood.ach import ACH
-from jaxvol.forecast.likelihood.base import DailyFit, DailyModel, simulated_frame, simulation_dates
-from jaxvol.forecast.likelihood.garch_t import MONTH, warn_if_no_variance
+from jaxvol.forecast.likelihood.base import (
+    DailyFit,
+    DailyModel,
+    Days,
+    simulated_frame,
+    simulation_dates,
+)
+from jaxvol.forecast.likelihood.garch_t import MONTH, GarchRegression, warn_if_no_variance
 from jaxvol.forecast.likelihood.refitting import forecast_each_window
+from jaxvol.inference.contract import Residuals
 from jaxvol.inference.packing import Lanes, Observations
-from jaxvol.inference.parameters import Parameter, Params
-from jaxvol.inference.results.fit import Residuals
+from jaxvol.inference.parameters import DeviceParams, HostParams, Parameter, Params
+from jaxvol.inference.results.fit import Fit
+
+T = TypeVar("T")
 
 PATHS = 10_000
 _LONGEST_HORIZON = 252
@@ -33,14 +44,18 @@ _BURN_IN = 500
 _POWERS = {"c": 2, "j": 2, "overnight": 1, "open_to_close": 1}
 
 
-def _own(part: str, values: Mapping[str, Any]) -> dict[str, Any]:
+def _own(part: str, values: Mapping[str, T]) -> dict[str, T]:
     """Keep one part's entries, without their prefix."""
     prefix = f"{part}_"
     return {k.removeprefix(prefix): v for k, v in values.items() if k.startswith(prefix)}
 
 
-def _joined(by_part: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+def _joined(by_part: Mapping[str, Mapping[str, T]]) -> dict[str, T]:
     return {f"{part}_{k}": v for part, values in by_part.items() for k, v in values.items()}
+
+
+def _own_days(part: str, data: DailySeries) -> DailySeries:
+    return data if data.settled is None else replace(data, settled=_own(part, data.settled))
 
 
 def _own_lanes(part: str, lanes: Lanes) -> Lanes:
@@ -51,17 +66,19 @@ def _own_lanes(part: str, lanes: Lanes) -> Lanes:
 class HARCJNFit(DailyFit):
     """A fitted `HARCJN`. Its residuals are those of the continuous part."""
 
+    model: "HARCJN"
+
     @property
-    def parts(self) -> dict[str, DailyFit]:
+    def parts(self) -> dict[str, Fit]:
         """Each part at these estimates, on the data in percent, as in the paper's tables."""
         data, names, fits = self.model._in_percent(self.data), list(self.estimates), {}
         for part, model in self.model._parts.items():
             rows = list(_own(part, dict(zip(names, range(len(names)), strict=True))).values())
-            kinds = ("covariance", "robust_covariance") * (self.covariance is not None)
+            kinds = () if self.covariance is None else ("covariance", "robust_covariance")
             own = {kind: getattr(self, kind)[np.ix_(rows, rows)] for kind in kinds}
             for kind in ("fixed", "unidentified"):
                 own[kind] = tuple(_own(part, dict.fromkeys(getattr(self, kind))))
-            fit = model.at(_own(part, self.estimates), data)
+            fit = model.at(_own(part, self.estimates), _own_days(part, data))
             fits[part] = replace(fit, status=self.status, message=self.message, **own)
         return fits
 
@@ -71,7 +88,7 @@ class HARCJNFit(DailyFit):
         *,
         level: float = 0.9,
         average: bool = False,
-        dates: Any = None,
+        dates: Dates | None = None,
         paths: int = PATHS,
         seed: int = 0,
     ) -> pd.DataFrame:
@@ -93,7 +110,7 @@ class HARCJNFit(DailyFit):
         days = self._simulate(horizon, dates, paths, seed)
         days["outcome"] = days["c"] + days["j"] + days["overnight"] ** 2
         ahead = pd.RangeIndex(1, horizon + 1, name="horizon")
-        if average:
+        if check_flag("average", average):
             days = {name: x.cumsum(axis=0) / np.c_[ahead] for name, x in days.items()}
         means = {"continuous": "c", "jump": "expected_j", "overnight": "expected_night"}
         table = pd.DataFrame({name: days[key].mean(axis=1) for name, key in means.items()}, ahead)
@@ -112,7 +129,9 @@ class HARCJNFit(DailyFit):
         total = drawn["c"] + drawn["expected_j"] + drawn["expected_night"]
         return total.mean(axis=1) / self.model._scale**2
 
-    def _simulate(self, horizon: int, dates: Any, paths: int, seed: int) -> dict[str, np.ndarray]:
+    def _simulate(
+        self, horizon: int, dates: Dates | None, paths: int, seed: int
+    ) -> dict[str, np.ndarray]:
         draws = check_count("horizon", horizon) * check_count("paths", paths, 100)
         if horizon > _LONGEST_HORIZON or draws > _MOST_DRAWS:
             raise DataError(
@@ -126,12 +145,12 @@ class HARCJNFit(DailyFit):
         with self._placement.active():
             states = model._evaluate(HARCJN._states, self.estimates, self.data)
         past = {name: x[-MONTH:] for name, x in data.columns.items() if name != "overnight"}
-        caps = {name: 2 * (x ** (2 / _POWERS[name])).max() for name, x in data.columns.items()}
+        caps = model._caps(self.data)
         shifts = model.hazard._shifts(params["hazard"], self._coming(horizon, dates))
         last = jax.tree.map(lambda path: path[-1], states)
         return simulate_paths(model._parts, params, last, past, shifts, caps, paths, seed)
 
-    def _coming(self, horizon: int, dates: Any) -> np.ndarray:
+    def _coming(self, horizon: int, dates: Dates | None) -> np.ndarray:
         if not self.model.hazard._covariate_names:
             if dates is not None:
                 raise DataError("This hazard has no calendar covariates: leave out dates.")
@@ -180,12 +199,17 @@ class HARCJN(DailyModel):
             raise DataError("hazard must be an ACH model, such as ACH(weekdays=True).")
         if self.overnight is not None:
             check_choice("overnight, unless None,", self.overnight, ("restricted", "unrestricted"))
+        object.__setattr__(self, "regularise", check_flag("regularise", self.regularise))
         if self.units is not None:
             check_choice("units", self.units, ("decimal", "percent"))
 
     @property
-    def _parts(self) -> dict[str, Any]:
-        parts = {"continuous": HARC(), "hazard": self.hazard, "size": JumpSize()}
+    def _regressions(self) -> dict[str, GarchRegression]:
+        return {name: part for name, part in self._parts.items() if not isinstance(part, ACH)}
+
+    @property
+    def _parts(self) -> dict[str, Part]:
+        parts: dict[str, Part] = {"continuous": HARC(), "hazard": self.hazard, "size": JumpSize()}
         if self.overnight is None:
             return parts
         return parts | {"overnight": Overnight(restricted=self.overnight == "restricted")}
@@ -204,74 +228,98 @@ class HARCJN(DailyModel):
         return 100.0 if self.units == "decimal" else 1.0
 
     def _resolve(self, data: DailySeries) -> Self:
+        if data.settled is not None and self.units is not None:
+            return self
         guess = "percent" if np.median(data["c"][:MONTH]) > 0.01 else "decimal"
         night = self.overnight if self.overnight and data["overnight"].any() else None
         return replace(self, units=self.units or guess, overnight=night)
 
     def _in_percent(self, data: DailySeries) -> DailySeries:
-        return DailySeries(
-            data.labels, {k: data[k] * self._scale ** _POWERS[k] for k in self._inputs}
-        )
+        return replace(data, columns={k: data[k] * self._scale ** _POWERS[k] for k in self._inputs})
+
+    def _caps(self, data: DailySeries) -> dict[str, float]:
+        """Return twice the largest variance or squared return seen, in percent, by column."""
+        earlier = _own("cap", data.settled or {})
+        return {
+            name: max(2 * float((x ** (2 / _POWERS[name])).max()), earlier.get(name, 0.0))
+            for name, x in self._in_percent(data).columns.items()
+        }
+
+    def _settled(self, fitted: DailySeries) -> dict[str, float]:
+        return super()._settled(fitted) | _joined({"cap": self._caps(fitted)})
+
+    def _persistence(self, params: HostParams, data: DailySeries) -> dict[str, float]:
+        return {
+            f"{name} of the {part} part": value
+            for part, model in self._parts.items()
+            for name, value in model._persistence(_own(part, params), data).items()
+        }
 
     def _observe(self, data: DailySeries) -> Observations:
         data = self._in_percent(data)
         jumps = (data["j"] > 0) & (np.arange(len(data)) >= MONTH)
-        if jumps.sum() < _LEAST_JUMPS:
+        if data.settled is not None and len(data) <= MONTH:
+            raise DataError(f"HARCJN needs over {MONTH} days for its lags: give the days before.")
+        if data.settled is None and jumps.sum() < _LEAST_JUMPS:
             raise DataError(
                 f"HARCJN needs at least {_LEAST_JUMPS} jump days after the first {MONTH} days, and "
                 f"these {len(data):,} days have {jumps.sum()}: give more days, or use HAR."
             )
         with_jump = replace(data, columns={"jump": data["j"]})
-        observed = {
-            part: model._observe(with_jump) if part == "hazard" else model._calendar(data)
-            for part, model in self._parts.items()
-        }
+        observed = {p: m._calendar(_own_days(p, data)) for p, m in self._regressions.items()}
+        observed["hazard"] = self.hazard._observe(_own_days("hazard", with_jump))
         series = _joined({part: each.series for part, each in observed.items()})
         # The parts' densities are of log c, log j and percent. This makes them the data's.
         log_scale = math.log(self._scale)
-        series["jacobian"] = sum(
-            series[f"{part}_active"] * (2 * log_scale - series[f"{part}_y"])
-            for part in ("continuous", "size")
-        ) + log_scale * series.get("overnight_active", 0.0)
+        jacobian = np.where(series.get("overnight_active", False), log_scale, np.zeros(len(data)))
+        for part in ("continuous", "size"):
+            jacobian += np.where(series[f"{part}_active"], 2 * log_scale - series[f"{part}_y"], 0.0)
+        series["jacobian"] = jacobian
         constants = _joined({part: each.constants for part, each in observed.items()})
         return Observations(np.array([len(data)]), series, constants)
 
     def _parameters(self, data: DailySeries, observations: Observations) -> list[Parameter]:
         found = []
         for part, model in self._parts.items():
-            own = observations._replace(series=_own(part, observations.series))
-            for parameter in model._parameters(data, own):
+            series, constants = _own(part, observations.series), _own(part, observations.constants)
+            own = Observations(observations.lengths, series, constants)
+            for parameter in model._parameters(_own_days(part, data), own):
                 weak = parameter.support != "real" or part in ("hazard", "size")
                 name, penalised = f"{part}_{parameter.name}", weak and self.regularise
                 found.append(parameter._replace(name=name, penalised=penalised))
         return found
 
-    def _couple(self, params: dict[str, Any], constants: Mapping[str, Any]) -> dict[str, Any]:
+    def _couple(self, params: dict[str, Numeric], constants: Params) -> dict[str, Numeric]:
         return _joined({p: m._couple(_own(p, params), {}) for p, m in self._parts.items()})
 
-    def _uncouple(self, params: dict[str, Any], constants: Mapping[str, Any]) -> dict[str, Any]:
+    def _uncouple(self, params: dict[str, Numeric], constants: Params) -> dict[str, Numeric]:
         return _joined({p: m._uncouple(_own(p, params), {}) for p, m in self._parts.items()})
 
-    def _log_densities(self, params: Params, lanes: Lanes) -> Array:
+    def _log_densities(self, params: DeviceParams, lanes: Lanes) -> Array:
         return lanes.series["jacobian"] + sum(
             model._log_densities(_own(part, params), _own_lanes(part, lanes))
             for part, model in self._parts.items()
         )
 
-    def _states(self, params: Params, lanes: Lanes) -> dict[str, Any]:
+    def _states(self, params: DeviceParams, lanes: Lanes) -> States:
         """Return each part's state after each day."""
-        return {
-            part: model._path(_own(part, params), _own_lanes(part, lanes))[-1]
-            for part, model in self._parts.items()
+        others = {
+            part: model._path(_own(part, params), _own_lanes(part, lanes)).state
+            for part, model in self._regressions.items()
         }
+        spell = self.hazard._path(_own("hazard", params), _own_lanes("hazard", lanes))[1]
+        return States(spell, others)
 
-    def _residuals(self, params: Params, data: DailySeries) -> Residuals:
-        return HARC()._residuals(_own("continuous", params), self._in_percent(data))
+    def _residuals(self, params: HostParams, data: DailySeries) -> Residuals:
+        days = _own_days("continuous", self._in_percent(data))
+        return HARC()._residuals(_own("continuous", params), days)
 
-    def _filtered(self, params: Params, data: DailySeries) -> pd.DataFrame:
+    def _filtered(self, params: HostParams, data: DailySeries) -> pd.DataFrame:
         percent = self._in_percent(data)
         parts = {
-            p: m._filtered(_own(p, params), m._prepare(percent)) for p, m in self._parts.items()
+            part: model._filtered(_own(part, params), model._prepare(_own_days(part, percent)))
+            for part, model in self._parts.items()
+            if part != "size"
         }
         columns = {
             "median_c": np.exp(parts["continuous"]["mean"]) / self._scale**2,
@@ -281,7 +329,7 @@ class HARCJN(DailyModel):
             columns["overnight_variance"] = parts["overnight"]["variance"] / self._scale**2
         return pd.DataFrame(columns, data.index)
 
-    def simulate(self, params: Params, days: Any = 1000, *, seed: int = 0) -> pd.DataFrame:
+    def simulate(self, params: Params, days: Days = 1000, *, seed: int = 0) -> pd.DataFrame:
         """Simulate `rv`, `c`, `j`, `overnight` and `open_to_close`, by default in percent.
 
         `days` is a number of weekdays from 2000-01-03, or dates. Given c and j, the session's
@@ -289,8 +337,8 @@ class HARCJN(DailyModel):
         """
         values, dates, parts = self._numbers(params), simulation_dates(days), self._parts
         own = {part: _own(part, values) for part in parts}
-        states = {p: m._resting_state(own[p]) for p, m in parts.items() if p != "hazard"}
-        states["hazard"] = self.hazard._resting_state(own["hazard"], dates)
+        others = {p: m._resting_state(own[p]) for p, m in self._regressions.items()}
+        states = States(self.hazard._resting_state(own["hazard"], dates), others)
         shifts = np.pad(self.hazard._shifts(own["hazard"], dates), (_BURN_IN, 0), "mean")
         past = {"c": np.ones(MONTH), "j": np.zeros(MONTH), "open_to_close": np.zeros(MONTH)}
         caps = dict.fromkeys(_POWERS, math.inf)
@@ -299,7 +347,7 @@ class HARCJN(DailyModel):
         columns = {k: drawn[k][_BURN_IN:, 0] / self._scale**power for k, power in _POWERS.items()}
         return simulated_frame(dates, {"rv": columns["c"] + columns["j"], **columns})
 
-    def _replicate(self, params: Params, data: DailySeries, seed: int) -> DailySeries:
+    def _replicate(self, params: HostParams, data: DailySeries, seed: int) -> DailySeries:
         return self._prepare(self.simulate(params, data, seed=seed))
 
     def forecast_inputs(self, table: DailyTable) -> list[str]:

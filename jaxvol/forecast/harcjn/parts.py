@@ -4,29 +4,31 @@ Each is a `GarchRegression`, and has its options. The paper's returns are in per
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol._util.arguments import check_flag
+from jaxvol._util.arrays import ArrayLibrary, Numeric
 from jaxvol.errors import DataError
 from jaxvol.forecast.daily_series import DailySeries
 from jaxvol.forecast.likelihood.garch_t import MONTH, GarchRegression, Past
+from jaxvol.inference.parameters import HostParams
 
 LEAST_C = 0.001
 _LAGS = (1, 5, MONTH)
 
 
 def _check_percent(data: DailySeries) -> None:
-    if np.median(data["c"]) < 3 * LEAST_C:
+    if data.settled is None and np.median(data["c"]) < 3 * LEAST_C:
         raise DataError(
             f"c is too small for percent squared, which its floor of {LEAST_C} assumes: multiply "
             "c and j by 10,000, or let HARCJN convert decimal units."
         )
 
 
-def _log_c(past: Past, xp: Any) -> dict[str, Any]:
+def _log_c(past: Past, xp: ArrayLibrary) -> dict[str, Numeric]:
     return {f"c_{k}": xp.log(xp.maximum(past["c"][-k:], LEAST_C).mean(axis=0)) for k in _LAGS}
 
 
@@ -57,9 +59,14 @@ class HARC(GarchRegression):
     def _to_column(self, y: Array) -> Array:
         return jnp.maximum(jnp.exp(y), LEAST_C)
 
-    def _regressors(self, past: Past, xp: Any) -> dict[str, Any]:
+    def _regressors(self, past: Past, xp: ArrayLibrary) -> dict[str, Numeric]:
         jumps = {f"j_{k}": xp.log1p(past["j"][-k:].mean(axis=0)) for k in _LAGS}
         return _log_c(past, xp) | jumps
+
+    def _persistence(self, params: HostParams, data: DailySeries) -> dict[str, float]:
+        return super()._persistence(params, data) | {
+            "the mean": sum(params[f"c_{k}"] for k in _LAGS)
+        }
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,7 +95,7 @@ class JumpSize(GarchRegression):
     def _to_column(self, y: Array) -> Array:
         return jnp.exp(y)
 
-    def _regressors(self, past: Past, xp: Any) -> dict[str, Any]:
+    def _regressors(self, past: Past, xp: ArrayLibrary) -> dict[str, Numeric]:
         return _log_c(past, xp)
 
 
@@ -111,6 +118,10 @@ class Overnight(GarchRegression):
     _response = "overnight"
     _warmup = 1
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "restricted", check_flag("restricted", self.restricted))
+
     @property
     def _inputs(self) -> tuple[str, ...]:
         return ("overnight", "c") if self.restricted else ("overnight", "c", "j", "open_to_close")
@@ -122,7 +133,7 @@ class Overnight(GarchRegression):
     def _outcome(self, data: DailySeries) -> np.ndarray:
         return data["overnight"]
 
-    def _regressors(self, past: Past, xp: Any) -> dict[str, Any]:
+    def _regressors(self, past: Past, xp: ArrayLibrary) -> dict[str, Numeric]:
         if self.restricted:
             return {"c": past["c"][-1]}
         move = past["open_to_close"][-1]

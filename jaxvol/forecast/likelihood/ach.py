@@ -1,27 +1,29 @@
 """The autoregressive conditional hazard of jump days."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxvol._util.arguments import check_flag
+from jaxvol._util.arrays import ArrayLibrary, Numeric
 from jaxvol.errors import DataError
-from jaxvol.forecast.daily_series import DailySeries, as_dates
+from jaxvol.forecast.daily_series import DailySeries, Dates, as_dates
 from jaxvol.forecast.likelihood.base import (
     DailyFit,
     DailyModel,
+    Days,
     generator,
     simulated_frame,
     simulation_dates,
 )
+from jaxvol.inference.contract import Residuals
 from jaxvol.inference.packing import Lanes, Observations
-from jaxvol.inference.parameters import Parameter, Params
-from jaxvol.inference.results.fit import Residuals
-from jaxvol.kernels.recurrence import lagged, linear_recurrence
+from jaxvol.inference.parameters import DeviceParams, HostParams, Parameter, Params
 
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday")
 _START_DAYS = 20
@@ -30,8 +32,8 @@ _START_DAYS = 20
 class Spell(NamedTuple):
     """What a day hands on: psi, and the days since the last jump."""
 
-    psi: Any
-    age: Any
+    psi: Numeric
+    age: Numeric
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -64,12 +66,13 @@ class ACH(DailyModel):
     """
 
     weekdays: bool = False
-    announcements: Any = ()
+    announcements: Mapping[str, Dates] | Sequence[tuple[str, Dates]] = ()
 
     _fit_class = ACHFit
     _step_order = 1
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "weekdays", check_flag("weekdays", self.weekdays))
         try:
             given = dict(self.announcements)
         except (TypeError, ValueError):
@@ -88,7 +91,7 @@ class ACH(DailyModel):
         object.__setattr__(self, "announcements", calendars)
 
     def __repr__(self) -> str:
-        names = [name for name, _ in self.announcements]
+        names = list(dict(self.announcements))
         return f"ACH(weekdays={self.weekdays}, announcements={names})"
 
     @property
@@ -96,13 +99,18 @@ class ACH(DailyModel):
         return ("jump",)
 
     @property
+    def _weekdays(self) -> tuple[str, ...]:
+        return _WEEKDAYS if self.weekdays else ()
+
+    @property
     def _covariate_names(self) -> tuple[str, ...]:
-        names = (*_WEEKDAYS * self.weekdays, *(name for name, _ in self.announcements))
+        names = (*self._weekdays, *dict(self.announcements))
         return ("const", *names) if names else ()
 
     @property
     def _names(self) -> tuple[str, ...]:
-        return (*("omega",) * (not self._covariate_names), "alpha", "beta", *self._covariate_names)
+        covariates = self._covariate_names
+        return ("alpha", "beta", *covariates) if covariates else ("omega", "alpha", "beta")
 
     def _covariates(self, labels: np.ndarray) -> dict[str, np.ndarray]:
         """Return z, with its constant, on the given days."""
@@ -115,8 +123,8 @@ class ACH(DailyModel):
             pd.DatetimeIndex(labels).day_of_week.to_numpy(),
         )
         z = {"const": np.ones(len(days))}
-        z |= {name: 1.0 * (weekday == i) for i, name in enumerate(_WEEKDAYS * self.weekdays)}
-        for name, listed in self.announcements:
+        z |= {name: 1.0 * (weekday == i) for i, name in enumerate(self._weekdays)}
+        for name, listed in dict(self.announcements).items():
             dates = np.array(listed, "datetime64[D]")
             following = np.searchsorted(dates, days)
             if following[-1] == len(dates):
@@ -126,7 +134,7 @@ class ACH(DailyModel):
 
     def _observe(self, data: DailySeries) -> Observations:
         jump, day = data["jump"] > 0, np.arange(len(data))
-        if jump.all() or not jump.any():
+        if data.settled is None and (jump.all() or not jump.any()):
             raise DataError(
                 f"{'Every' if jump.any() else 'No'} day has a jump, so there is no hazard to fit: "
                 "give a series that is zero on other days, or change the jump test's level."
@@ -134,10 +142,12 @@ class ACH(DailyModel):
         last = np.maximum.accumulate(np.where(jump, day, -1))
         z = self._covariates(data.labels)
         series = {"jump": jump, "age": day - np.append(-1.0, last[:-1]), **z}
-        return Observations(np.array([len(day)]), series, _typical(z))
+        return Observations(np.array([len(day)]), series, data.settled or _typical(z))
 
     def _parameters(self, data: DailySeries, observations: Observations) -> list[Parameter]:
-        spell = float(1 / observations.series["jump"].mean())
+        # New days that a fit is applied to may all have a jump, or none.
+        jump = observations.series["jump"]
+        spell = len(jump) / float(np.clip(jump.sum(), 0.5, len(jump) - 0.25))
         found = [
             Parameter("omega", "positive", 1.0, ("LogNormal", 0, 1), spell - 1, 1.0),
             Parameter("alpha", "unit", 0.3 * (1 - 1 / spell), ("Beta", 1, 1)),
@@ -150,55 +160,52 @@ class ACH(DailyModel):
         ]
         return [parameter for parameter in found if parameter.name in self._names]
 
-    def _couple(self, params: dict[str, Any], constants: Mapping[str, Any]) -> dict[str, Any]:
+    def _couple(self, params: dict[str, Numeric], constants: Params) -> dict[str, Numeric]:
         """The search is over alpha / (1 - beta) and the mean spell, which keeps psi stationary."""
         coupled = params | {"alpha": params["alpha"] * (1 - params["beta"])}
         if "omega" in params:
             coupled["omega"] = params["omega"] * (1 - coupled["alpha"] - params["beta"])
         return coupled
 
-    def _uncouple(self, params: dict[str, Any], constants: Mapping[str, Any]) -> dict[str, Any]:
+    def _uncouple(self, params: dict[str, Numeric], constants: Params) -> dict[str, Numeric]:
         own = params | {"alpha": params["alpha"] / np.maximum(1 - params["beta"], 1e-16)}
         if "omega" in params:
             own["omega"] = params["omega"] / np.maximum(1 - params["alpha"] - params["beta"], 1e-16)
         return own
 
-    def _shift(self, params: Params, z: Mapping[str, Any]) -> Any:
+    def _shift(self, params: Params, z: Params) -> Numeric:
         return sum(params[name] * z[name] for name in self._covariate_names)
 
-    def _resting_psi(self, params: Params, typical: Mapping[str, Any]) -> Any:
+    def _resting_psi(self, params: Params, typical: Params) -> Numeric:
         drift = params.get("omega", 0.0) + params["alpha"] * self._shift(params, typical)
         return drift / (1 - params["alpha"] - params["beta"])
 
-    def _after(self, params: Params, psi: Any, age: Any, jump: Any, xp: Any = jnp) -> Spell:
+    def _after(
+        self, params: Params, psi: Numeric, age: Numeric, jump: Numeric, xp: ArrayLibrary = jnp
+    ) -> Spell:
         """Return the state after a day that ends a spell of `age` days if it has a jump."""
         renewed = params.get("omega", 0.0) + params["alpha"] * age + params["beta"] * psi
         return Spell(xp.where(jump, renewed, psi), xp.where(jump, 0.0, age))
 
-    def _path(self, params: Params, lanes: Lanes) -> tuple[Array, Spell]:
-        """Return each day's hazard, and the state after it."""
-        jump, age, first = lanes.series["jump"], lanes.series["age"], lanes.first
-        decay = jnp.where(jump, params["beta"], 1.0).astype(age.dtype)
-        news = self._after(params, 0.0, age, jump).psi
-        psi = linear_recurrence(
-            jnp.where(first, 0.0, lagged(decay)),
-            jnp.where(first, self._resting_psi(params, lanes.constants), lagged(news)),
-        )
-        return 1 / (psi + self._shift(params, lanes.series)), self._after(params, psi, age, jump)
-
-    def _log_densities(self, params: Params, lanes: Lanes) -> Array:
-        return _log_chance(lanes.series["jump"], self._path(params, lanes)[0])
-
-    def _step(self, params: Params, state: Any, row: Lanes) -> tuple[Array, Array]:
-        jump, resting = row.series["jump"], self._resting_psi(params, row.constants)
-        psi = jnp.where(row.first, resting, 0.0 if state is None else state)
+    def _day(self, params: Params, psi: Array | None, row: Lanes) -> tuple[Array, Spell]:
+        """Return a day's hazard, and the state after it."""
+        resting = self._resting_psi(params, row.constants)
+        psi = jnp.where(row.first, resting, resting if psi is None else psi)
         hazard = 1 / (psi + self._shift(params, row.series))
-        return self._after(params, psi, row.series["age"], jump).psi, _log_chance(jump, hazard)
+        return hazard, self._after(params, psi, row.series["age"], row.series["jump"])
 
-    def _filtered(self, params: Params, data: DailySeries) -> pd.DataFrame:
+    def _step(self, params: Params, state: Array | None, row: Lanes) -> tuple[Numeric, Array]:
+        hazard, after = self._day(params, state, row)
+        return after.psi, _log_chance(row.series["jump"], hazard)
+
+    def _path(self, params: DeviceParams, lanes: Lanes) -> tuple[Array, Spell]:
+        """Return `_day` for every day."""
+        return self._day(params, self._state_path(params, lanes), lanes)
+
+    def _filtered(self, params: HostParams, data: DailySeries) -> pd.DataFrame:
         return pd.DataFrame({"hazard": self._evaluate(ACH._path, params, data)[0]}, data.index)
 
-    def _residuals(self, params: Params, data: DailySeries) -> Residuals:
+    def _residuals(self, params: HostParams, data: DailySeries) -> Residuals:
         """Pearson residuals, and transforms spread at random over each outcome's probability."""
         hazard, jump = self._filtered(params, data)["hazard"].to_numpy(), data["jump"] > 0
         spread = generator(1).spawn(1)[0].random(len(jump))
@@ -206,24 +213,27 @@ class ACH(DailyModel):
         return Residuals((jump - hazard) / np.sqrt(hazard * (1 - hazard)), uniform)
 
     def _draw(
-        self, params: Params, state: Spell, shift: Any, uniform: Any, xp: Any = jnp
-    ) -> tuple[Any, Any, Spell]:
+        self, params: Params, state: Spell, shift: Numeric, uniform: Numeric, xp: ArrayLibrary = jnp
+    ) -> tuple[Array, Array, Spell]:
         """Simulate one day: its hazard, whether it has a jump, and the state after it."""
         hazard = 1 / xp.maximum(state.psi + shift, 1.0)
         jump = uniform < hazard
         return hazard, jump, self._after(params, state.psi, state.age + 1, jump, xp)
 
-    def _resting_state(self, params: Params, dates: np.ndarray) -> Spell:
+    def _resting_state(self, params: HostParams, dates: np.ndarray) -> Spell:
         alpha, beta = params["alpha"], params["beta"]
         if not (alpha >= 0 and beta >= 0 and alpha + beta < 1):
             raise DataError("The hazard's alpha and beta must be 0 or more, and sum to under 1.")
         psi = self._resting_psi(params, _typical(self._covariates(dates)))
         return Spell(np.float64(psi), np.float64(0))
 
-    def _shifts(self, params: Params, dates: np.ndarray) -> np.ndarray:
+    def _persistence(self, params: HostParams, data: DailySeries) -> dict[str, float]:
+        return {"the wait for a jump": params["alpha"] + params["beta"]}
+
+    def _shifts(self, params: HostParams, dates: np.ndarray) -> np.ndarray:
         return np.zeros(len(dates)) + self._shift(params, self._covariates(dates))
 
-    def simulate(self, params: Params, days: Any = 1000, *, seed: int = 0) -> pd.DataFrame:
+    def simulate(self, params: Params, days: Days = 1000, *, seed: int = 0) -> pd.DataFrame:
         """Simulate the column `jump`, on so many weekdays from 2000-01-03 or on given dates."""
         values, dates = self._numbers(params), simulation_dates(days)
         state, jumps = self._resting_state(values, dates), np.zeros(len(dates), bool)
@@ -232,7 +242,7 @@ class ACH(DailyModel):
             _, jumps[day], state = self._draw(values, state, shift, uniform, np)
         return simulated_frame(dates, {"jump": jumps})
 
-    def _replicate(self, params: Params, data: DailySeries, seed: int) -> DailySeries:
+    def _replicate(self, params: HostParams, data: DailySeries, seed: int) -> DailySeries:
         return self._prepare(self.simulate(params, data, seed=seed))
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from jaxvol._util.arguments import check_count
 from jaxvol.errors import DataError
 from jaxvol.forecast.backtests import Windows
-from jaxvol.forecast.daily_series import DailySeries, DailyTable
+from jaxvol.forecast.daily_series import DailySeries
+from jaxvol.forecast.daily_table import DailyTable
 from jaxvol.forecast.likelihood.base import DailyFit
 from jaxvol.forecast.likelihood.garch_t import GarchRegression
 from jaxvol.forecast.likelihood.refitting import forecast_each_window
@@ -18,6 +19,8 @@ from jaxvol.forecast.likelihood.refitting import forecast_each_window
 class GARCHFit(DailyFit):
     """A fitted `GARCH`."""
 
+    model: "GARCH"
+
     def forecast(self, horizon: int = 1) -> float:
         """Forecast the mean daily variance of the `horizon` days after the last."""
         return float(self._variances(check_count("horizon", horizon)).mean())
@@ -25,11 +28,12 @@ class GARCHFit(DailyFit):
     def _variances(self, days: int) -> np.ndarray:
         with self._placement.active():
             path = self.model._evaluate(GarchRegression._path, self.estimates, self.data)
-        variance, square = (part[-1] for part in path.state)
+        variance, square = path.state.variance[-1], path.error[-1] ** 2
         variances = np.empty(days)
         for day in range(days):
             variances[day] = variance
-            variance, square = self.model._update(self.estimates, variance, variance, square)
+            ahead = self.model._update(self.estimates, variance, variance, square)
+            variance, square = ahead.variance, variance
         return variances
 
 
@@ -59,7 +63,7 @@ class GARCH(GarchRegression):
     def forecast_inputs(self, table: DailyTable) -> list[str]:
         """Name the daily columns that a backtest reads."""
         proxy = ["rv", "overnight"]
-        return ["return", *proxy * all(table.find(name) is not None for name in proxy)]
+        return ["return", *proxy] if all(map(table.has, proxy)) else ["return"]
 
     def outcome(self, series: DailySeries) -> np.ndarray:
         """Return the daily variance that the model forecasts, as it turned out."""

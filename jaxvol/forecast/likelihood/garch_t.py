@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,31 +15,37 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from jaxvol._util.arguments import check_choice, check_count
+from jaxvol._util.arrays import ArrayLibrary, Numeric
 from jaxvol._util.compat import enable_x64
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.forecast.daily_series import DailySeries
+from jaxvol.forecast.daily_table import DailyData
 from jaxvol.forecast.likelihood.base import DailyModel, generator, simulated_frame, simulation_dates
+from jaxvol.inference.contract import Residuals
 from jaxvol.inference.packing import Lanes, Observations
-from jaxvol.inference.parameters import Parameter, Params
-from jaxvol.inference.results.fit import Residuals
-from jaxvol.kernels.recurrence import lagged, linear_recurrence
+from jaxvol.inference.parameters import DeviceParams, HostParams, Parameter, Params
 
 MONTH = 22
 # For each column, its last MONTH days along the first axis, the latest last.
-Past = Mapping[str, Any]
+Past = Mapping[str, np.ndarray | Array]
+# The arch package's start: the mean of so many first squared errors, with this decay.
+_BACKCAST_DAYS, _BACKCAST_DECAY = 75, 0.94
 
 
 class State(NamedTuple):
-    """What a day hands on: the next variance before its regressors, and its own squared error."""
+    """What a day hands on: the next variance before its regressors, and its own squared error.
 
-    variance: Any
-    square: Any
+    Only alpha2 reads the square. Without it that is None, which saves carrying its derivatives.
+    """
+
+    variance: Numeric
+    square: Numeric | None
 
 
 class Path(NamedTuple):
     """Each day's prediction and error, and the state after it."""
 
-    mean: Array
+    mean: Numeric
     variance: Array
     error: Array
     state: State
@@ -79,11 +85,11 @@ class GarchRegression(DailyModel):
 
     @property
     def _names(self) -> tuple[str, ...]:
-        dynamics = (*("alpha1", "alpha2")[: self.arch], *("beta",) * (self.arch > 0))
-        tail = ("nu",) * (self.errors == "t")
+        dynamics = (*("alpha1", "alpha2")[: self.arch], "beta") if self.arch else ()
+        tail = ("nu",) if self.errors == "t" else ()
         return (*self._mean_names, "omega", *dynamics, *self._variance_names, *tail)
 
-    def _regressors(self, past: Past, xp: Any) -> dict[str, Any]:
+    def _regressors(self, past: Past, xp: ArrayLibrary) -> dict[str, Numeric]:
         """Return x without its constant, and z, by their coefficients' names."""
         return {}
 
@@ -99,7 +105,9 @@ class GarchRegression(DailyModel):
         """Return a row for every day. Days that are not `active` only pass the state on."""
         y = self._outcome(data)
         active = ~np.isnan(y) & (np.arange(len(y)) >= self._warmup)
-        if active.sum() <= len(self._mean_names) or not np.ptp(y[active]):
+        if data.settled is None and (
+            active.sum() <= len(self._mean_names) or not np.ptp(y[active])
+        ):
             raise DataError(
                 f"{type(self).__name__} has too little to fit: {self._response} must vary over at "
                 f"least {len(self._mean_names) + 1} days after the first {self._warmup}."
@@ -107,9 +115,11 @@ class GarchRegression(DailyModel):
         past = {name: _windows(x) for name, x in data.columns.items()}
         terms = {self._mean_names[0]: 1.0, **self._regressors(past, np), "y": y}
         series = {name: np.where(active, x, 0.0) for name, x in terms.items()} | {"active": active}
-        squares = self._least_squares(series)[1][:75] ** 2
-        backcast = np.average(squares, weights=0.94 ** np.arange(len(squares)))
-        return Observations(np.array([len(y)]), series, {"backcast": backcast})
+        return Observations(np.array([len(y)]), series, data.settled or self._start(series))
+
+    def _start(self, series: Mapping[str, np.ndarray]) -> dict[str, float]:
+        squares = self._least_squares(series)[1][:_BACKCAST_DAYS] ** 2
+        return {"backcast": np.average(squares, weights=_BACKCAST_DECAY ** np.arange(len(squares)))}
 
     def _observe(self, data: DailySeries) -> Observations:
         _, series, constants = self._calendar(data)
@@ -126,7 +136,9 @@ class GarchRegression(DailyModel):
     def _parameters(self, data: DailySeries, observations: Observations) -> list[Parameter]:
         series = observations.series
         coefficients, residuals = self._least_squares(series)
-        variance, active = float(residuals.var()), series["active"]
+        # New days that a fit is applied to may be too few to have a spread.
+        active = series["active"] if series["active"].any() else slice(None)
+        variance = float(observations.constants["backcast"] if data.settled else residuals.var())
         found = {
             "omega": Parameter("omega", "positive", 0.15, ("LogNormal", -2, 1.5), variance),
             "alpha1": Parameter("alpha1", "unit", 0.06, ("Beta", 1, 6)),
@@ -148,38 +160,39 @@ class GarchRegression(DailyModel):
             found["omega"] = found["omega"]._replace(start=1.0)
         return [found[name] for name in self._names]
 
-    def _couple(self, params: dict[str, Any], constants: Mapping[str, Any]) -> dict[str, Any]:
+    def _couple(self, params: dict[str, Numeric], constants: Params) -> dict[str, Numeric]:
         if self.arch < 2:
             return params
         return params | {"alpha2": params["alpha2"] - params["beta"] * params["alpha1"]}
 
-    def _update(self, params: Params, variance: Any, square: Any, earlier: Any) -> State:
+    def _update(
+        self, params: Params, variance: Numeric, square: Numeric, earlier: Numeric | None
+    ) -> State:
         """Return the state after a day with this variance and squared error."""
-        shocks = params.get("alpha1", 0.0) * square + params.get("alpha2", 0.0) * earlier
-        return State(params["omega"] + shocks + params.get("beta", 0.0) * variance, square)
+        ahead = params["omega"] + params.get("alpha1", 0.0) * square
+        if self.arch == 2 and earlier is not None:
+            ahead = ahead + params["alpha2"] * earlier
+        return State(ahead + params.get("beta", 0.0) * variance, square if self.arch == 2 else None)
 
-    def _path(self, params: Params, lanes: Lanes, before: State | None = None) -> Path:
-        """Return every day, or else the one day that follows the state `before`."""
-        series, first, backcast = lanes.series, lanes.first, lanes.constants["backcast"]
-        active, mean = series["active"], _combine(params, series, self._mean_names)
+    def _day(self, params: Params, state: State | None, row: Lanes) -> Path:
+        """Return a day's prediction and error, and the state after it."""
+        series, backcast = row.series, row.constants["backcast"]
+        start = self._update(params, backcast, backcast, backcast)
+        before = jax.tree.map(partial(jnp.where, row.first), start, state or start)
+        mean = _combine(params, series, self._mean_names)
+        variance = before.variance + _combine(params, series, self._variance_names)
         error = series["y"] - mean
-        square = jnp.where(active, error**2, backcast)
-        earlier = jnp.where(first, backcast, lagged(square) if before is None else before.square)
-        news = jnp.where(active, self._update(params, 0.0, square, earlier).variance, 0.0)
-        decay = jnp.where(active, params.get("beta", 0.0), 1.0).astype(error.dtype)
-        start = self._update(params, backcast, backcast, backcast).variance
-        carried = lagged(news) if before is None else before.variance
-        variance = jnp.where(first, start, carried) + _combine(params, series, self._variance_names)
-        if before is None:
-            variance = linear_recurrence(jnp.where(first, 0.0, lagged(decay)), variance)
-        return Path(mean, variance, error, State(news + decay * variance, square))
+        after = self._update(params, variance, error**2, before.square)
+        after = jax.tree.map(partial(jnp.where, series["active"]), after, before)
+        return Path(mean, variance, error, after)
 
-    def _log_densities(self, params: Params, lanes: Lanes) -> Array:
-        return self._densities(params, self._path(params, lanes), lanes.series["active"])
+    def _step(self, params: Params, state: State | None, row: Lanes) -> tuple[State, Array]:
+        day = self._day(params, state, row)
+        return day.state, self._densities(params, day, row.series["active"])
 
-    def _step(self, params: Params, state: Any, row: Lanes) -> tuple[State, Array]:
-        path = self._path(params, row, state or State(0.0, 0.0))
-        return path.state, self._densities(params, path, row.series["active"])
+    def _path(self, params: DeviceParams, lanes: Lanes) -> Path:
+        """Return `_day` for every day."""
+        return self._day(params, self._state_path(params, lanes), lanes)
 
     def _densities(self, params: Params, path: Path, active: Array) -> Array:
         # Padding repeats the first day, so this variance is NaN only where a real day's is.
@@ -192,7 +205,7 @@ class GarchRegression(DailyModel):
             density -= (nu + 1) / 2 * jnp.log1p(path.error**2 / width)
         return jnp.where(active, density, 0.0)
 
-    def _residuals(self, params: Params, data: DailySeries) -> Residuals:
+    def _residuals(self, params: HostParams, data: DailySeries) -> Residuals:
         from scipy.special import ndtr, stdtr
 
         path = self._evaluate(GarchRegression._path, params, data)
@@ -201,12 +214,14 @@ class GarchRegression(DailyModel):
             return Residuals(z, ndtr(z))
         return Residuals(z, stdtr(params["nu"], z / math.sqrt(1 - 2 / params["nu"])))
 
-    def _filtered(self, params: Params, data: DailySeries) -> pd.DataFrame:
+    def _filtered(self, params: HostParams, data: DailySeries) -> pd.DataFrame:
         path = self._evaluate(GarchRegression._path, params, data)
         index = data.index[self._calendar(data).series["active"]]
         return pd.DataFrame({"mean": path.mean, "variance": path.variance}, index)
 
-    def _shocks(self, params: Params, rng: np.random.Generator, shape: Any) -> np.ndarray:
+    def _shocks(
+        self, params: HostParams, rng: np.random.Generator, shape: int | tuple[int, int]
+    ) -> np.ndarray:
         """Draw errors of unit variance."""
         if self.errors == "normal":
             return rng.standard_normal(shape)
@@ -214,11 +229,14 @@ class GarchRegression(DailyModel):
             raise DataError(f"nu must be above 2, not {params['nu']:g}.")
         return rng.standard_t(params["nu"], shape) * math.sqrt(1 - 2 / params["nu"])
 
-    def _resting_state(self, params: Params) -> State:
+    def _persistence(self, params: HostParams, data: DailySeries) -> dict[str, float]:
+        return {"the variance": _variance_persistence(params)}
+
+    def _resting_state(self, params: HostParams) -> State:
         """Return the long-run variance without regressors, to start a simulation from."""
-        persistence = sum(params.get(name, 0.0) for name in ("alpha1", "alpha2", "beta"))
+        persistence = _variance_persistence(params)
         variance = np.float64(max(params["omega"], 0.0) / max(1 - persistence, 1e-3))
-        return State(variance, variance)
+        return State(variance, variance if self.arch == 2 else None)
 
     def _draw(self, params: Params, state: State, past: Past, shock: Array) -> Path:
         """Simulate one day. A variance that its regressors push below zero counts as zero."""
@@ -228,7 +246,9 @@ class GarchRegression(DailyModel):
         after = self._update(params, variance, error**2, state.square)
         return Path(_combine(params, terms, self._mean_names), variance, error, after)
 
-    def simulate(self, params: Params, days: Any = 1000, *, seed: int = 0) -> pd.DataFrame:
+    def simulate(
+        self, params: Params, days: int | DailyData = 1000, *, seed: int = 0
+    ) -> pd.DataFrame:
         """Simulate the modelled column.
 
         Args:
@@ -236,7 +256,10 @@ class GarchRegression(DailyModel):
                 are drawn in percent units from a simple persistent process.
         """
         values, rng = self._numbers(params), generator(seed)
-        given = self._background(days, rng) if np.isscalar(days) else self._prepare(days)
+        if days is None or np.isscalar(days):
+            given = self._background(check_count("days", days), rng)
+        else:
+            given = self._prepare(days)
         shocks = self._shocks(values, rng, len(given))
         active = ~np.isnan(self._outcome(given))
         with enable_x64():
@@ -245,7 +268,7 @@ class GarchRegression(DailyModel):
         warn_if_no_variance(values, column)
         return simulated_frame(given.labels, given.columns | {self._response: column})
 
-    def _background(self, days: Any, rng: np.random.Generator) -> DailySeries:
+    def _background(self, days: int, rng: np.random.Generator) -> DailySeries:
         from scipy.signal import lfilter
 
         dates = simulation_dates(days)
@@ -254,11 +277,11 @@ class GarchRegression(DailyModel):
         drawn = {"c": c, "j": 0.4 * c * np.exp(0.7 * size) * (rng.random(len(c)) < 0.15)}
         return DailySeries(dates, {name: drawn.get(name, move * c**0.5) for name in self._inputs})
 
-    def _replicate(self, params: Params, data: DailySeries, seed: int) -> DailySeries:
+    def _replicate(self, params: HostParams, data: DailySeries, seed: int) -> DailySeries:
         return self._prepare(self.simulate(params, data, seed=seed))
 
 
-def warn_if_no_variance(params: Params, simulated: Any) -> None:
+def warn_if_no_variance(params: HostParams, simulated: np.ndarray | Array) -> None:
     """Warn of simulated returns that equal their mean, as their variance fell below zero."""
     if days := int(np.sum(np.asarray(simulated) == params.get("mu", np.nan))):
         warn(
@@ -268,12 +291,16 @@ def warn_if_no_variance(params: Params, simulated: Any) -> None:
         )
 
 
-def remember(past: Past, today: Mapping[str, Any]) -> Past:
+def remember(past: Past, today: Past) -> Past:
     """Move the past on by one day."""
     return {name: jnp.append(days[1:], today[name]) for name, days in past.items()}
 
 
-def _combine(params: Params, terms: Mapping[str, Any], names: Sequence[str]) -> Any:
+def _variance_persistence(params: HostParams) -> float:
+    return sum(params.get(name, 0.0) for name in ("alpha1", "alpha2", "beta"))
+
+
+def _combine(params: Params, terms: Params, names: Sequence[str]) -> Numeric:
     return sum(params[name] * terms[name] for name in names)
 
 
@@ -286,12 +313,14 @@ def _windows(x: np.ndarray) -> np.ndarray:
 def _simulate(
     model: GarchRegression, params: Params, start: State, given: Past, active: Array, shocks: Array
 ) -> Array:
-    def day(carry: tuple[State, Past], inputs: Any) -> tuple[tuple[State, Past], Array]:
+    def day(
+        carry: tuple[State, Past], inputs: tuple[Past, Array, Array]
+    ) -> tuple[tuple[State, Past], Array]:
         (state, past), (today, happens, shock) = carry, inputs
         drawn = model._draw(params, state, past, shock)
-        value = jnp.where(happens, model._to_column(drawn.mean + drawn.error), 0.0)
+        value = jnp.where(happens, model._to_column(drawn.error + drawn.mean), 0.0)
         state = jax.tree.map(partial(jnp.where, happens), drawn.state, state)
-        return (state, remember(past, today | {model._response: value})), value
+        return (state, remember(past, {**today, model._response: value})), value
 
     past: Past = {name: jnp.full(MONTH, x[:MONTH].mean()) for name, x in given.items()}
     return lax.scan(day, (start, past), (given, active, shocks))[1]

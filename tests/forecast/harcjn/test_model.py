@@ -101,3 +101,23 @@ def test_forecast_follows_the_calendar():
     table = model.at(truth, data[:-1]).forecast(1, paths=100)
     expected = hazard.at({k[7:]: v for k, v in truth.items() if k.startswith("hazard_")}, data)
     assert_allclose(table.jump_probability[1], expected.hazard().iloc[-1])
+
+
+def test_what_the_fit_settled_carries_over(fit, data, tmp_path):
+    assert_allclose(fit.apply(data[:60]).filtered(), fit.filtered()[:60], rtol=1e-10)
+    fit.apply(data[-60:].assign(j=0.0, overnight=0.0)).save(tmp_path / "calm")
+    calm = jv.load(tmp_path / "calm")
+    assert calm.model == fit.model
+    assert calm.forecast().jump[1] > 0
+
+
+def test_names_the_part_that_is_not_stationary(fit):
+    assert fit._doubt() is None
+    for name, part in [("continuous_c_22", "mean of the continuous part"), ("size_beta", "size part")]:
+        assert part in replace(fit, estimates=fit.estimates | {name: 1.0})._doubt()
+
+
+@pytest.mark.parametrize("option", [{"level": "0.9"}, {"average": "no"}, {"paths": 500.5}])
+def test_forecast_checks_its_options(fit, option):
+    with pytest.raises(jv.DataError):
+        fit.forecast(**option)

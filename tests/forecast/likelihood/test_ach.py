@@ -71,3 +71,16 @@ def test_bad_data():
     for model, data, message in cases:
         with pytest.raises(jv.DataError, match=message):
             model.fit(data)
+
+
+def test_the_start_carries_over_to_days_without_a_jump():
+    jumps = MODEL.simulate(TRUTH, 60).jump
+    fit, quiet = MODEL.at(TRUTH, jumps), jumps.argmax()
+    assert quiet > 0
+    assert_allclose(fit.apply(jumps[:quiet]).hazard(), fit.hazard()[:quiet], rtol=1e-12)
+
+
+def test_says_when_it_is_not_stationary():
+    jumps = np.random.default_rng(0).random(4000) < np.geomspace(0.9, 0.01, 4000)
+    with pytest.warns(jv.ConvergenceWarning, match="not stationary"):
+        assert "not stationary" in jv.ACH().fit(jumps).message

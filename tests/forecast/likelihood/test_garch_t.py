@@ -121,3 +121,21 @@ def test_bad_data(returns):
         GARCH().fit(np.zeros(100))
     with pytest.raises(jv.DataError, match="percent squared"):
         HARC().fit(pd.DataFrame({"c": returns**2 / 1e4, "j": 0.0}))
+
+
+def test_the_starting_variance_carries_over(returns, tmp_path):
+    fit = GARCH(errors="t").fit(returns)
+    fit.save(tmp_path / "fit")
+    changed = pd.concat([returns[:10], 3 * returns[10:]])
+    for result in (fit, jv.load(tmp_path / "fit")):
+        assert_allclose(result.apply(changed).filtered()[:11], fit.filtered()[:11], rtol=1e-12)
+    assert_allclose(fit.apply(returns[:1]).forecast(), fit.filtered().variance.iloc[1])
+    with pytest.warns(jv.DataWarning, match="same units"):
+        fit.apply(returns / 100)
+
+
+@pytest.mark.filterwarnings("ignore:Very large overnight:jaxvol.DataWarning")
+def test_says_when_it_is_not_stationary(returns):
+    with pytest.warns(jv.ConvergenceWarning, match="not stationary"):
+        fit = GARCH(errors="t").fit(returns * np.where(np.arange(2000) < 1000, 1, 10))
+    assert "not stationary" in fit.message
