@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from types import ModuleType
+from typing import TypeVar
 
 import numpy as np
 from jax import Array, Device
@@ -13,3 +14,10 @@ ArrayLibrary = ModuleType
 DeviceLike = str | Device | Sequence[Device] | None
 # "float64" or "float32", by name or by type. None leaves the choice to the engine.
 DTypeLike = str | type | np.dtype | None
+
+# Arrays of one library: NumPy's on the host, or JAX's inside a compiled program.
+A = TypeVar("A", np.ndarray, Array)
+# Pytrees of arrays. A loop has a state, a row for each step, and what is fixed for all steps.
+Tree = TypeVar("Tree")
+Row = TypeVar("Row")
+Fixed = TypeVar("Fixed")

@@ -13,7 +13,7 @@ from jaxvol.data.durations import Durations, EventRule
 from jaxvol.data.sessions import SECOND
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError, DataWarning, warn
-from jaxvol.kernels.crossing import Path
+from jaxvol.kernels.crossing import Levels
 
 PER_DAY = 78
 # The default threshold's floor in spreads: the first at which noise does not swamp the events.
@@ -21,7 +21,7 @@ _SPREADS = (2.5, 3.5, 5, 7)
 _NOISY = 1 / 3
 _MIN_CORRECTION = 0.1
 
-Days = list[list[Path]]
+Days = list[list[Levels]]
 
 
 class Thresholds(NamedTuple):

@@ -8,26 +8,26 @@ import pandas as pd
 
 from jaxvol.data.sessions import SECOND
 from jaxvol.data.ticks import Ticks
-from jaxvol.kernels.crossing import Path
+from jaxvol.kernels.crossing import Levels
 
 HAR_DAYS = 62
 MIN_EVENTS = 10
 
 
-def daily_paths(ticks: Ticks, levels: np.ndarray) -> list[list[Path]]:
+def daily_paths(ticks: Ticks, levels: np.ndarray) -> list[list[Levels]]:
     """Split one level for each tick by session, and within it by span."""
-    days: list[list[Path]] = [[] for _ in ticks.sessions.dates]
+    days: list[list[Levels]] = [[] for _ in ticks.sessions.dates]
     for day, (first, last) in zip(ticks.sessions.day, pairwise(ticks.offsets), strict=True):
-        days[day].append(Path(levels[first:last]))
+        days[day].append(Levels(levels[first:last]))
     return days
 
 
-def moves(day: Sequence[Path]) -> np.ndarray:
+def moves(day: Sequence[Levels]) -> np.ndarray:
     """Return the sizes of a session's price changes, without the zeros."""
     return np.abs(np.concatenate([np.diff(path.levels) for path in day]))
 
 
-def realized_threshold(day: Sequence[Path], events: float, floor: float = 0.0) -> float:
+def realized_threshold(day: Sequence[Levels], events: float, floor: float = 0.0) -> float:
     """Return the largest threshold whose event count is nearest to `events`; NaN if flat.
 
     This is eq. 18 of Li, Nolte, Nolte and Yu (2025). The count is not monotone in the threshold,
@@ -61,7 +61,7 @@ def realized_threshold(day: Sequence[Path], events: float, floor: float = 0.0) -
     return float(fired.min() if len(fired) else best)
 
 
-def spread(day: Sequence[Path]) -> float:
+def spread(day: Sequence[Levels]) -> float:
     """Return a session's effective bid-ask spread; NaN if its price hardly changes.
 
     It is twice the noise's standard deviation, and at least the typical price change.
@@ -74,7 +74,7 @@ def spread(day: Sequence[Path]) -> float:
     return float(max(np.median(sizes), 2 * np.sqrt(noise)))
 
 
-def spreads(days: Sequence[Sequence[Path]]) -> np.ndarray:
+def spreads(days: Sequence[Sequence[Levels]]) -> np.ndarray:
     """Return the median spread about each session, so that one thin day does not decide it."""
     daily = pd.Series([spread(day) for day in days])
     return daily.rolling(11, center=True, min_periods=1).median().fillna(0.0).to_numpy()

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Generic, Literal, NamedTuple, Self, TypeVar
 import numpy as np
 from jax import Array
 
-from jaxvol._util.arrays import DeviceLike, DTypeLike, Numeric
+from jaxvol._util.arrays import DeviceLike, DTypeLike, Numeric, Tree
 from jaxvol.data.sessions import Grid, Sessions
 from jaxvol.errors import DataError
 from jaxvol.inference.packing import Lanes, Observations
@@ -17,7 +17,6 @@ from jaxvol.kernels.recurrence import states_before
 
 # The kind of data that a model fits.
 D = TypeVar("D")
-State = TypeVar("State")
 
 # `sample(params, key, paths)`: see `Likelihood._path_sampler`.
 PathSampler = Callable[[HostParams, Array, int], np.ndarray | Array]
@@ -49,8 +48,8 @@ class Likelihood(ABC, Generic[D]):
     # Take the Hessian by differencing the exact gradient. For a large step, differentiating twice
     # takes several times as long to compile and to run; it is needed to tell a singular Hessian.
     _differenced_hessian: ClassVar[bool] = False
-    # How many derivatives to carry through `_step`, if there is one. On a CPU that is much quicker
-    # for a few parameters, but a long step's second derivatives are slow to compile.
+    # How many derivatives to carry forward through `_step`: 0, 1 or 2. On a CPU that is quicker for
+    # a few parameters, but a long step's second derivatives are slow to compile.
     _step_order: ClassVar[int] = 0
 
     @abstractmethod
@@ -111,8 +110,8 @@ class Likelihood(ABC, Generic[D]):
         """Return the state that `_step` is handed in each row, as arrays `(steps, lanes)`."""
 
         def advance(
-            state: State | None, row: Lanes, fixed: tuple[DeviceParams, DeviceParams]
-        ) -> State:
+            state: Tree | None, row: Lanes, fixed: tuple[DeviceParams, DeviceParams]
+        ) -> Tree:
             return self._step(fixed[0], state, row._replace(constants=fixed[1]))[0]
 
         rows = lanes._replace(constants={})

@@ -3,17 +3,21 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache, partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.stages import Wrapped
+from numpy.typing import ArrayLike
 
 from jaxvol._util import threads
 from jaxvol._util.arrays import DeviceLike, DTypeLike
-from jaxvol._util.compat import cpu_compiler_options, enable_x64
+from jaxvol._util.compat import enable_x64
 from jaxvol.errors import DataError
 from jaxvol.inference.objective import Spec
+from jaxvol.kernels.cpu import gate
 
 # Below this many lanes a scan is bound by launch latency on an accelerator.
 ACCELERATOR_WIDTH = 1024
@@ -108,7 +112,7 @@ class Group(NamedTuple):
         share = 2 ** (-(-items // (count * placement.workers)) - 1).bit_length()
         return cls(placement, count * min(share, 2 ** (max(widest, 1).bit_length() - 1)))
 
-    def put(self, items: Sequence[Any] | np.ndarray) -> Any:
+    def put(self, items: Sequence[T]) -> T:
         """Move pytrees to the devices as one argument, repeating the last to fill the width."""
         if self.width == 1:
             return jax.device_put(items[0], self.placement.devices[0])
@@ -116,17 +120,21 @@ class Group(NamedTuple):
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *full)
         return jax.device_put(stacked, _sharding(self.placement.devices))
 
-    def _program(self, function: Callable[..., Any], spec: Spec) -> Any:
+    def put_reals(self, *arrays: ArrayLike) -> tuple[Array, ...]:
+        """`put` each array's rows, in the placement's precision."""
+        return tuple(self.put(list(np.asarray(each, self.placement.dtype))) for each in arrays)
+
+    def _program(self, function: Callable[..., object], spec: Spec) -> Wrapped:
         devices = self.placement.devices if self.width > 1 else ()
         return _program(function, spec, devices, self.placement.on_cpu)
 
-    def compile(self, spec: Spec, calls: Mapping[Callable[..., Any], Sequence[Any]]) -> None:
+    def compile(self, spec: Spec, calls: Mapping[Callable[..., object], Sequence[object]]) -> None:
         """Compile what `call` would run for several functions, all at once."""
         # Tracing in threads would make the programs' text, and so their cache keys, vary.
         lowered = [self._program(f, spec).lower(*arguments) for f, arguments in calls.items()]
         self.placement.each(lambda program: program.compile(), lowered, len(lowered))
 
-    def call(self, function: Callable[..., Any], spec: Spec, *arguments: Any) -> list[Any]:
+    def call(self, function: Callable[..., R], spec: Spec, *arguments: object) -> list[R]:
         """Return `function(spec, *item)` for each of the `width` items, on the host."""
         result = self._program(function, spec)(*arguments)
         leaves, tree = jax.tree.flatten(result)
@@ -143,9 +151,9 @@ def _sharding(devices: tuple[jax.Device, ...]) -> NamedSharding:
 
 @cache
 def _program(
-    function: Callable[..., Any], spec: Spec, devices: tuple[jax.Device, ...], on_cpu: bool
-) -> Any:
-    program: Any = partial(function, spec._replace(is_tuned=on_cpu))
+    function: Callable[..., object], spec: Spec, devices: tuple[jax.Device, ...], on_cpu: bool
+) -> Wrapped:
+    program: Callable[..., object] = partial(function, spec._replace(is_tuned=on_cpu))
     if devices:
         program = jax.vmap(program)
     if len(devices) > 1:
@@ -157,4 +165,4 @@ def _program(
             out_specs=sharding.spec,
             check_vma=False,
         )
-    return jax.jit(program, compiler_options=cpu_compiler_options() if on_cpu else None)
+    return jax.jit(program, compiler_options=gate.compiler_options() if on_cpu else None)

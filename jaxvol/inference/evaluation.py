@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvol._util.arrays import DeviceLike, DTypeLike
+from jaxvol._util.arrays import DeviceLike, DTypeLike, Tree
 from jaxvol._util.caching import remembered
 from jaxvol.errors import DataError
 from jaxvol.inference import objective
 from jaxvol.inference.contract import D, Likelihood
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.objective import Problem, Spec
-from jaxvol.inference.packing import Lanes, Tree
+from jaxvol.inference.packing import Lanes
 from jaxvol.inference.parameters import DeviceParams, Params, as_dict, check_names, is_number
 from jaxvol.inference.results.fit import Fit
 from jaxvol.inference.task import RawData, Task

@@ -4,29 +4,37 @@ Every function takes a static `Spec`, then arrays, so one compiled program serve
 one padded shape. Chunks are visited in a loop, which bounds memory whatever the sample's size.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvol._util import compat
+from jaxvol._util.arrays import A, Tree
 from jaxvol.inference.contract import Likelihood
 from jaxvol.inference.packing import Lanes
-from jaxvol.inference.parameters import Prior, Support, constrain, distribution, log_slope
-from jaxvol.kernels.cpu import forward_sums, fusing
+from jaxvol.inference.parameters import (
+    DeviceParams,
+    Prior,
+    Priors,
+    Support,
+    constrain,
+    distribution,
+    log_slope,
+)
+from jaxvol.kernels.cpu import forward_sums, fusing, gate
 
 # With more parameters, carrying the derivative by each costs more than a pass backwards.
-_MOST_IN_ONE_PASS = 6
+_MOST_CARRIED_FORWARD = 6
 
 
 class Spec(NamedTuple):
     """What is compiled in: the model, and each parameter's support and active prior.
 
-    `is_tuned` says that the program is compiled with `compat.cpu_compiler_options`.
+    `is_tuned` says that the program is compiled with `gate.compiler_options`.
     """
 
     model: Likelihood
@@ -48,23 +56,36 @@ class Problem(NamedTuple):
     """
 
     lanes: Lanes
-    mask: Any
-    shift: Any
-    scale: Any
-    free: Any
-    priors: dict[str, Any]
-    has_priors: Any = np.True_
+    mask: Array
+    shift: Array
+    scale: Array
+    free: Array
+    priors: Priors
+    has_priors: Array | np.bool_
 
 
-class Curvature(NamedTuple):
+class Curvature(NamedTuple, Generic[A]):
     """The objective around a point, in unconstrained coordinates."""
 
-    params: Any
-    jacobian: Any
-    log_likelihood: Any
-    gradient: Any
-    hessian: Any
-    score_products: Any
+    params: A
+    jacobian: A
+    log_likelihood: A
+    gradient: A
+    hessian: A
+    score_products: A
+
+
+class Slopes(NamedTuple):
+    """`log_density` and its gradient.
+
+    Attributes:
+        extras: For a differenced Hessian only, what else a `Curvature` is made from: the
+            parameters, the priors' gradient and each cell's log density.
+    """
+
+    value: Array
+    gradient: Array
+    extras: tuple[Array, ...] = ()
 
 
 def to_params(spec: Spec, problem: Problem, u: Array) -> Array:
@@ -96,10 +117,15 @@ def _pointwise(spec: Spec, lanes: Lanes, mask: Array, values: Array) -> Array:
     return jnp.where(mask, spec.model._log_densities(params, lanes), 0.0)
 
 
-def _sum_chunks(work: Callable[[Lanes, Array], Any], problem: Problem) -> Any:
+def _total(spec: Spec, lanes: Lanes, mask: Array, values: Array) -> tuple[Array, Array]:
+    pointwise = _pointwise(spec, lanes, mask, values)
+    return pointwise.sum(), pointwise
+
+
+def _sum_chunks(work: Callable[[Lanes, Array], Tree], problem: Problem) -> Tree:
     """Add up `work` over the chunks, skipping any that is wholly masked."""
 
-    def one(chunk: Any) -> Any:
+    def one(chunk: tuple[Mapping[str, Array], Array, Array]) -> Tree:
         series, first, mask = chunk
         return work(Lanes(series, first, problem.lanes.constants), mask)
 
@@ -119,45 +145,53 @@ def log_likelihood(spec: Spec, problem: Problem, values: Array) -> Array:
 
 
 @log_likelihood.defjvp
-def _log_likelihood_jvp(spec: Spec, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _log_likelihood_jvp(
+    spec: Spec, primals: tuple[Problem, Array], tangents: tuple[Problem, Array]
+) -> tuple[Array, Array]:
     value, gradient = _value_and_gradient(spec, *primals)
     return value, (gradient * tangents[1]).sum()
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _value_and_gradient(spec: Spec, problem: Problem, values: Array) -> tuple[Array, Array]:
-    work = _in_one_pass if _one_pass_order(spec) else _in_reverse
-    return _sum_chunks(partial(work, spec, values), problem)
+    work = _carried_forward if _forward_order(spec) else _in_reverse
+    value, gradient = _sum_chunks(partial(work, spec, values), problem)
+    return value, gradient
 
 
 @_value_and_gradient.defjvp
-def _value_and_gradient_jvp(spec: Spec, primals: Any, tangents: Any) -> Any:
+def _value_and_gradient_jvp(
+    spec: Spec, primals: tuple[Problem, Array], tangents: tuple[Problem, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     def both(values: Array) -> tuple[Array, Array]:
         return _sum_chunks(partial(_in_reverse, spec, values), primals[0])
 
-    return jax.jvp(both, primals[1:], tangents[1:])
+    pair, change = jax.jvp(both, primals[1:], tangents[1:])
+    return pair, change
 
 
 def _in_reverse(spec: Spec, values: Array, lanes: Lanes, mask: Array) -> tuple[Array, Array]:
     both = jax.value_and_grad(lambda *arguments: _pointwise(spec, *arguments).sum(), argnums=2)
-    if not spec.is_tuned:
-        return both(lanes, mask, values)
-    return fusing.call(both, lanes, mask, values, is_tuned=True)
+    return fusing.call(both, lanes, mask, values, is_tuned=spec.is_tuned)
 
 
-def _one_pass_order(spec: Spec) -> int:
-    is_small = len(spec.names) <= _MOST_IN_ONE_PASS
-    return spec.model._step_order if is_small and compat.runs_on_cpu() else 0
+def _forward_order(spec: Spec) -> int:
+    is_small = len(spec.names) <= _MOST_CARRIED_FORWARD
+    return spec.model._step_order if is_small and gate.is_open() else 0
 
 
-def _in_one_pass(
+def _carried_forward(
     spec: Spec, values: Array, lanes: Lanes, mask: Array, *, order: int = 1
 ) -> tuple[Array, ...]:
-    def step(params: Any, state: Any, row: Any) -> tuple[Any, Array]:
+    def step(
+        params: tuple[tuple[Array, ...], DeviceParams],
+        state: Tree | None,
+        row: tuple[Mapping[str, Array], Array, Array],
+    ) -> tuple[Tree, Array]:
         (entries, constants), (series, first, real) = params, row
         named = dict(zip(spec.names, entries, strict=True))
-        state, density = spec.model._step(named, state, Lanes(series, first, constants))
-        return state, jnp.where(real, density, 0.0)
+        following, density = spec.model._step(named, state, Lanes(series, first, constants))
+        return following, jnp.where(real, density, 0.0)
 
     rows = (lanes.series, lanes.first, mask)
     if mask.shape[1] == 1:
@@ -171,51 +205,46 @@ def log_density(spec: Spec, problem: Problem, u: Array) -> Array:
     return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
 
-def slopes_of_chunk(spec: Spec, problem: Problem, u: Array) -> tuple[Array, ...]:
-    """Return `log_density` of a lone chunk and its gradient, and what else a `Curvature` needs.
+def slopes(spec: Spec, problem: Problem, u: Array) -> Slopes:
+    """Return the slopes of a problem with one chunk, for a search that the host leads."""
+    if not spec.model._differenced_hessian:
+        return Slopes(*jax.value_and_grad(partial(log_density, spec, problem))(u))
 
-    That is the parameters, the priors' gradient and each cell's log density.
-    """
-
-    def total(lanes: Lanes, mask: Array, values: Array) -> tuple[Array, Array]:
-        pointwise = _pointwise(spec, lanes, mask, values)
-        return pointwise.sum(), pointwise
-
-    def of_chunk(lanes: Lanes, mask: Array) -> Any:
-        both = jax.value_and_grad(total, argnums=2, has_aux=True)
+    def of_chunk(lanes: Lanes, mask: Array) -> tuple[tuple[Array, Array], Array]:
+        both = jax.value_and_grad(partial(_total, spec), argnums=2, has_aux=True)
         return fusing.call(both, lanes, mask, values, is_tuned=spec.is_tuned)
 
     values, pull = jax.vjp(partial(to_params, spec, problem), u)
     (value, pointwise), gradient = _sum_chunks(of_chunk, problem)
     prior, prior_gradient = jax.value_and_grad(partial(log_prior, spec, problem))(u)
-    return value + prior, pull(gradient)[0] + prior_gradient, values, prior_gradient, pointwise
+    extras = (values, prior_gradient, pointwise)
+    return Slopes(value + prior, pull(gradient)[0] + prior_gradient, extras)
 
 
-def differenced(evaluate: Callable[[Any], Any], u: Any) -> tuple[Any, Any]:
+def differenced(evaluate: Callable[..., Tree], u: np.ndarray | Array) -> tuple[Tree, Tree]:
     """Return a pytree at `u` and its forward differences. `evaluate` maps over rows of points."""
     step = 1e-6 if u.dtype == np.float64 else 1e-2
     values = evaluate(u + step * np.eye(len(u) + 1, len(u), k=-1, dtype=u.dtype))
-    slopes = jax.tree.map(lambda each: (each[1:] - each[0]) / step, values)
-    return jax.tree.map(lambda each: each[0], values), slopes
+    changes = jax.tree.map(lambda each: (each[1:] - each[0]) / step, values)
+    return jax.tree.map(lambda each: each[0], values), changes
 
 
-def _differentiated(function: Callable[[Array], Any], u: Array) -> tuple[Any, Any]:
+def _differentiated(function: Callable[[Array], Tree], u: Array) -> tuple[Tree, Tree]:
     value, along = jax.linearize(function, u)
     return value, lax.map(along, jnp.eye(len(u), dtype=u.dtype))
 
 
-def _differenced(function: Callable[[Array], Any], u: Array) -> tuple[Any, Any]:
+def _differenced(function: Callable[[Array], Tree], u: Array) -> tuple[Tree, Tree]:
     return differenced(partial(lax.map, function), u)
 
 
 def _curvature_in_reverse(spec: Spec, problem: Problem, u: Array) -> tuple[Array, ...]:
     jacobian = _differenced if spec.model._differenced_hessian else _differentiated
-    units = problem._replace(mask=None, priors=dict.fromkeys(problem.priors))
+    units = problem._replace(priors=dict.fromkeys(problem.priors))
 
     def derivatives(chunk: Problem, u: Array) -> tuple[Array, ...]:
         def total(at: Array) -> tuple[Array, Array]:
-            pointwise = _pointwise(spec, chunk.lanes, chunk.mask, to_params(spec, chunk, at))
-            return pointwise.sum(), pointwise
+            return _total(spec, chunk.lanes, chunk.mask, to_params(spec, chunk, at))
 
         (gradient, pointwise), (hessian, scores) = jacobian(jax.grad(total, has_aux=True), u)
         return pointwise.sum(), gradient, (hessian + hessian.T) / 2, scores.reshape(len(u), -1)
@@ -228,19 +257,19 @@ def _curvature_in_reverse(spec: Spec, problem: Problem, u: Array) -> tuple[Array
     return _sum_chunks(of_chunk, problem)
 
 
-def _curvature_in_one_pass(spec: Spec, problem: Problem, u: Array) -> tuple[Array, ...]:
+def _curvature_carried_forward(spec: Spec, problem: Problem, u: Array) -> tuple[Array, ...]:
     transform = partial(to_params, spec, problem)
-    work = partial(_in_one_pass, spec, transform(u), order=2)
+    work = partial(_carried_forward, spec, transform(u), order=2)
     value, gradient, hessian, products = _sum_chunks(work, problem)
-    slopes, bends = jax.jacfwd(transform)(u), jax.jacfwd(jax.jacfwd(transform))(u)
-    hessian = slopes.T @ hessian @ slopes + jnp.tensordot(gradient, bends, 1)
-    return value, gradient @ slopes, hessian, slopes.T @ products @ slopes
+    jacobian, bends = jax.jacfwd(transform)(u), jax.jacfwd(jax.jacfwd(transform))(u)
+    hessian = jacobian.T @ hessian @ jacobian + jnp.tensordot(gradient, bends, 1)
+    return value, gradient @ jacobian, hessian, jacobian.T @ products @ jacobian
 
 
-def curvature(spec: Spec, problem: Problem, u: Array) -> Curvature:
+def curvature(spec: Spec, problem: Problem, u: Array) -> Curvature[Array]:
     """Return the gradient, the Hessian and the outer product of the observations' scores."""
     transform = partial(to_params, spec, problem)
-    derivatives = _curvature_in_one_pass if _one_pass_order(spec) == 2 else _curvature_in_reverse
+    derivatives = _curvature_carried_forward if _forward_order(spec) == 2 else _curvature_in_reverse
     value, gradient, hessian, products = derivatives(spec, problem, u)
     if problem.priors or any(spec.priors):
         prior_gradient, along = jax.linearize(jax.grad(partial(log_prior, spec, problem)), u)

@@ -7,13 +7,13 @@ and a model never needs to know about it.
 
 from bisect import bisect_left, insort
 from collections.abc import Mapping
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-Tree = TypeVar("Tree")
+from jaxvol._util.arrays import DTypeLike, Tree
 
 CPU_CELLS = 2**15
 # LLVM unrolls a loop over fewer lanes than this, and then fails to vectorise it.
@@ -48,7 +48,7 @@ class Lanes(NamedTuple):
     constants: Mapping[str, Array]
 
 
-class Shape(NamedTuple):
+class PackedShape(NamedTuple):
     """Packed arrays are `(chunks, steps, lanes)`; one chunk is worked on at a time."""
 
     chunks: int
@@ -102,7 +102,7 @@ def place(lengths: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
     return lane, step
 
 
-def shape_for(steps: int, lanes: int, chunk_cells: int, *, for_cache: bool = False) -> Shape:
+def shape_for(steps: int, lanes: int, chunk_cells: int, *, for_cache: bool = False) -> PackedShape:
     """Split lanes into equal chunks of at most about `chunk_cells` cells.
 
     With `for_cache` they are also small enough for a CPU's cache, but wide enough to vectorise.
@@ -111,11 +111,11 @@ def shape_for(steps: int, lanes: int, chunk_cells: int, *, for_cache: bool = Fal
     if for_cache:
         widest = min(widest, max(CPU_CELLS // steps, _VECTOR_LANES))
     if lanes <= widest:
-        return Shape(1, steps, padded_size(lanes))
+        return PackedShape(1, steps, padded_size(lanes))
     width = 2 ** (widest.bit_length() - 1) // (
         2 if for_cache and widest >= 2 * _VECTOR_LANES else 1
     )
-    return Shape(padded_size(-(-lanes // width)), steps, width)
+    return PackedShape(padded_size(-(-lanes // width)), steps, width)
 
 
 class Layout:
@@ -127,7 +127,7 @@ class Layout:
         cell: The position of each observation in a flattened packed array.
     """
 
-    def __init__(self, lengths: np.ndarray, shape: Shape) -> None:
+    def __init__(self, lengths: np.ndarray, shape: PackedShape) -> None:
         lane, step = place(lengths, shape.steps)
         chunk, lane = np.divmod(lane, shape.lanes)
         origin = (chunk * shape.steps + step) * shape.lanes + lane
@@ -160,10 +160,10 @@ class Layout:
         """Invert `pack`."""
         return np.asarray(packed).reshape(-1, *packed.shape[3:]).take(self.cell, axis=0)
 
-    def lanes(self, observations: Observations, dtype: np.dtype) -> Lanes:
+    def lanes(self, observations: Observations, dtype: DTypeLike) -> Lanes:
         """Pack observations, with real numbers as `dtype`. Series keep the axis of chunks."""
-        series = {k: self.pack(_cast(v, dtype)) for k, v in observations.series.items()}
-        constants = {k: _cast(v, dtype) for k, v in observations.constants.items()}
+        series = {k: self.pack(_cast(v, np.dtype(dtype))) for k, v in observations.series.items()}
+        constants = {k: _cast(v, np.dtype(dtype)) for k, v in observations.constants.items()}
         # These are still NumPy's arrays. They become JAX's on entering a compiled program.
         return Lanes._make((series, self.first, constants))
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol._util.arrays import ArrayLibrary, Numeric
+from jaxvol._util.arrays import A, ArrayLibrary, Numeric
 from jaxvol.errors import DataError
 
 if TYPE_CHECKING:
@@ -28,7 +28,6 @@ HostParams = Mapping[str, float]
 Prior = tuple[str, *tuple[float, ...]]
 # The user's own priors, by parameter name.
 Priors = Mapping[str, "Distribution"]
-A = TypeVar("A", np.ndarray, Array)
 V = TypeVar("V")
 
 _LIMITS: dict[Support, tuple[float, float]] = {
@@ -73,8 +72,9 @@ class Parameter(NamedTuple):
         return low, high
 
 
-def constrain(support: Support, u: A, xp: ArrayLibrary = jnp) -> A:
-    """Map the real line to a support, with `xp` as the array library."""
+def constrain(support: Support, u: A) -> A:
+    """Map the real line to a support."""
+    xp: ArrayLibrary = jnp if isinstance(u, Array) else np
     match support:
         case "positive":
             return xp.exp(u)

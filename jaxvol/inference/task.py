@@ -13,7 +13,14 @@ from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError
 from jaxvol.inference.contract import D, Likelihood
 from jaxvol.inference.objective import Problem, Spec
-from jaxvol.inference.packing import Layout, Observations, Shape, padded_steps, place, shape_for
+from jaxvol.inference.packing import (
+    Layout,
+    Observations,
+    PackedShape,
+    padded_steps,
+    place,
+    shape_for,
+)
 from jaxvol.inference.parameters import (
     Parameter,
     Params,
@@ -129,7 +136,9 @@ class Task(Generic[D]):
         shift = np.array([self.fixed.get(p.name, p.shift) for p in self.parameters], dtype)
         scale = np.array([p.scale for p in self.parameters], dtype)
         lanes = layout.lanes(self.observations, dtype)
-        return Problem(lanes, layout.mask, shift, scale, self.free, dict(self.priors or {}))
+        # These are still NumPy's arrays. They become JAX's on entering a compiled program.
+        priors = dict(self.priors or {})
+        return Problem._make((lanes, layout.mask, shift, scale, self.free, priors, np.True_))
 
     def check(self, given: Params, *, complete: bool) -> dict[str, float]:
         """Return the given values as floats, refusing unknown names and impossible values."""
@@ -144,7 +153,7 @@ class Task(Generic[D]):
     def to_params(self, u: np.ndarray) -> dict[str, np.ndarray]:
         """Map unconstrained vectors, in the last axis, to parameters. Runs on the host."""
         own = {
-            p.name: p.shift + p.scale * constrain(p.support, u[..., i], np)
+            p.name: p.shift + p.scale * constrain(p.support, u[..., i])
             for i, p in enumerate(self.parameters)
         }
         fixed = {name: np.full(u.shape[:-1], value) for name, value in self.fixed.items()}
@@ -164,7 +173,7 @@ class Task(Generic[D]):
     def _start_at(self, values: dict[str, float]) -> None:
         u = self.from_params(self._filled(values))
         self.parameters = [
-            p._replace(start=float(constrain(p.support, u[i], np)))
+            p._replace(start=float(constrain(p.support, u[i])))
             for i, p in enumerate(self.parameters)
         ]
 
@@ -199,7 +208,7 @@ def _within_prior(parameter: Parameter, prior: "Distribution", start: float) -> 
     return parameter._replace(support=support, start=x, shift=shift, scale=scale)
 
 
-def buckets(tasks: Sequence[Task], *, on_cpu: bool) -> Iterator[tuple[list[int], Shape]]:
+def buckets(tasks: Sequence[Task], *, on_cpu: bool) -> Iterator[tuple[list[int], PackedShape]]:
     """Group tasks that can share a program, and give each group's padded shape.
 
     Compiling costs more than padding does, so sizes within a factor of about three share.

@@ -1,12 +1,13 @@
 """The recursion behind ACD, ARMA and GARCH models, for whole series or one step at a time."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvol._util.arrays import Numeric
 from jaxvol.kernels.recurrence import lagged, linear_system
 
 
@@ -16,10 +17,10 @@ class Equation(NamedTuple):
     At the first step of a series `m` is `start`, and so are `m` and `y` at all steps before it.
     """
 
-    intercept: Any
-    impacts: Sequence[Any]
-    decays: Sequence[Any]
-    start: Any
+    intercept: Numeric
+    impacts: Sequence[Numeric]
+    decays: Sequence[Numeric]
+    start: Numeric
 
 
 class History(NamedTuple):
@@ -47,7 +48,7 @@ def solve(equation: Equation, y: Array, first: Array) -> Array:
 
 
 def step(
-    equation: Equation, y: Array, history: History | None, first: Any = False
+    equation: Equation, y: Array, history: History | None, first: bool | Array = False
 ) -> tuple[Array, History]:
     """Return `m` now, which does not depend on `y`, and the history for the next step.
 
@@ -70,7 +71,7 @@ class Stepper:
         histories: What the next `Stepper` needs, in the order in which the equations came.
     """
 
-    def __init__(self, before: Sequence[History] | None, first: Any = False) -> None:
+    def __init__(self, before: Sequence[History] | None, first: bool | Array = False) -> None:
         self._before, self._first = before, first
         self.histories: list[History] = []
 

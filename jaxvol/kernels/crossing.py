@@ -4,8 +4,6 @@ A pass is one long, narrow loop, so it runs on the CPU device. Its state is a fe
 XLA compiles into a single machine loop. Buffers come in a few sizes and the length is an argument.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +15,7 @@ from jaxvol._util.run_lengths import run_starts
 _WIDTH = 4  # thresholds in a pass; at 8, XLA stops fusing the loop and it is 300 times slower
 
 
-class Path:
+class Levels:
     """A sequence of levels, ready for any number of passes."""
 
     def __init__(self, levels: np.ndarray) -> None:
@@ -51,7 +49,7 @@ class Path:
         """Return the levels at the positions that `events` gives."""
         return self.levels[self._fired(threshold)]
 
-    def _eased(self, threshold: Any) -> Any:
+    def _eased(self, threshold: float | np.ndarray) -> np.ndarray:
         return threshold - np.clip(self._slack, 1e-9 * threshold, 0.01 * threshold)
 
     def _fired(self, threshold: float) -> np.ndarray:
@@ -64,7 +62,7 @@ class Path:
 def _count(levels: Array, length: int, thresholds: Array) -> Array:
     limits = tuple(thresholds)
 
-    def advance(i: Array, state: Any) -> Any:
+    def advance(i: Array, state: list[tuple[Array, Array]]) -> list[tuple[Array, Array]]:
         level = lax.dynamic_index_in_dim(levels, i, keepdims=False, allow_negative_indices=False)
         fired = [jnp.abs(level - at) >= limit for (at, _), limit in zip(state, limits, strict=True)]
         return [(jnp.where(f, level, at), n + f) for f, (at, n) in zip(fired, state, strict=True)]

@@ -10,17 +10,20 @@ of the factors: the filter then keeps the first two moments, which is exact for 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from operator import add
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvol._util.arrays import Fixed, Row
 from jaxvol.kernels.cpu import scans
 from jaxvol.kernels.recurrence import lagged, linear_system, recurrence
 
-Vector = Sequence[Any]
-Matrix = Sequence[Sequence[Any]]
+Output = TypeVar("Output")
+# An entry may be a plain number, which is then compiled in.
+Vector = Sequence[float | Array]
+Matrix = Sequence[Vector]
 
 
 class Gaussian(NamedTuple):
@@ -33,16 +36,17 @@ class Gaussian(NamedTuple):
 class Evidence(NamedTuple):
     """An observation's log density, with its first two derivatives in the sum's prior mean."""
 
-    log_density: Any
-    slope: Any
-    curvature: Any
+    log_density: Array
+    slope: Array
+    curvature: Array
 
 
-def dot(a: Vector, b: Vector) -> Any:
-    return reduce(add, (x * y for x, y in zip(a, b, strict=True)))
+def dot(a: Vector, b: Vector) -> Array:
+    products: list[Any] = [x * y for x, y in zip(a, b, strict=True)]
+    return reduce(add, products)
 
 
-def symmetric(size: int, entry: Callable[[int, int], Any]) -> Matrix:
+def symmetric(size: int, entry: Callable[[int, int], float | Array]) -> Matrix:
     """Build a symmetric matrix from a function of the row and a column not beyond it."""
     lower = {(i, j): entry(i, j) for i in range(size) for j in range(i + 1)}
     return tuple(tuple(lower[max(i, j), min(i, j)] for j in range(size)) for i in range(size))
@@ -60,7 +64,7 @@ def predict(state: Gaussian, decay: Vector, noise: Matrix) -> Gaussian:
     return Gaussian(mean, cov)
 
 
-def project(state: Gaussian, weights: Vector) -> tuple[Any, Any]:
+def project(state: Gaussian, weights: Vector) -> tuple[Array, Array]:
     """Return the mean and variance of a weighted sum of the factors."""
     return dot(weights, state.mean), dot(weights, [dot(row, weights) for row in state.cov])
 
@@ -81,7 +85,7 @@ def normal_evidence(error: Array, variance: Array) -> Evidence:
     return Evidence(-0.5 * (jnp.log(2 * jnp.pi * variance) + error * slope), slope, -1 / variance)
 
 
-def mixture_weights(log_weights: Vector) -> tuple[Array, Vector]:
+def mixture_weights(log_weights: Vector) -> tuple[Array, Sequence[Array]]:
     """Return the log of the sum of some weights, and their shares of it."""
     top = lax.stop_gradient(reduce(jnp.maximum, log_weights))
     weights = [jnp.exp(each - top) for each in log_weights]
@@ -104,17 +108,19 @@ def collapse(shares: Vector, parts: Sequence[Gaussian]) -> Gaussian:
     """Return the normal law with the mean and covariance of a mixture."""
     mean = tuple(dot(shares, entries) for entries in zip(*(p.mean for p in parts), strict=True))
 
-    def entry(i: int, j: int) -> Any:
+    def entry(i: int, j: int) -> Array:
         about = [p.cov[i][j] + (p.mean[i] - mean[i]) * (p.mean[j] - mean[j]) for p in parts]
         return dot(shares, about)
 
     return Gaussian(mean, symmetric(len(mean), entry))
 
 
-Step = Callable[[Gaussian, Any, Any], tuple[Gaussian, Any]]
+FilterStep = Callable[[Gaussian, Row, Fixed], tuple[Gaussian, Output]]
 
 
-def run_filter(step: Step, size: int, inputs: Any, params: Any) -> tuple[Gaussian, Any]:
+def run_filter(
+    step: FilterStep[Row, Fixed, Output], size: int, inputs: Row, params: Fixed
+) -> tuple[Gaussian, Output]:
     """Return the filtered laws and the outputs of `step(state, row, params)` along axis 0.
 
     `step` is elementwise, closes over no traced value, and restarts through zero decay.
@@ -125,21 +131,24 @@ def run_filter(step: Step, size: int, inputs: Any, params: Any) -> tuple[Gaussia
         outputs = step(_unflatten(size, [lagged(entry) for entry in path]), inputs, params)[1]
         return _unflatten(size, path), outputs
 
-    def advance(params: Any, flat: Vector, row: Any) -> tuple[Vector, Any]:
+    def advance(params: Fixed, flat: Vector, row: Row) -> tuple[Vector, tuple[Vector, Output]]:
         state, outputs = step(_unflatten(size, flat), row, params)
         return _flatten(state), (_flatten(state), outputs)
 
     leaves = jax.tree.leaves(inputs)
     zero = jnp.zeros(leaves[0].shape[1:], jnp.result_type(float, *leaves))
-    path, outputs = scans.scan(advance, params, (zero,) * entries, inputs)
-    return _unflatten(size, path), outputs
+    start: Vector = (zero,) * entries
+    states, outputs = scans.scan(advance, params, start, inputs)
+    return _unflatten(size, states), outputs
 
 
-def _flat_step(step: Step, size: int, flat: Vector, row: Any, params: Any) -> tuple[Array, ...]:
+def _flat_step(
+    step: FilterStep[Row, Fixed, Output], size: int, flat: Vector, row: Row, params: Fixed
+) -> tuple[Array, ...]:
     return _flatten(step(_unflatten(size, flat), row, params)[0])
 
 
-def _flatten(state: Gaussian) -> tuple[Array, ...]:
+def _flatten(state: Gaussian) -> tuple[Any, ...]:
     return (*state.mean, *(entry for i, row in enumerate(state.cov) for entry in row[: i + 1]))
 
 
@@ -151,7 +160,7 @@ def _unflatten(size: int, flat: Vector) -> Gaussian:
 def cholesky(matrix: Matrix) -> Matrix:
     """Return the lower root of a covariance, with zero columns where it is singular."""
     size = len(matrix)
-    root: list[list[Any]] = [[0.0] * size for _ in range(size)]
+    root: list[list[float | Array]] = [[0.0] * size for _ in range(size)]
     for j in range(size):
         pivot = matrix[j][j] - dot(root[j], root[j])
         usable = pivot > 10 * jnp.finfo(jnp.result_type(pivot)).eps
@@ -164,7 +173,7 @@ def cholesky(matrix: Matrix) -> Matrix:
 
 def whiten(root: Matrix, vector: Vector) -> Vector:
     """Solve `root @ x = vector`, with zero for a singular direction."""
-    solved: list[Any] = []
+    solved: list[float | Array] = []
     for i, row in enumerate(root):
         rest = vector[i] - (dot(row[:i], solved) if i else 0.0)
         solved.append(jnp.where(row[i] > 0, rest / jnp.where(row[i] > 0, row[i], 1.0), 0.0))
@@ -183,7 +192,9 @@ def look_back(state: Gaussian, decay: Vector, noise: Matrix) -> tuple[Matrix, Ve
     return gain, offset, cholesky(rest)
 
 
-def draw_backward(state: Gaussian, decay: Vector, noise: Matrix, normals: Vector) -> Vector:
+def draw_backward(
+    state: Gaussian, decay: Vector, noise: Matrix, normals: Vector
+) -> Sequence[Array]:
     """Draw joint paths along axis 0, given the filtered laws. Zero `normals` give the means.
 
     `decay` and `noise` lead from each row to the next; zero decay ends a series.

@@ -11,19 +11,16 @@ arrays `(steps, lanes)`. Lanes never interact.
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from operator import add
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxvol._util.arrays import Fixed, Row, Tree
+
 State = tuple[Array, ...]
-Matrix = tuple[State, ...]
-# Pytrees: a state of any structure, what each step reads, and what all steps read.
-Tree = TypeVar("Tree")
-Row = TypeVar("Row")
-Fixed = TypeVar("Fixed")
+Transition = tuple[State, ...]
 
 
 def lagged(path: Array, fill: ArrayLike = 0.0) -> Array:
@@ -45,7 +42,7 @@ def linear_recurrence(a: Array, b: Array, *, reverse: bool = False) -> Array:
 
 
 def linear_system(
-    a: Sequence[Sequence[Array]], b: Sequence[Array], *, reverse: bool = False
+    a: Sequence[Sequence[ArrayLike]], b: Sequence[ArrayLike], *, reverse: bool = False
 ) -> State:
     """Solve `x[i][t] = sum_j a[i][j][t] x[j][t-1] + b[i][t]` from zero, for a small system.
 
@@ -144,11 +141,11 @@ def states_before(
     return jax.tree.unflatten(tree, map(lagged, path))
 
 
-def _apply(matrix: Matrix, x: State) -> State:
+def _apply(matrix: Transition, x: State) -> State:
     return tuple(reduce(add, (a * part for a, part in zip(row, x, strict=True))) for row in matrix)
 
 
-def _solve(matrix: Matrix, offset: State, reverse: bool) -> State:
+def _solve(matrix: Transition, offset: State, reverse: bool) -> State:
     """Step by step on a CPU, and in parallel over time on accelerators."""
     return lax.platform_dependent(
         matrix,
@@ -158,10 +155,10 @@ def _solve(matrix: Matrix, offset: State, reverse: bool) -> State:
     )
 
 
-def solve_sequential(matrix: Matrix, offset: State, *, reverse: bool) -> State:
+def solve_sequential(matrix: Transition, offset: State, *, reverse: bool) -> State:
     """Solve a linear system by `lax.scan`."""
 
-    def advance(x: State, row: tuple[Matrix, State]) -> tuple[State, State]:
+    def advance(x: State, row: tuple[Transition, State]) -> tuple[State, State]:
         x = tuple(map(add, _apply(row[0], x), row[1]))
         return x, x
 
@@ -169,10 +166,12 @@ def solve_sequential(matrix: Matrix, offset: State, *, reverse: bool) -> State:
     return lax.scan(advance, zero, (matrix, offset), reverse=reverse)[1]
 
 
-def solve_parallel(matrix: Matrix, offset: State, *, reverse: bool) -> State:
+def solve_parallel(matrix: Transition, offset: State, *, reverse: bool) -> State:
     """Solve a linear system by `lax.associative_scan`, in a depth of log(steps)."""
 
-    def compose(early: tuple[Matrix, State], late: tuple[Matrix, State]) -> tuple[Matrix, State]:
+    def compose(
+        early: tuple[Transition, State], late: tuple[Transition, State]
+    ) -> tuple[Transition, State]:
         columns = [_apply(late[0], column) for column in zip(*early[0], strict=True)]
         shifted = tuple(map(add, _apply(late[0], early[1]), late[1]))
         return tuple(zip(*columns, strict=True)), shifted

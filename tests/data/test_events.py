@@ -63,7 +63,7 @@ def test_per_day_finds_nearly_the_largest_threshold_with_that_count(ticks):
     durations = jv.price_durations(ticks, per_day=78)
     assert np.abs(np.diff(durations.offsets) - 78).max() <= 1
     for day, found in zip(walks(5), durations.threshold, strict=True):
-        wider = crossing.Path(np.log(day)).counts(found * np.linspace(1.05, 1.5, 200))
+        wider = crossing.Levels(np.log(day)).counts(found * np.linspace(1.05, 1.5, 200))
         assert np.mean(wider >= 78) < 0.02
 
 

@@ -10,12 +10,12 @@ import pytest
 from jax import export
 
 import jaxvol as jv
-from jaxvol._util import compat
 from jaxvol.inference import objective
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.mcmc import nuts
 from jaxvol.inference.mle import lbfgs
 from jaxvol.inference.task import Task
+from jaxvol.kernels.cpu import gate
 
 INTRADAY = [jv.ACD(), jv.LogACD(), jv.TACD(), jv.SPD(), jv.CPD(), jv.SkellamGAS(), jv.TickSV()]
 
@@ -61,7 +61,7 @@ def test_float32_agrees_with_float64_on_daily_data(model, shared):
 @pytest.mark.filterwarnings("ignore::jaxvol.DataWarning")
 @pytest.mark.parametrize("model", [*INTRADAY, jv.ACH(), jv.HARCJN()], ids=name)
 def test_fit_and_nuts_lower_for_accelerators_in_float32(model, monkeypatch):
-    monkeypatch.setattr(compat, "runs_on_cpu", lambda: False)
+    monkeypatch.setattr(gate, "is_open", lambda: False)
     task = Task.of(model, data_for(model), priors={})
     problem, start = task.problem(task.layout(), np.float32), task.start.astype(np.float32)
     basis = np.eye(len(start), dtype=np.float32)

@@ -36,7 +36,7 @@ def test_a_step_gives_the_derivatives_of_the_whole_series(model, ticks, x64, mon
     days = pd.DataFrame({"return": z[0], "overnight": z[1], "c": z[2] ** 2, "jump": z[3] > 1})
     given = task.Task.of(model, days if isinstance(model, DailyModel) else ticks)
     problem, at = given.problem(given.layout(), np.float64), given.start + 0.05
-    order = objective._one_pass_order(given.spec)
+    order = objective._forward_order(given.spec)
     assert order
 
     def derivatives():
@@ -48,7 +48,7 @@ def test_a_step_gives_the_derivatives_of_the_whole_series(model, ticks, x64, mon
         return jax.jit(work)(problem, at)
 
     stepped = derivatives()
-    monkeypatch.setattr(objective, "_MOST_IN_ONE_PASS", 0)
+    monkeypatch.setattr(objective, "_MOST_CARRIED_FORWARD", 0)
     for ours, theirs in zip(stepped, derivatives(), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-9 * np.abs(theirs).max())
 
@@ -64,11 +64,11 @@ def test_chunks_on_threads_find_the_maximum_of_one_program(series, monkeypatch):
 
     monkeypatch.setattr(modes, "search_for", recorded)
     alone, together = jv.ACD().fit(data), jv.ACD().fit_many({1: data, 2: data})[1]
-    assert kinds[0] is searches.ChunkSearch and alone.status == "converged"
+    assert kinds[0] is searches.HostSearch and alone.status == "converged"
 
     def whole(spec, group, problems, workers):
         counts = np.array([problem.mask.sum(axis=(1, 2)) for problem in problems])
-        return searches.Search(spec, group, group.put(problems), counts)
+        return searches.CompiledSearch(spec, group, counts, group.put(problems))
 
     monkeypatch.setattr(modes, "search_for", whole)
     for other in (together, jv.ACD().fit(data)):

@@ -1,6 +1,6 @@
 """NUTS steps in coordinates that whiten the posterior, from blackjax or numpyro."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,11 @@ from jax import Array, lax
 
 from jaxvol.inference.objective import Problem, Spec, log_density
 
+if TYPE_CHECKING:
+    from blackjax.mcmc.hmc import HMCState
+
+# The sampler's state, and that of the step size's averaging.
+_Carry = tuple["HMCState", tuple[np.ndarray | Array, ...]]
 # Steps in one compiled call. Between calls the host adapts the metric and reports progress.
 SEGMENT = 25
 
@@ -26,16 +31,16 @@ class Chain(NamedTuple):
         steps: How many of the segment's steps to take.
     """
 
-    position: Any
-    basis: Any
-    key: Any
-    averaging: Any
-    target: Any
-    adapting: Any
-    steps: Any
+    position: np.ndarray | Array
+    basis: np.ndarray | Array
+    key: np.ndarray | Array
+    averaging: tuple[np.ndarray | Array, ...]
+    target: np.ndarray | Array
+    adapting: np.bool_ | Array
+    steps: np.int32 | Array
 
 
-def fresh_averaging(step_size: float, dtype: Any) -> tuple[np.ndarray, ...]:
+def fresh_averaging(step_size: float, dtype: np.dtype) -> tuple[np.ndarray, ...]:
     """Return blackjax's dual-averaging state at a step size, centred on twice that size."""
     log_step = np.log(step_size)
     return tuple(np.asarray(x, dtype) for x in (log_step, log_step, 1, 0, log_step + np.log(2)))
@@ -52,9 +57,11 @@ def advance(spec: Spec, problem: Problem, chain: Chain) -> tuple[Chain, Array, d
     kernel = nuts.build_kernel()
     _, average, _ = step_size.dual_averaging_adaptation(chain.target)
     origin = jnp.zeros(chain.basis.shape[1], chain.basis.dtype)
-    key, *keys = jax.random.split(jax.random.wrap_key_data(chain.key), SEGMENT + 1)
+    key, *keys = jax.random.split(jax.random.wrap_key_data(jnp.asarray(chain.key)), SEGMENT + 1)
 
-    def step(carry: Any, row: tuple[Array, Array]) -> tuple[Any, Any]:
+    def step(
+        carry: _Carry, row: tuple[Array, Array]
+    ) -> tuple[_Carry, tuple[Array, dict[str, Array]]]:
         state, averaging = carry
         size = jnp.exp(jnp.where(chain.adapting, averaging[0], averaging[1]))
         state, info = kernel(row[1], state, density, size, jnp.ones_like(origin))
@@ -105,7 +112,7 @@ def run_numpyro(
     )
     fields = {"diverging": "diverging", "accept_prob": "acceptance_rate", "energy": "energy"}
     fields |= {"num_steps": "n_steps", "potential_energy": "lp"}
-    key = jax.random.wrap_key_data(chains[0].key)
+    key = jax.random.wrap_key_data(jnp.asarray(chains[0].key))
     start = jnp.asarray(starts if len(chains) > 1 else starts[0])
     mcmc.run(key, init_params=start, extra_fields=tuple(fields))
     extra = mcmc.get_extra_fields(group_by_chain=True)

@@ -12,7 +12,7 @@ from jaxvol.errors import DataError
 from jaxvol.inference.devices import Group, Placement
 from jaxvol.inference.mcmc.nuts import SEGMENT, Chain, advance, fresh_averaging, run_numpyro
 from jaxvol.inference.mle.modes import Mode, widest_group
-from jaxvol.inference.packing import Layout, Shape
+from jaxvol.inference.packing import Layout, PackedShape
 from jaxvol.inference.parameters import distribution, unconstrain
 from jaxvol.inference.results.posterior import Posterior
 from jaxvol.inference.task import Task, buckets
@@ -105,7 +105,11 @@ def _start(task: Task, mode: Mode, settings: Settings, dtype: np.dtype) -> list[
 
 
 def _run(
-    tasks: list[Task], starts: list[list[Chain]], shape: Shape, group: Group, settings: Settings
+    tasks: list[Task],
+    starts: list[list[Chain]],
+    shape: PackedShape,
+    group: Group,
+    settings: Settings,
 ) -> list[Trace]:
     placement, spec, count = group.placement, tasks[0].spec, settings.chains
     problems = [t.problem(Layout(t.observations.lengths, shape), placement.dtype) for t in tasks]

@@ -5,7 +5,7 @@ same loop, so the likelihood is compiled once and every pass of a vmapped batch 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from jaxvol._util.arrays import Tree
 from jaxvol.inference.objective import Problem, Spec, log_density
 
 _MAX_EVALUATIONS = 200
@@ -21,12 +22,12 @@ _MAX_TRIALS = 20
 _LONGEST_STEP = 2.0
 
 
-class _Search(NamedTuple):
+class _Progress(NamedTuple):
     position: Array
     loss: Array
     gradient: Array
     direction: Array
-    memory: Any
+    memory: optax.ScaleByLBFGSState
     step: Array
     short: Array
     long: Array
@@ -35,7 +36,7 @@ class _Search(NamedTuple):
     done: Array
 
     @property
-    def trial(self) -> Any:
+    def trial(self) -> Array:
         return self.position + self.step * self.direction
 
 
@@ -48,14 +49,14 @@ def maximise(spec: Spec, problem: Problem, start: Array, basis: Array, tolerance
     evaluate = jax.value_and_grad(lambda z: -log_density(spec, problem, start + basis @ z))
     cells = problem.mask.sum(dtype=start.dtype)
 
-    def advance(now: _Search) -> _Search:
+    def advance(now: _Progress) -> _Progress:
         return _advance(now, *evaluate(now.trial), basis, tolerance, cells)
 
     return start + basis @ lax.while_loop(_goes_on, advance, _begin(start)).position
 
 
 def maximise_on_host(
-    evaluate: Callable[[np.ndarray], Any],
+    evaluate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
     start: np.ndarray,
     basis: np.ndarray,
     tolerance: float,
@@ -70,26 +71,26 @@ def maximise_on_host(
     return start + basis @ now.position
 
 
-def _lbfgs(position: Array) -> Any:
+def _lbfgs(position: Array) -> optax.GradientTransformation:
     return optax.scale_by_lbfgs(memory_size=min(2 * len(position), 16))
 
 
 @jax.jit
-def _begin(start: Array) -> _Search:
+def _begin(start: Array) -> _Progress:
     zero, count = jnp.zeros_like(start), jnp.zeros((), jnp.int32)
     nothing, unbounded = zero[0], zero[0] + jnp.inf
     steps = (nothing, nothing, unbounded, count, count, jnp.zeros((), bool))
-    return _Search(zero, unbounded, zero, zero, _lbfgs(zero).init(zero), *steps)
+    return _Progress(zero, unbounded, zero, zero, _lbfgs(zero).init(zero), *steps)
 
 
-def _goes_on(now: _Search) -> Array:
+def _goes_on(now: _Progress) -> Array:
     return ~now.done & (now.evaluations < _MAX_EVALUATIONS)
 
 
 @jax.jit
 def _advance(
-    now: _Search, loss: Array, gradient: Array, basis: Array, tolerance: Array, cells: Array
-) -> _Search:
+    now: _Progress, loss: Array, gradient: Array, basis: Array, tolerance: Array, cells: Array
+) -> _Progress:
     """Take in the loss and its gradient at the trial point."""
     position = now.trial
 
@@ -112,7 +113,7 @@ def _advance(
     ascent, memory = _lbfgs(position).update(gradient, memory, position)
     # With nothing in its memory optax shortens the direction, but here it is Newton's.
     ascent = jnp.where(now.evaluations == 0, gradient, ascent)
-    moved = _Search(
+    moved = _Progress(
         position,
         loss,
         gradient,
@@ -138,5 +139,5 @@ def _advance(
     return _select(accept, moved, retried)
 
 
-def _select(condition: Array, chosen: Any, otherwise: Any) -> Any:
+def _select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

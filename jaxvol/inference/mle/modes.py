@@ -9,7 +9,7 @@ import numpy as np
 from jaxvol.inference.devices import Group, Placement
 from jaxvol.inference.mle.searches import Search, search_for
 from jaxvol.inference.objective import Curvature
-from jaxvol.inference.packing import CPU_CELLS, Layout, Shape
+from jaxvol.inference.packing import CPU_CELLS, Layout, PackedShape
 from jaxvol.inference.task import CHUNK_BYTES, Task, buckets
 
 _ROUNDS = 5
@@ -27,11 +27,11 @@ class Mode(NamedTuple):
     """Where a search ended, in unconstrained coordinates."""
 
     position: np.ndarray
-    curvature: Curvature
+    curvature: Curvature[np.ndarray]
     reached: bool
 
 
-def widest_group(task: Task, shape: Shape, placement: Placement, memory: int) -> int:
+def widest_group(task: Task, shape: PackedShape, placement: Placement, memory: int) -> int:
     """Return how many assets of one shape fit in one device's share of the memory budget."""
     working = min(shape.cells * task.cell_bytes, CHUNK_BYTES) + task.held_bytes
     widest = memory // (2 * working * placement.workers)
@@ -55,7 +55,7 @@ def find_modes(
         for at in range(0, len(members), group.width):
             jobs.append((members[at : at + group.width], shape, group))
 
-    def run(job: tuple[list[int], Shape, Group], workers: int = 1) -> dict[int, Mode]:
+    def run(job: tuple[list[int], PackedShape, Group], workers: int = 1) -> dict[int, Mode]:
         members, shape, group = job
         modes = _search([tasks[i] for i in members], shape, group, workers)
         on_done(len(members))
@@ -69,7 +69,7 @@ def find_modes(
     return [found[position] for position in range(len(tasks))]
 
 
-def _search(tasks: list[Task], shape: Shape, group: Group, workers: int) -> list[Mode]:
+def _search(tasks: list[Task], shape: PackedShape, group: Group, workers: int) -> list[Mode]:
     spec, dtype = tasks[0].spec, group.placement.dtype
     problems = [task.problem(Layout(task.observations.lengths, shape), dtype) for task in tasks]
     search, free = search_for(spec, group, problems, workers), np.array([t.free for t in tasks])
@@ -91,7 +91,7 @@ def _search(tasks: list[Task], shape: Shape, group: Group, workers: int) -> list
     ]
 
 
-def is_finite(curves: Curvature) -> np.ndarray:
+def is_finite(curves: Curvature[np.ndarray]) -> np.ndarray:
     """Return whether each asset has a finite likelihood and Hessian."""
     return np.isfinite(curves.log_likelihood + curves.hessian.sum(axis=(-2, -1)))
 
@@ -104,7 +104,7 @@ def _climb(
     tolerance: float,
     *,
     searched: bool,
-) -> tuple[np.ndarray, Curvature, np.ndarray]:
+) -> tuple[np.ndarray, Curvature[np.ndarray], np.ndarray]:
     """Alternate L-BFGS with a fresh Hessian until the exact Newton step gains nothing."""
     spec, negligible = search.spec, _NEGLIGIBLE[search.group.placement.dtype.name]
     is_magnitude, pinned = np.array(spec.supports) == "magnitude", np.zeros_like(free)
@@ -127,13 +127,13 @@ def _climb(
     return positions, curves, reached
 
 
-def at_kink(curves: Curvature, positions: np.ndarray) -> np.ndarray:
+def at_kink(curves: Curvature[np.ndarray], positions: np.ndarray) -> np.ndarray:
     """Find where a search has come to rest at zero on a slope, as it does on `-abs(x)`."""
     steep = curves.gradient**2 > 1e-3 * np.abs(curves.hessian.diagonal(axis1=-2, axis2=-1))
     return steep & (np.abs(positions) < 1e-7) & (positions != 0)
 
 
-def _whitening(curves: Curvature, free: np.ndarray, *, blend: bool) -> np.ndarray:
+def _whitening(curves: Curvature[np.ndarray], free: np.ndarray, *, blend: bool) -> np.ndarray:
     """Return square roots of inverse Hessians, made definite and zero where not `free`.
 
     Far from the maximum the Hessian can be nearly singular, so at the start it is blended with

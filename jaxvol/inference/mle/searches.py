@@ -1,51 +1,31 @@
-"""The ways to run the compiled search and curvature on a group of assets.
+"""The two ways to run L-BFGS and take the curvature: in one program, or led by the host.
 
 Arrays on the host have a row for each asset.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Self
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxvol.inference.devices import Group
 from jaxvol.inference.mle import lbfgs
 from jaxvol.inference.objective import (
     Curvature,
     Problem,
+    Slopes,
     Spec,
     curvature,
     differenced,
-    log_density,
-    slopes_of_chunk,
+    slopes,
 )
-
-_COMPILED: set[Any] = set()
-
-
-def search_for(spec: Spec, group: Group, problems: Sequence[Problem], workers: int) -> "Search":
-    """Return the quicker way for these problems, compiled."""
-    search: Search
-    counts = np.array([problem.mask.sum(axis=(1, 2)) for problem in problems])
-    kind = DifferencedSearch if spec.model._differenced_hessian else ChunkSearch
-    is_lone = group.width == 1 and group.placement.on_cpu
-    if is_lone and (counts.shape[1] > 1 or kind is DifferencedSearch):
-        chunks = [group.put([_chunk(problems[0], int(at))]) for at in np.flatnonzero(counts[0])]
-        search = kind(spec, group, chunks[0], counts, chunks, workers)
-    else:
-        search = Search(spec, group, group.put(problems), counts)
-    if (key := (type(search), spec, group, search.problem.mask.shape)) not in _COMPILED:
-        # Compiling is most of a first fit, so do both programs at once.
-        group.compile(spec, search._calls(np.zeros((1, len(spec.names)))))
-        _COMPILED.add(key)
-    return search
 
 
 @dataclass(frozen=True)
-class Search:
+class CompiledSearch:
     """The whole search is one program, vmapped over the assets.
 
     Attributes:
@@ -54,8 +34,14 @@ class Search:
 
     spec: Spec
     group: Group
-    problem: Problem
     counts: np.ndarray
+    problem: Problem
+
+    def compile(self) -> None:
+        """Compile both programs at once: that is most of a first fit."""
+        size = len(self.spec.names)
+        arguments = (self.problem, *self.group.put_reals([np.zeros(size)], [np.eye(size)], [0.0]))
+        self.group.compile(self.spec, {lbfgs.maximise: arguments, curvature: arguments[:2]})
 
     def pilot(self) -> Self:
         """Return the search on the first chunk alone."""
@@ -66,84 +52,107 @@ class Search:
 
     def maximise(self, start: np.ndarray, basis: np.ndarray, tolerance: float) -> np.ndarray:
         """Return where `lbfgs.maximise` ends."""
-        arguments = self._put(start, basis, [tolerance])
+        arguments = self.group.put_reals(start, basis, [tolerance])
         found = self.group.call(lbfgs.maximise, self.spec, self.problem, *arguments)
         return np.array(found[: len(start)])
 
-    def curvature(self, at: np.ndarray) -> Curvature:
-        each = self.group.call(curvature, self.spec, self.problem, *self._put(at))[: len(at)]
-        return Curvature(*(np.array(part, float) for part in zip(*each, strict=True)))
-
-    def _put(self, *arrays: Any) -> tuple[Any, ...]:
-        return tuple(self.group.put(np.asarray(x, self.group.placement.dtype)) for x in arrays)
-
-    def _calls(self, at: np.ndarray) -> dict[Callable[..., Any], Sequence[Any]]:
-        arguments = (self.problem, *self._put(at, [np.eye(at.shape[1])], [0.0]))
-        return {lbfgs.maximise: arguments, curvature: arguments[:2]}
-
-
-def _value_and_gradient(spec: Spec, problem: Problem, u: Any) -> Any:
-    return jax.value_and_grad(partial(log_density, spec, problem))(u)
+    def curvature(self, at: np.ndarray) -> Curvature[np.ndarray]:
+        each = self.group.call(curvature, self.spec, self.problem, *self.group.put_reals(at))
+        return Curvature(*_stacked(each[: len(at)]))
 
 
 @dataclass(frozen=True)
-class ChunkSearch(Search):
-    """One long sample on a CPU: threads share its chunks, and the host adds up their results."""
+class HostSearch:
+    """One asset on a CPU: threads share its chunks, and the host adds up their results.
 
+    If the model's Hessian is differenced, the host does that too, so only one program is compiled.
+    """
+
+    spec: Spec
+    group: Group
+    counts: np.ndarray
     chunks: Sequence[Problem]
     workers: int
 
-    # The first gives the value and the gradient before anything else.
-    _programs: ClassVar[tuple[Callable[..., Any], ...]] = (_value_and_gradient, curvature)
+    def compile(self) -> None:
+        arguments = (self.chunks[0], *self.group.put_reals([np.zeros(len(self.spec.names))]))
+        programs: list[Callable[..., object]] = [slopes]
+        if not self.spec.model._differenced_hessian:
+            programs.append(curvature)
+        self.group.compile(self.spec, dict.fromkeys(programs, arguments))
 
     def pilot(self) -> Self:
         return replace(self, chunks=self.chunks[:1], counts=self.counts[:, :1])
 
     def maximise(self, start: np.ndarray, basis: np.ndarray, tolerance: float) -> np.ndarray:
-        def evaluate(u: np.ndarray) -> Any:
-            value, gradient, *_ = self._each(self._programs[0], u[None])
-            return np.sum(value), np.sum(gradient, axis=0)
+        def evaluate(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            each = self._slopes([(chunk, u) for chunk in self.chunks])
+            return np.sum([s.value for s in each]), np.sum([s.gradient for s in each], axis=0)
 
         origin, axes = (np.asarray(x, self.group.placement.dtype) for x in (start[0], basis[0]))
         return lbfgs.maximise_on_host(evaluate, origin, axes, tolerance, self.counts.sum())[None]
 
-    def curvature(self, at: np.ndarray) -> Curvature:
-        params, jacobian, *parts = (np.array(part, float) for part in self._each(curvature, at))
+    def curvature(self, at: np.ndarray) -> Curvature[np.ndarray]:
+        u = at[0].astype(self.group.placement.dtype)
+
+        def exact(chunk: Problem) -> Curvature[Array]:
+            return self.group.call(curvature, self.spec, chunk, *self.group.put_reals([u]))[0]
+
+        if self.spec.model._differenced_hessian:
+            params, jacobian, *parts = _stacked([self._differenced(c, u) for c in self.chunks])
+        else:
+            each = self.group.placement.each(exact, self.chunks, self.workers)
+            params, jacobian, *parts = _stacked(each)
         return Curvature(params[:1], jacobian[:1], *(part.sum(axis=0)[None] for part in parts))
 
-    def _each(self, function: Callable[..., Any], at: np.ndarray) -> Any:
-        """Return each of the function's results, as a tuple with an entry for each chunk."""
-        call, (placed,) = partial(self.group.call, function, self.spec), self._put(at)
-        each = self.group.placement.each
-        return zip(*each(lambda c: call(c, placed)[0], self.chunks, self.workers), strict=True)
+    def _slopes(self, places: Sequence[tuple[Problem, np.ndarray]]) -> list[Slopes]:
+        """Return the slopes of each chunk at the point that is paired with it."""
 
-    def _calls(self, at: np.ndarray) -> dict[Callable[..., Any], Sequence[Any]]:
-        return dict.fromkeys(self._programs, (self.problem, *self._put(at)))
+        def one(place: tuple[Problem, np.ndarray]) -> Slopes:
+            return self.group.call(slopes, self.spec, place[0], *self.group.put_reals(place[1:]))[0]
+
+        return self.group.placement.each(one, places, self.workers)
+
+    def _differenced(self, chunk: Problem, u: np.ndarray) -> Curvature[np.ndarray]:
+        def evaluate(points: np.ndarray) -> list[np.ndarray]:
+            return _stacked(
+                [(s.gradient, *s.extras) for s in self._slopes([(chunk, p) for p in points])]
+            )
+
+        here, changes = differenced(evaluate, u)
+        gradient, params, _, pointwise = here
+        hessian, jacobian, prior, scores = changes
+        scores = scores.reshape(len(u), -1)
+        products = np.einsum("ik,jk->ij", scores, scores) - np.diag(prior.diagonal())
+        symmetric = (hessian + hessian.T) / 2
+        return Curvature(params, jacobian.T, pointwise.sum(), gradient, symmetric, products)
 
 
-@dataclass(frozen=True)
-class DifferencedSearch(ChunkSearch):
-    """The host also differences the gradient, so that a large model compiles only one program."""
+Search = CompiledSearch | HostSearch
 
-    _programs = (slopes_of_chunk,)
+_COMPILED: set[tuple[type[Search], Spec, Group, tuple[int, ...]]] = set()
 
-    def curvature(self, at: np.ndarray) -> Curvature:
-        u, sums = at[0].astype(self.group.placement.dtype), []
-        for chunk in self.chunks:
-            (_, gradient, params, _, pointwise), slopes = differenced(partial(self._at, chunk), u)
-            _, hessian, jacobian, prior, scores = slopes
-            scores = scores.reshape(len(u), -1)
-            products = np.einsum("ik,jk->ij", scores, scores) - np.diag(prior.diagonal())
-            sums.append((pointwise.sum(), gradient, (hessian + hessian.T) / 2, products))
-        totals = (np.sum(part, axis=0) for part in zip(*sums, strict=True))
-        return Curvature(*(part[None] for part in (params, jacobian.T, *totals)))
 
-    def _at(self, chunk: Problem, points: np.ndarray) -> list[np.ndarray]:
-        def one(u: np.ndarray) -> Any:
-            return self.group.call(slopes_of_chunk, self.spec, chunk, *self._put([u]))[0]
+def search_for(spec: Spec, group: Group, problems: Sequence[Problem], workers: int) -> Search:
+    """Return the quicker way for these problems, compiled."""
+    search: Search
+    counts = np.array([np.sum(problem.mask, axis=(1, 2)) for problem in problems])
+    shape = problems[0].mask.shape
+    is_lone = group.width == 1 and group.placement.on_cpu
+    if is_lone and (shape[0] > 1 or spec.model._differenced_hessian):
+        chunks = [group.put([_chunk(problems[0], int(at))]) for at in np.flatnonzero(counts[0])]
+        search, shape = HostSearch(spec, group, counts, chunks, workers), shape[1:]
+    else:
+        search = CompiledSearch(spec, group, counts, group.put(problems))
+    if (key := (type(search), spec, group, shape)) not in _COMPILED:
+        search.compile()
+        _COMPILED.add(key)
+    return search
 
-        each = self.group.placement.each(one, points, self.workers)
-        return [np.array(part, float) for part in zip(*each, strict=True)]
+
+def _stacked(rows: Sequence[Sequence[np.ndarray | Array]]) -> list[np.ndarray]:
+    """Turn a tuple for each item into an array for each field."""
+    return [np.array(part, float) for part in zip(*rows, strict=True)]
 
 
 def _chunk(problem: Problem, at: int) -> Problem:

@@ -2,18 +2,20 @@
 
 Otherwise each operation of each step is dispatched by itself, and each pass over an array wakes
 other threads. XLA does this on its own for loops that touch under a kilobyte, and marks them with
-an attribute. Here the same attribute is set by hand, on the versions of JAX where that is tested.
+an attribute. Here the same attribute is set by hand, where `gate` allows it.
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVarTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
+from jax import Array, lax
 
-from jaxvol._util import compat
+from jaxvol._util.arrays import Tree
+from jaxvol.kernels.cpu import gate
+
+Arguments = TypeVarTuple("Arguments")
 
 # A kernel cannot scatter, sort or call a library, so only what is known to do none is let in.
 _PLAIN = {
@@ -28,34 +30,37 @@ _PLAIN = {
     *("closed_call", "optimization_barrier", "platform_index", "xla_metadata_value"),
     *("custom_vmap_call", "one_minus_square"),
 }
-# JAX 0.10 hands these to a library when they are large, unless `cpu_compiler_options` says not to.
+# JAX 0.10 hands these to a library when they are large, unless `gate.compiler_options` says not to.
 _SUMS = {"dot_general", "reduce_max", "reduce_min", "reduce_sum"}
 
 
-def call(function: Callable[..., Any], *arguments: Any, is_tuned: bool = False) -> Any:
+def call(
+    function: Callable[[*Arguments], Tree], *arguments: *Arguments, is_tuned: bool = False
+) -> Tree:
     """Return `function(*arguments)`, from one kernel if it can be one. Derivatives are not.
 
     Args:
         function: It closes over no traced value.
-        is_tuned: The program around this call is compiled with `compat.cpu_compiler_options`.
+        is_tuned: The program around this call is compiled with `gate.compiler_options`.
     """
-    if not compat.runs_on_cpu() or not compat.MARKS_KERNELS:
+    if not gate.is_open():
         return function(*arguments)
 
     # XLA aborts on a kernel with an argument that it does not read. So the kernel reads each one,
     # and barriers stop XLA from dropping that result or replacing an argument by a constant.
     @jax.jit
-    def kernel(arguments: Any) -> tuple[Any, Any]:
+    def kernel(arguments: tuple[*Arguments]) -> tuple[Tree, Array]:
         corners = [jnp.ravel(leaf)[:1].astype(float) for leaf in jax.tree.leaves(arguments)]
         return function(*arguments), jnp.concatenate(corners)
 
     @jax.custom_jvp
-    def marked(arguments: Any) -> Any:
+    def marked(arguments: tuple[*Arguments]) -> Tree:
         arguments = lax.optimization_barrier(arguments)
         used = set(_primitives(kernel.trace(arguments).jaxpr))
         if not used <= _PLAIN | (_SUMS if is_tuned else set()):
             return kernel(arguments)[0]
-        both = set_xla_metadata(kernel(arguments), xla_cpu_small_call="true", inlineable="false")
+        marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
+        both = gate.set_xla_metadata(kernel(arguments), **marks)
         return jax.tree.map(lambda result: lax.optimization_barrier((result, both[1]))[0], both[0])
 
     marked.defjvp(lambda primals, tangents: jax.jvp(function, primals[0], tangents[0]))

@@ -6,18 +6,19 @@ the work. Here what does not change is done before the loop, and what is shared 
 """
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from itertools import chain
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.extend.core import Literal
+from jax import Array, lax
 
+from jaxvol._util.arrays import Fixed, Numeric, Row, Tree
 from jaxvol.kernels import vector_math
+from jaxvol.kernels.cpu import gate
 
 # XLA never repeats these, so a division by one marks a value as one to keep.
 _COSTLY = {"div", "exp", "expm1", "log1p", "pow", "rsqrt", "sqrt"}
@@ -39,10 +40,10 @@ class _Node(NamedTuple):
     is_fixed: bool
     primitive: Any = None
     inputs: tuple[int, ...] = ()
-    options: Any = None
+    options: Mapping[str, object] = {}
 
 
-class StraightLine:
+class FlatFunction(Generic[Fixed, Row, Tree]):
     """The trace of `function(fixed, varying)`, both being pytrees of arrays.
 
     Custom derivative rules are dropped: differentiate the result only if the function has none.
@@ -51,10 +52,10 @@ class StraightLine:
         is_flat: False if the function has a loop or a branch. The trace is then of no use.
     """
 
-    def __init__(self, function: Callable[[Any, Any], Any], fixed: Any, varying: Any) -> None:
+    def __init__(self, function: Callable[[Fixed, Row], Tree], fixed: Fixed, varying: Row) -> None:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(fixed, varying)
         self._tree = jax.tree.structure(shapes)
-        self._known: dict[int, Any] = dict(enumerate(jax.tree.leaves(fixed)))
+        self._known: dict[int, Numeric] = dict(enumerate(jax.tree.leaves(fixed)))
         self._varying = range(len(self._known), len(closed.jaxpr.invars))
         self._nodes = [_Node(at in self._known) for at in range(self._varying.stop)]
         self._numbers: dict[Hashable, int] = {}
@@ -77,7 +78,7 @@ class StraightLine:
                 found.add(at)
         return {position for position, at in enumerate(self._outputs) if at in found}
 
-    def hoist(self) -> dict[int, Any]:
+    def hoist(self) -> dict[int, Numeric]:
         """Do the fixed part. Return the arrays that the rest reads."""
         values = dict(self._known)
         for at in self._operations(fixed=True):
@@ -86,7 +87,7 @@ class StraightLine:
         read = {*self._outputs, *chain.from_iterable(inside)} & values.keys()
         return {at: values[at] for at in read if isinstance(values[at], jax.Array)}
 
-    def finish(self, hoisted: dict[int, Any], varying: Any) -> Any:
+    def finish(self, hoisted: dict[int, Numeric], varying: Row) -> Tree:
         """Return the function's results, given those of `hoist`."""
         values = self._known | hoisted
         values.update(zip(self._varying, jax.tree.leaves(varying), strict=True))
@@ -117,7 +118,7 @@ class StraightLine:
         nodes.update(zip(jaxpr.constvars, map(self._constant, closed.consts), strict=True))
 
         def node(atom: Any) -> int:
-            return self._constant(atom.val) if isinstance(atom, Literal) else nodes[atom]
+            return self._constant(atom.val) if isinstance(atom, gate.Literal) else nodes[atom]
 
         for equation in jaxpr.eqns:
             primitive, inputs = equation.primitive, [node(atom) for atom in equation.invars]
@@ -127,21 +128,25 @@ class StraightLine:
                 self.is_flat = False
                 results = [self._constant(0.0)] * len(equation.outvars)
             else:
-                results = [self._add(primitive, inputs, equation.params, equation.outvars[0].aval)]
+                results = [
+                    self._add(primitive, inputs, equation.params, equation.outvars[0].aval.dtype)
+                ]
             nodes.update(zip(equation.outvars, results, strict=True))
         return [node(atom) for atom in jaxpr.outvars]
 
-    def _add(self, primitive: Any, inputs: list[int], options: Any, result: Any) -> int:
+    def _add(
+        self, primitive: Any, inputs: list[int], options: Mapping[str, object], dtype: np.dtype
+    ) -> int:
         fixed = [self._nodes[at].is_fixed for at in inputs]
-        if primitive is lax.div_p and fixed == [False, True] and result.dtype.kind == "f":
-            inverse = self._add(lax.integer_pow_p, inputs[1:], {"y": -1}, result)
+        if primitive is lax.div_p and fixed == [False, True] and dtype.kind == "f":
+            inverse = self._add(lax.integer_pow_p, inputs[1:], {"y": -1}, dtype)
             primitive, inputs, options = _MULTIPLY, [inputs[0], inverse], {}
         node = _Node(all(fixed), primitive, tuple(inputs), options)
         return self._number((primitive.name, *inputs, repr(options)), node)
 
-    def _constant(self, value: Any) -> int:
+    def _constant(self, value: Numeric) -> int:
         is_number = not isinstance(value, jax.Array) and not np.ndim(value)
-        key: Any = (type(value), repr(value)) if is_number else (len(self._nodes),)
+        key: Hashable = (type(value).__name__, repr(value)) if is_number else (len(self._nodes),)
         at = self._number(key, _Node(True))
         self._known[at] = value
         return at
@@ -153,14 +158,14 @@ class StraightLine:
         return self._numbers[key]
 
 
-def _apply(node: _Node, values: dict[int, Any]) -> Any:
+def _apply(node: _Node, values: dict[int, Numeric]) -> Array:
     arguments = [values[at] for at in node.inputs]
     if node.primitive is lax.log_p:
         return vector_math.log(jnp.asarray(arguments[0]))
     return node.primitive.bind(*arguments, **node.options)
 
 
-def _kept(value: Any) -> Any:
+def _kept(value: Array) -> Array:
     """Divide by a one that XLA cannot see through, and that LLVM then removes."""
     bits = lax.bitcast_convert_type(value, np.dtype(f"i{value.dtype.itemsize}"))
     return value / ((bits | 1) & 1).astype(value.dtype)

@@ -32,7 +32,7 @@ class Bessel(NamedTuple):
     gap: Array
 
 
-class Factors(NamedTuple):
+class Expansion(NamedTuple):
     """`I_n(z) exp(-z) = mantissa exp(exponent) (z / (z + offset))**n`, and `ratio / gap`."""
 
     mantissa: Array
@@ -56,7 +56,7 @@ def bessel_ratio(n: ArrayLike, z: ArrayLike) -> Array:
 
 
 @jax.jit
-def expand(n: Array, z: Array) -> Factors:
+def expand(n: Array, z: Array) -> Expansion:
     """Evaluate without taking a logarithm. Differentiate `bessel`, not this."""
     shift, terms = _EFFORT[z.dtype.itemsize]
     order = n + shift
@@ -77,7 +77,7 @@ def expand(n: Array, z: Array) -> Factors:
         pull = (base + 2 * k * scale) * value
         value, above, difference = pull + damping * above, value, pull - decay * difference
     mantissa = value / (jnp.sqrt(radius) * (2 * jnp.pi) ** 0.5)
-    return Factors(mantissa, excess, order + excess, decay * above / difference)
+    return Expansion(mantissa, excess, order + excess, decay * above / difference)
 
 
 @jax.custom_jvp

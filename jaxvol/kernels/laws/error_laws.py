@@ -8,7 +8,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +55,7 @@ class Exponential(ErrorLaw):
 class Weibull(ErrorLaw):
     """Survival `exp(-(c u)^gamma)`."""
 
-    gamma: Any
+    gamma: float | Array
 
     def _log_hazard(self, u: Array) -> Array:
         return self.gamma * (jnp.log(u) + gammaln(1 + 1 / self.gamma))
@@ -75,7 +74,7 @@ class Weibull(ErrorLaw):
 
 @dataclass
 class Gamma(ErrorLaw):
-    shape: Any
+    shape: float | Array
 
     def _of_log(self, v: Array) -> Array:
         """Return the log density of log u."""
@@ -99,8 +98,8 @@ class Gamma(ErrorLaw):
 class Burr(ErrorLaw):
     """Survival `(1 + (c u)^kappa)^(-1 / sigma2)`, with `sigma2 < kappa`. Weibull in the limit 0."""
 
-    kappa: Any
-    sigma2: Any
+    kappa: float | Array
+    sigma2: float | Array
 
     def _log_scale(self) -> Array:
         room = jnp.where(self.sigma2 < self.kappa, 1 / self.sigma2 - 1 / self.kappa, jnp.nan)
@@ -148,7 +147,7 @@ class Normal(ErrorLaw):
 
 @dataclass
 class StudentT(ErrorLaw):
-    df: Any
+    df: float | Array
 
     def log_density(self, u: Array) -> Array:
         constant = betaln(0.5, self.df / 2) + 0.5 * jnp.log(self.df - 2)

@@ -86,7 +86,9 @@ def quantile_from_logs(log_below: Array, log_above: Array) -> Array:
 
 
 @quantile_from_logs.defjvp
-def _quantile_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _quantile_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     z = quantile_from_logs(*primals)
     is_early, is_inside = z < _SWITCH, (z > 0) & (z < jnp.inf)
     log_tail = jnp.where(is_inside, jnp.where(is_early, primals[0], primals[1]), 0.0)
@@ -118,7 +120,7 @@ class ExitTime(Distribution):
         scale: The mean: the squared distance over the motion's variance per unit of time.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {"scale": constraints.positive}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {"scale": constraints.positive}  # type: ignore[misc]
     reparametrized_params: ClassVar[list[str]] = ["scale"]  # type: ignore[misc]
     support = constraints.positive
 

@@ -19,7 +19,7 @@ from jaxvol.kernels.vector_math import log
 _HALF_NODES = 32
 
 
-class _Outcome(NamedTuple):
+class _Mass(NamedTuple):
     """A log probability, the score of the Skellam part, and that part's share of the mass."""
 
     log_pmf: Array
@@ -34,7 +34,7 @@ def log_pmf_and_score(
 
     With `inflation`, that share of the mass is first put on zero.
     """
-    at = _outcome(y, mean, dispersion, inflation)
+    at = _mass(y, mean, dispersion, inflation)
     return at.log_pmf, at.share * at.score
 
 
@@ -48,7 +48,7 @@ def _geometry(y: Array, mean: Array | None, dispersion: Array) -> tuple[Array, A
 
 
 @jax.custom_jvp
-def _outcome(y: Array, mean: Array | None, dispersion: Array, inflation: Array | None) -> _Outcome:
+def _mass(y: Array, mean: Array | None, dispersion: Array, inflation: Array | None) -> _Mass:
     """Only `log_pmf` takes logarithms, which are slow, so a recursion on scores is free of them."""
     n, (z, variance, toward) = jnp.abs(y), _geometry(y, mean, dispersion)
     (mantissa, exponent, offset, _), at = expand(n, z), bessel(n, z)
@@ -63,14 +63,14 @@ def _outcome(y: Array, mean: Array | None, dispersion: Array, inflation: Array |
         mantissa, exponent = own + jnp.where(mixed, inflation, 0), jnp.where(mixed, 0, exponent)
         share = own / mantissa
     log_pmf = exponent + n * log(toward / (z + offset)) + log(mantissa)
-    return _Outcome(log_pmf, score, share)
+    return _Mass(log_pmf, score, share)
 
 
-@_outcome.defjvp
-def _outcome_jvp(primals: tuple, tangents: tuple) -> tuple[_Outcome, _Outcome]:
+@_mass.defjvp
+def _mass_jvp(primals: tuple, tangents: tuple) -> tuple[_Mass, _Mass]:
     """Closed forms keep the gradient to a few passes over memory. At mean 0, sign(0) is 0."""
     (y, mean, dispersion, inflation), (_, d_mean, d_dispersion, d_inflation) = primals, tangents
-    out = _outcome(*primals)
+    out = _mass(*primals)
     n, (z, variance, toward) = jnp.abs(y), _geometry(y, mean, dispersion)
     at, d_log = bessel(n, z), d_dispersion * (1 / dispersion)
     slope = ratio_slope(n, z, at)
@@ -86,12 +86,12 @@ def _outcome_jvp(primals: tuple, tangents: tuple) -> tuple[_Outcome, _Outcome]:
         d_own += (lean + side * (dispersion * reduced - 1)) * d_mean
         d_score = (out.score + bend) * d_log + cross * d_mean
     if inflation is None:
-        return out, _Outcome(d_own, d_score, jnp.zeros_like(out.share))
+        return out, _Mass(d_own, d_score, jnp.zeros_like(out.share))
     added = jnp.where(y == 0, jnp.exp(-jnp.where(y == 0, out.log_pmf, 0)), 0)
     by_inflation = added - out.share / (1 - inflation)
     d_log_pmf = out.share * d_own + by_inflation * d_inflation
     d_share = (1 - out.share) * d_own - added / (1 - inflation) * d_inflation
-    return out, _Outcome(d_log_pmf, d_score, out.share * d_share)
+    return out, _Mass(d_log_pmf, d_score, out.share * d_share)
 
 
 def information(mean: Array | None, dispersion: Array, inflation: Array | None = None) -> Array:
@@ -110,7 +110,7 @@ def information(mean: Array | None, dispersion: Array, inflation: Array | None =
     total = stride * jnp.sum(jnp.exp(log_pmf) * score**2, axis=-1)
     if inflation is None:
         return total
-    zero = _outcome(jnp.zeros_like(dispersion), mean, dispersion, inflation)
+    zero = _mass(jnp.zeros_like(dispersion), mean, dispersion, inflation)
     lost = (1 - zero.share) * zero.share * jnp.exp(zero.log_pmf) * zero.score**2
     return (1 - inflation) * total - lost
 
@@ -118,7 +118,7 @@ def information(mean: Array | None, dispersion: Array, inflation: Array | None =
 class Skellam(Distribution):
     """The law of `N1 - N2` for independent Poisson counts of means `rate1` and `rate2`."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {  # type: ignore[misc]
         "rate1": constraints.positive,
         "rate2": constraints.positive,
     }
@@ -166,7 +166,7 @@ class Skellam(Distribution):
 class ZeroInflatedSkellam(Skellam):
     """Zero with probability `gate`, and otherwise a draw of `Skellam(rate1, rate2)`."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {  # type: ignore[misc]
         **Skellam.arg_constraints,
         "gate": constraints.unit_interval,
     }

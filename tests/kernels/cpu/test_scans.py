@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxvol._util import compat
 from jaxvol.kernels import vector_math
-from jaxvol.kernels.cpu import forward_sums, fusing, scans
+from jaxvol.kernels.cpu import forward_sums, fusing, gate, scans
 
 pytestmark = pytest.mark.usefixtures("x64")
 VALUES = np.array([0.2, 0.15, 0.7])
@@ -39,7 +38,7 @@ def rows_of(shape):
 
 @pytest.mark.parametrize("shape", [(37,), (37, 5)])
 @pytest.mark.parametrize("step", [step, branching])
-def test_one_pass_gives_the_derivatives_of_a_plain_scan(step, shape):
+def test_forward_sums_give_the_derivatives_of_a_plain_scan(step, shape):
     rows = rows_of(shape)
     found = jax.jit(lambda v: forward_sums.sums(step, v, jnp.array(2.0), rows, order=2))(VALUES)
 
@@ -52,16 +51,21 @@ def test_one_pass_gives_the_derivatives_of_a_plain_scan(step, shape):
         np.testing.assert_allclose(ours, theirs, rtol=1e-11)
 
 
-@pytest.mark.parametrize("marks_kernels", [True, False])
-def test_the_backward_pass_agrees_with_finite_differences(marks_kernels, monkeypatch):
-    monkeypatch.setattr(compat, "MARKS_KERNELS", marks_kernels and compat.MARKS_KERNELS)
+@pytest.mark.parametrize("is_open", [True, False])
+@pytest.mark.parametrize("reverse", [False, True])
+def test_the_backward_pass_agrees_with_finite_differences(is_open, reverse, monkeypatch):
+    if not is_open:
+        monkeypatch.setattr(gate, "is_open", lambda: False)
     rows = rows_of((20, 3))
 
     def total(values, start, rows):
-        return jnp.sin(scans.scan(step, (tuple(values), 2.0), (start, start), rows)).sum()
+        return jnp.sin(
+            scans.scan(step, (tuple(values), 2.0), (start, start), rows, reverse=reverse)
+        ).sum()
 
     at = (jnp.asarray(VALUES), jnp.zeros(3), rows)
-    np.testing.assert_allclose(total(*at), jnp.sin(plain(step, VALUES, rows)).sum(), rtol=1e-12)
+    expected = jnp.sin(plain(step, VALUES, rows[::-1] if reverse else rows)).sum()
+    np.testing.assert_allclose(total(*at), expected, rtol=1e-12)
     compiled = jax.jit(total)
     for i, gradient in enumerate(jax.jit(jax.grad(total, argnums=(0, 1, 2)))(*at)):
         move = 1e-6 * rows_of(at[i].shape)

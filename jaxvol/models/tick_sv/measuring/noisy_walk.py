@@ -97,7 +97,7 @@ def _filter(returns: Returns, ratio: Array, begins: Array) -> Statistics:
     """Return the sums so far of each cell's group."""
     zero = jnp.zeros(_LANES)
     start = ((zero + 1e30, *[zero] * 8), ratio[0], Statistics(*[zero] * len(Statistics._fields)))
-    return scans.loop(_step, (), start, (returns, ratio, begins))[1]
+    return scans.scan(_step, (), start, (returns, ratio, begins))
 
 
 def _step(_: Any, past: Any, row: Any) -> tuple[Any, Statistics]:

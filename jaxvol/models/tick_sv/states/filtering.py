@@ -233,4 +233,4 @@ def draw_backward(filtered: Array, law: Law, last: Array, normals: Array) -> Arr
 
     zero = jnp.zeros_like(normals[0, 0])
     rows = (beliefs.weight, beliefs.state.mean, root, last, normals)
-    return scans.loop(step, law, (zero, zero, zero > 0), rows, reverse=True)[1].swapaxes(1, 2)
+    return scans.scan(step, law, (zero, zero, zero > 0), rows, reverse=True).swapaxes(1, 2)
