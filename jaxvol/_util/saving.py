@@ -126,4 +126,7 @@ def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
             f"it holds a {node['class']} that this jaxvol does not know; upgrade jaxvol, or "
             "import the module that defines it first"
         )
-    return cls(**{name: _decode(field, archive) for name, field in node["fields"].items()})
+    values = {name: _decode(field, archive) for name, field in node["fields"].items()}
+    # Version 0.1.0 took any value for a switch, and saved it as given. Its truth is what it fitted.
+    switches = (f.name for f in dataclasses.fields(cls) if f.type is bool and f.name in values)
+    return cls(**values | {name: bool(values[name]) for name in switches})

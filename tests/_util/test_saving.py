@@ -80,3 +80,10 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
         saving.write({"x": np.zeros(3)}, tmp_path / "file")
     assert [path.name for path in tmp_path.iterdir()] == ["file"]
     assert saving.read(tmp_path / "file")["x"].tolist() == [0, 1, 2]
+
+
+def test_a_switch_that_was_saved_as_text_opens_as_it_was_fitted(tmp_path):
+    model = jv.SPD(day_level=False)
+    object.__setattr__(model, "day_level", "no")
+    saving.write(model, tmp_path / "model")
+    assert saving.read(tmp_path / "model") == jv.SPD(day_level=True)

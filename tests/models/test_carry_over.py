@@ -179,3 +179,13 @@ def test_a_diurnal_curve_warns_on_other_hours(ticks):
     morning = replace(ticks, sessions=replace(ticks.sessions, length=12_600.0))
     with pytest.warns(jv.DataWarning, match="same `session`"):
         fit.apply(morning)
+
+
+@pytest.mark.parametrize("name", ["ACD", "TACD", "SkellamGAS"])
+def test_a_released_file_gives_its_own_variance_on_one_of_its_days(shared, name):
+    fit = jv.load(shared / f"released/efbdc81/{name}.jaxvol")
+    frame = jv.simulate.pelletier_wei(days=3, seed=1).ticks.to_frame()[["time", "price"]]
+    ticks = jv.Ticks.from_frame(frame[::8].round({"price": 2}), session="XNYS")
+    part = fit.apply(ticks.select(start="2020-01-06")).integrated_variance(draws=20)
+    expected = fit.integrated_variance(draws=20)["variance"].iloc[-1]
+    assert part["variance"].item() == pytest.approx(expected, rel=1e-9)

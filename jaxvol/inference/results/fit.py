@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.arguments import check_choice, check_count
+from jaxvol.errors import DataWarning, warn
 from jaxvol.inference.contract import D, Residuals as Residuals
 from jaxvol.inference.parameters import HostParams
 from jaxvol.inference.results.bands import PathDraws
@@ -17,6 +18,8 @@ from jaxvol.inference.task import RawData, Task
 _PATHS_A_CALL = 10
 # Beyond this spread in unconstrained coordinates a normal approximation means nothing.
 _WIDEST_SPREAD = 1.0
+# Normal scores that differ by less than this differ by rounding alone.
+_LEAST_RANGE = 1e-9
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -90,15 +93,14 @@ class Fit(Result[M, D]):
             lags: Of the Ljung-Box tests: by default 20, or half of fewer than 40 residuals.
         """
         from scipy.stats import kstest
-        from statsmodels.stats.diagnostic import acorr_ljungbox
 
         uniform = self.residuals("uniform").to_numpy()
         lags = min(20, len(uniform) // 2) if lags is None else lags
         lags = check_count("lags", lags, most=len(uniform) - 1)
         scores = _normal_scores(uniform)
         rows = {
-            f"Ljung-Box({lags})": acorr_ljungbox(scores, [lags]).iloc[0].tolist(),
-            f"Ljung-Box({lags}) of squares": acorr_ljungbox(scores**2, [lags]).iloc[0].tolist(),
+            f"Ljung-Box({lags})": _ljung_box(scores, lags),
+            f"Ljung-Box({lags}) of squares": _ljung_box(scores**2, lags),
             "Kolmogorov-Smirnov": list(kstest(uniform, "uniform", method="asymp")),
         }
         return pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "p_value"])
@@ -170,6 +172,16 @@ class Fit(Result[M, D]):
         positions = np.tile(mode, (count, 1))
         positions[:, free] += noise * np.sqrt(np.clip(variances, 0, _WIDEST_SPREAD**2)) @ axes.T
         return pd.DataFrame(task.to_params(positions)).to_dict("records")
+
+
+def _ljung_box(series: np.ndarray, lags: int) -> list[float]:
+    """Return the statistic and its p-value; NaN for a series that does not vary."""
+    from statsmodels.stats.diagnostic import acorr_ljungbox
+
+    if np.ptp(series) < _LEAST_RANGE:
+        warn("The residuals are all alike, so they have no autocorrelation to test.", DataWarning)
+        return [np.nan, np.nan]
+    return acorr_ljungbox(series, [lags]).iloc[0].tolist()
 
 
 def _normal_scores(uniform: np.ndarray) -> np.ndarray:

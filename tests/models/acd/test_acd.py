@@ -138,6 +138,24 @@ def test_forecast_has_the_exact_mean_and_the_one_step_quantiles(series, fit):
     np.testing.assert_allclose(forecast.loc[1, ["lower", "median", "upper"]], quantiles, rtol=0.1)
 
 
+def test_results_follow_durations_that_are_edited_in_place():
+    data = jv.ACD().simulate(TRUE, days=3)
+    fit = jv.ACD().at(TRUE, data)
+    before = jv.ACD().log_likelihood(TRUE, data), fit.integrated_variance()
+    data.credit[:] *= 2
+    data.tail_credit[:] *= 2
+    pd.testing.assert_frame_equal(fit.integrated_variance(), 2 * before[1])
+    data.values[:] /= 2
+    after = jv.ACD().log_likelihood(TRUE, data)
+    assert after == jv.ACD().log_likelihood(TRUE, replace(data)) != before[0]
+
+
+def test_residuals_that_are_all_alike_are_not_tested():
+    with pytest.warns(jv.DataWarning, match="all alike"):
+        table = jv.ACD().at(TRUE, [300.0] * 5).diagnostics()
+    assert list(table["p_value"].isna()) == [True, True, False]
+
+
 def test_a_fit_survives_saving(fit, tmp_path):
     fit.save(tmp_path / "fit")
     loaded = saving.read(tmp_path / "fit")
