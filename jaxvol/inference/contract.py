@@ -18,6 +18,9 @@ from jaxvol.kernels.recurrence import states_before
 # The kind of data that a model fits.
 D = TypeVar("D")
 
+# The working memory for one observation of a step that does little.
+LIGHT_CELL_BYTES = 400
+
 # `sample(params, key, paths)`: see `Likelihood._path_sampler`.
 PathSampler = Callable[[HostParams, Array, int], np.ndarray | Array]
 
@@ -43,14 +46,23 @@ class Likelihood(ABC, Generic[D]):
     _posterior_class: ClassVar[type]
     # The uncertainty that the bands of a Fit hold. "parameters" means there is no hidden state.
     _band: ClassVar[Literal["state", "parameters", "both"]] = "parameters"
-    # About how much working memory second derivatives take for one observation.
-    _cell_bytes: ClassVar[int] = 400
     # Take the Hessian by differencing the exact gradient. For a large step, differentiating twice
     # takes several times as long to compile and to run; it is needed to tell a singular Hessian.
     _differenced_hessian: ClassVar[bool] = False
-    # How many derivatives to carry forward through `_step`: 0, 1 or 2. On a CPU that is quicker for
-    # a few parameters, but a long step's second derivatives are slow to compile.
-    _step_order: ClassVar[int] = 0
+
+    @property
+    def _cell_bytes(self) -> int:
+        """About how much working memory second derivatives take for one observation."""
+        return LIGHT_CELL_BYTES
+
+    @property
+    def _step_order(self) -> int:
+        """How many derivatives to carry forward through `_step`: 0, 1 or 2.
+
+        On a CPU that is quicker for a few parameters, but a long step's second derivatives are
+        slow to compile.
+        """
+        return 0
 
     @abstractmethod
     def _prepare(self, data: object) -> D:

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxvol._util.files import PathLike
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError
-from jaxvol.inference.contract import D, Likelihood
+from jaxvol.inference.contract import LIGHT_CELL_BYTES, D, Likelihood
 from jaxvol.inference.objective import Problem, Spec
 from jaxvol.inference.packing import (
     Layout,
@@ -43,7 +43,6 @@ RawData: TypeAlias = Ticks | pd.DataFrame | pd.Series | np.ndarray | Sequence[fl
 Source: TypeAlias = D | RawData | PathLike | Callable[[], D | RawData]
 
 CHUNK_BYTES = 2**28
-_LIGHT_CELL_BYTES = 400
 
 
 @dataclass(eq=False)
@@ -121,7 +120,7 @@ class Task(Generic[D]):
     @property
     def is_heavy(self) -> bool:
         """Whether a step does enough work for chunks that fit a CPU's cache to pay."""
-        return self.model._cell_bytes > _LIGHT_CELL_BYTES
+        return self.model._cell_bytes > LIGHT_CELL_BYTES
 
     @property
     def held_bytes(self) -> int:

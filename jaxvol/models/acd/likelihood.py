@@ -133,7 +133,7 @@ class DurationLikelihood(Model[Durations]):
         """Whether the time of day enters."""
 
     @property
-    def _cell_bytes(self) -> int:  # type: ignore[override]
+    def _cell_bytes(self) -> int:
         return 6000 if self.censored and self.errors in ("gamma", "t") else 400
 
     def _clock_terms(self, time_of_day: np.ndarray | Array, xp: ArrayLibrary) -> Columns:
@@ -254,7 +254,7 @@ class DurationLikelihood(Model[Durations]):
         return self._densities(params, lanes, *self._state(params, lanes))
 
     @property
-    def _step_order(self) -> int:  # type: ignore[override]
+    def _step_order(self) -> int:
         if self.censored or self.errors == "exit_time":
             return 0
         return 1 if self.errors in ("burr", "t") else 2

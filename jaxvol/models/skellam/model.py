@@ -107,7 +107,7 @@ class SkellamGAS(Model[PriceChanges]):
         return _spline_names(_USUAL_TERMS if self.seasonal else self.diurnal or 0)
 
     @property
-    def _cell_bytes(self) -> int:  # type: ignore[override]
+    def _cell_bytes(self) -> int:
         return 800 if self.scaling == "unit" else 20_000
 
     def _prepare(self, data: object) -> PriceChanges:
@@ -182,7 +182,7 @@ class SkellamGAS(Model[PriceChanges]):
         return level
 
     @property
-    def _step_order(self) -> int:  # type: ignore[override]
+    def _step_order(self) -> int:
         return int(self.scaling == "unit" and not self.duration_effect)
 
     def _step(self, params: DeviceParams, state: Memory | None, row: Lanes) -> tuple[Memory, Array]:

@@ -56,7 +56,7 @@ class SPDLikelihood(Model[Durations]):
         return _SPLINE_SIZE if self.diurnal == "spline" else 0
 
     @property
-    def _cell_bytes(self) -> int:  # type: ignore[override]
+    def _cell_bytes(self) -> int:
         return 400 if self._step_order and self.diurnal is None else 2000
 
     def _prepare(self, data: object) -> Durations:
@@ -200,7 +200,7 @@ class SPDLikelihood(Model[Durations]):
         return self._filter(params, lanes)[1]
 
     @property
-    def _step_order(self) -> int:  # type: ignore[override]
+    def _step_order(self) -> int:
         return 0 if self.day_level or self.trades or self.likelihood != "gaussian" else 2
 
     def _step(
