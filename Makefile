@@ -3,7 +3,8 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test lint docs notebooks package test-colab test-py311 test-newest
+.PHONY: demo test test-quick lint docs notebooks package
+.PHONY: test-colab colab-notebook colab-tests test-py311 test-newest
 
 demo: $(VENV)/.base
 	$(BIN)/jaxvol demo --out out/demo
@@ -41,20 +42,28 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e '.[dev]'
 	touch $@ $(VENV)/.base
 
-# The three supported stacks. Name another interpreter with, say, make test-colab PY312=/path.
+# The supported stacks. Name another interpreter with, say, make test-colab PY313=/path.
 PY311 ?= python3.11
-PY312 ?= python3.12
 PY313 ?= python3.13
-COLAB = jax==0.7.2 jaxlib==0.7.2 blackjax==1.3 arviz==0.22.0 optax==0.2.8 \
-        pandas==2.2.3 numpy==2.1.3 scipy==1.16.3 pyarrow==18.1.0
 
-test-colab:
-	$(PY312) -m venv .venv-colab
-	.venv-colab/bin/python -m pip install -q $(COLAB)
-	.venv-colab/bin/python -m pip install -q -e '.[test]'
-	@for pin in $(COLAB); do .venv-colab/bin/python -m pip list --format=freeze | grep -x $$pin >/dev/null \
-		|| { echo "Installing jaxvol replaced $$pin"; exit 1; }; done
-	.venv-colab/bin/python $(PYTEST)
+# Each of COLAB names a file of pins in scripts/colab. The two steps can also be made alone.
+COLAB ?= jax-0.7 jax-0.11
+NOTEBOOK ?= notebooks/1_spot_volatility.ipynb
+
+test-colab: colab-notebook
+	$(MAKE) colab-tests
+
+colab-notebook: $(COLAB:%=colab-notebook-%)
+colab-tests: $(COLAB:%=colab-tests-%)
+
+colab-notebook-%:
+	$(PY313) -m venv --clear .venv-colab-$*
+	.venv-colab-$*/bin/python -m pip install -q --no-deps --no-compile -r scripts/colab/$*.txt
+	.venv-colab-$*/bin/python scripts/colab/check_install.py $(NOTEBOOK)
+
+colab-tests-%:
+	.venv-colab-$*/bin/python -m pip install -q -c scripts/colab/$*.txt -e '.[test]'
+	.venv-colab-$*/bin/python $(PYTEST)
 
 test-py311:
 	$(MAKE) test PYTHON=$(PY311) VENV=.venv-py311
