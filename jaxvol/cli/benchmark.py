@@ -1,14 +1,19 @@
 """`jaxvol benchmark`: fit times on the devices at hand."""
 
 import time
-from typing import Annotated, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from jaxvol.cli import options as shared
 from jaxvol.cli.fit import build_model
-from jaxvol.cli.output import say
+from jaxvol.cli.output import collected_warnings, say
 from jaxvol.errors import DataError
+
+if TYPE_CHECKING:
+    from jaxvol.inference.contract import D
+    from jaxvol.inference.model import Model
 
 _DISTINCT_ASSETS = 8
 
@@ -58,9 +63,9 @@ def command(
                 say(row(name, place, size, *times, f"{good}/{size}"))
 
 
-def _timed(model: Any, assets: dict[int, Any], device: str, dtype: str | None) -> tuple[float, int]:
-    from jaxvol.cli.output import collected_warnings
-
+def _timed(
+    model: "Model[D]", assets: "Mapping[int, D]", device: str, dtype: str | None
+) -> tuple[float, int]:
     # The table's last column reports what the warnings would.
     with collected_warnings():
         start = time.perf_counter()
