@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxvol.inference.parameters import DeviceParams
 from jaxvol.kernels.laws import skellam
+from jaxvol.kernels.recurrence import lagged, linear_recurrence, states_before
 
 # Far outside any real dispersion. It keeps a wild trial step from overflowing.
 _LOG_LIMIT = 25.0
@@ -52,8 +53,34 @@ def advance(
     log_pmf, score = skellam.log_pmf_and_score(y, *law)
     if power:
         score = score * skellam.information(*law) ** -power
-    mean = None if memory.mean is None else params["theta"] * (y - memory.mean)
+    mean = None if memory.mean is None else _next_mean(params, y, memory.mean)
     return Memory(mean, params["phi"] * memory.excess + params["alpha"] * score), log_pmf
+
+
+def _next_mean(params: DeviceParams, y: Array, mean: Array | float) -> Array:
+    return params["theta"] * (y - mean)
+
+
+def memories(params: DeviceParams, y: Array, level: Array, first: Array, power: float) -> Memory:
+    """Return the memory that `advance` is given at each change, `(steps, lanes)`.
+
+    The mean is linear and ignores the dispersion, so it is solved first. That leaves one state
+    in the loop, whose second derivatives cost less than those of two.
+    """
+    mean = None
+    if "theta" in params:
+        slope = jnp.where(first, 0, _next_mean(params, jnp.zeros_like(y), 1.0))
+        mean = linear_recurrence(slope, jnp.where(first, 0, _next_mean(params, lagged(y), 0.0)))
+
+    def step(
+        excess: Array | None, row: tuple[Array, Array | None, Array, Array], params: DeviceParams
+    ) -> Array:
+        y, mean, level, first = row
+        excess = jnp.zeros_like(y) if excess is None else jnp.where(first, 0, excess)
+        return advance(params, Memory(mean, excess), y, level, power)[0].excess
+
+    dynamics = {name: params[name] for name in ("alpha", "phi", "theta", "pi") if name in params}
+    return Memory(mean, states_before(step, (y, mean, level, first), dynamics, first.shape))
 
 
 @partial(jax.jit, static_argnames="power")

@@ -189,6 +189,10 @@ class SkellamGAS(Model[PriceChanges]):
         memory, level = filtering.restarted(params, state, row.first), self._level(params, row)
         return filtering.advance(params, memory, row.series["change"], level, _POWERS[self.scaling])
 
+    def _state_path(self, params: DeviceParams, lanes: Lanes) -> Memory:
+        y, level = lanes.series["change"], self._level(params, lanes)
+        return filtering.memories(params, y, level, lanes.first, _POWERS[self.scaling])
+
     def _persistence(self, params: HostParams, data: PriceChanges) -> dict[str, float]:
         return {"the dispersion (phi)": abs(params["phi"])}
 
