@@ -19,7 +19,7 @@ MODELS = {
     "i": jv.ACD(),
     "ii": jv.LogACD(),
     "iii": jv.LogACD(garch=True),
-    "iv": jv.LogACD(garch=True, fourier=2),
+    "iv": jv.LogACD(garch=True, diurnal=True),
 }
 EVENTS = (78, 39, 26)
 MINUTES = (5, 10, 15, 30, 60)

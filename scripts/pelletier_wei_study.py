@@ -12,7 +12,7 @@ import real_data
 
 import jaxvol as jv
 
-PAPER = {"diurnal": None, "day_level": False, "interpolate": False}
+PAPER = {"diurnal": False, "day_level": False, "interpolate": False}
 MODELS = {"SPD0": jv.SPD(**PAPER), "SPD1": jv.SPD(trades=True, **PAPER)}
 NAMES = ["kappa", "mu", "sigma", "kappa_trade", "mu_trade", "sigma_trade", "rho", "shape"]
 TABLE_1 = {

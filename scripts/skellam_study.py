@@ -32,7 +32,7 @@ def gasmodel(days):
     y = pd.read_csv(SHARED / "reference/gas2_input_ticks.csv.gz")["y"].dropna()
     fits, rows = json.loads((SHARED / "reference/gas2_fits.json").read_text()), {}
     for name, inflated in (("skellam", False), ("ziskellam", True)):
-        fit = jv.SkellamGAS(zero_inflated=inflated, ma=False, seasonal=False).fit(y)
+        fit = jv.SkellamGAS(zero_inflated=inflated, ma=False, diurnal=False).fit(y)
         theirs = fits[f"trans_{name}_zero_mean"]
         rows[name, "jaxvol"] = {"log-lik.": fit.log_likelihood, **fit.params}
         values = [theirs["loglik"], *list(theirs["coef"].values())[1:]]
@@ -53,7 +53,7 @@ def ibm(days):
     """Medians of daily fits."""
     rows = {}
     for (seconds, inflated), published in PUBLISHED.items():
-        model = jv.SkellamGAS(zero_inflated=inflated, seasonal=True)
+        model = jv.SkellamGAS(zero_inflated=inflated, diurnal=True)
         table = model.fit_many(ibm_changes(days, seconds).by_day()).to_frame()
         table["mean log-lik."] = table["log_likelihood"] / table["nobs"]
         label = f"{seconds} s, {'inflated' if inflated else 'plain'}"
@@ -65,7 +65,7 @@ def ibm(days):
 
 def shared(days):
     """One set of parameters for all days."""
-    fit = jv.SkellamGAS(seasonal=True).fit(ibm_changes(days, 1))
+    fit = jv.SkellamGAS(diurnal=True).fit(ibm_changes(days, 1))
     print(fit)
     return fit.to_frame()
 
