@@ -234,9 +234,8 @@ class DailyTable:
     @property
     def has_range_variance(self) -> bool:
         """Whether `rv` is that of daily bars' ranges."""
-        rv = self._unadjusted("rv")
         for parts, recipe in _RECIPES["rv"][1:]:
-            if rv is not None and all(map(self._spelling, parts)):
+            if all(map(self._spelling, parts)) and (rv := self._unadjusted("rv")) is not None:
                 ranges = recipe(*map(self._unadjusted, parts))
                 return np.allclose(rv, ranges, atol=0, equal_nan=True)
         return False

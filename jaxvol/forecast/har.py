@@ -304,20 +304,20 @@ class HARFit:
 
     def _persistence(self) -> float:
         """Return the share that is handed on of a lasting rise in the variance and its parts."""
-        model, terms = self.model, self.params.drop(["const", *self.model.extra])
+        model, regression = self.model, self.regression
+        count = len(regression.names) - len(model.extra)
+        slopes = regression.coefficients[1:count]
+        stems = [name.rpartition("_")[0] for name in regression.names[1:count]]
         if model.log:  # Jumps enter as log(1 + J), which hardly moves with the variance.
-            jumps = [f"{name}_{k}" for name in model._jumps(self.data) for k in model._variant_lags]
-            return float(terms.drop(jumps).sum())
+            jumps = model._jumps(self.data)
+            return float(slopes[[stem not in jumps for stem in stems]].sum())
         if model.kind == "harq":  # It need be stable only at the top, where it hands on least.
-            rq = self.data["rq"]
-            excess = math.sqrt(rq.max()) - math.sqrt(rq.mean())
-            return float(
-                terms.iloc[: len(model.lags)].sum() + excess * terms.iloc[len(model.lags) :].sum()
-            )
+            levels, corrections = np.split(slopes, [len(model.lags)])
+            excess = math.sqrt(self.data["rq"].max()) - math.sqrt(self.data["rq"].mean())
+            return float(levels.sum() + excess * corrections.sum())
         # Each part of the variance, such as its jumps, counts by its share of the whole.
-        whole = self.data[model.measure]
-        parts = {name: x.mean() / whole.mean() for name, x in model._parts(self.data).items()}
-        return float(sum(b * parts[name.rpartition("_")[0]] for name, b in terms.items()))
+        parts = model._parts(self.data)
+        return float(slopes @ [parts[stem].mean() for stem in stems] / parts[model.measure].mean())
 
     @property
     def params(self) -> pd.Series:

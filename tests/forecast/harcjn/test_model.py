@@ -113,7 +113,10 @@ def test_what_the_fit_settled_carries_over(fit, data, tmp_path):
 
 def test_names_the_part_that_is_not_stationary(fit):
     assert fit._doubt() is None
-    for name, part in [("continuous_c_22", "mean of the continuous part"), ("size_beta", "size part")]:
+    for name, part in [
+        ("continuous_c_22", "mean of the continuous part"),
+        ("size_beta", "size part"),
+    ]:
         assert part in replace(fit, estimates=fit.estimates | {name: 1.0})._doubt()
 
 
