@@ -100,7 +100,8 @@ def still_waiting(state: Gaussian, weights: Vector, waited: Array) -> Gaussian:
     log_shares = jnp.log(masses) + exit_time.log_survival(z)
     shares = jnp.exp(log_shares - log_shares.max(axis=-1, keepdims=True))
     first, second = ((shares * nodes**k).sum(axis=-1) / shares.sum(axis=-1) for k in (1, 2))
-    evidence = Evidence(None, first / spread, (second - first**2 - 1) / spread**2)
+    log_chance = log_shares.max(axis=-1) + jnp.log(shares.sum(axis=-1) / masses.sum())
+    evidence = Evidence(log_chance, first / spread, (second - first**2 - 1) / spread**2)
     return kalman.update(state, weights, evidence)
 
 

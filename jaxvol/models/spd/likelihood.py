@@ -158,12 +158,12 @@ class SPDLikelihood(Model[Durations]):
             return xp.log1p(params[a] * (clock + params[b]) ** 2)
         return 0.0
 
-    def _factors(self, params: Params) -> filtering.LatentFactors:
+    def _factors(self, params: HostParams | DeviceParams) -> filtering.LatentFactors:
         speeds, weights = [params["kappa"]], [params["sigma"] / (2 * params["kappa"]) ** 0.5]
         if self.day_level:
             speeds, weights = [*speeds, 0.0], [*weights, params["day_sd"]]
         size = len(speeds) + self.trades
-        correlation: list[list[Numeric]] = [
+        correlation: list[list[float | Array]] = [
             [float(i == j) for j in range(size)] for i in range(size)
         ]
         if not self.trades:
