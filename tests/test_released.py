@@ -22,7 +22,7 @@ def test_released_names_flags_and_saved_files(shared):
 
 
 def test_the_released_custom_model_runs():
-    fit = runpy.run_path(FIXTURES / "custom_model_0_1.py", run_name="custom_model")["fit"]
+    fit = runpy.run_path(str(FIXTURES / "custom_model_0_1.py"), run_name="custom_model")["fit"]
     assert fit.converged
     assert fit.params["phi"] == pytest.approx(0.8, abs=0.1)
     assert fit.residuals().mean() == pytest.approx(1, abs=0.02)
