@@ -1,6 +1,8 @@
 """Session names to open hours."""
 
+import difflib
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import TYPE_CHECKING
@@ -8,17 +10,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxvol.data.sessions import DAY, NAT, SECOND, Sessions
-from jaxvol.data.zones import instants, wall_clock
+from jaxvol.data.sessions import DAY, DAY_MINUTES, MINUTE, NAT, SECOND, Sessions
+from jaxvol.data.zones import instants, split_clock, wall_clock
 from jaxvol.errors import DataError
 
 if TYPE_CHECKING:
     from exchange_calendars import ExchangeCalendar
 
-MINUTE = 60 * SECOND
 INFERRED = " (inferred)"
 _HOURS = re.compile(r"\s*(\d\d?):([0-5]\d)\s*[-\u2013]\s*(\d\d?):([0-5]\d)\s*")
 _ROUND_THE_CLOCK = {"24/7": "00:00-24:00", "fx": "17:00-17:00"}
+# Exchanges without a calendar of their own, and one that keeps the same hours and holidays.
+_TWINS = {"XNSE": "XBOM", "NSE": "XBOM", "XSHE": "XSHG", "SZSE": "XSHG"}
 _MARGIN = 10  # days listed on either side, so that a holiday week still holds a regular session
 
 
@@ -32,13 +35,19 @@ def session_name(session: str) -> str:
         return name
     import exchange_calendars
 
-    for known in exchange_calendars.get_calendar_names():
-        if known.lower() == name.lower():
-            return exchange_calendars.resolve_alias(known)
+    known = {code.upper(): code for code in exchange_calendars.get_calendar_names()} | _TWINS
+    if name.upper() in known:
+        return exchange_calendars.resolve_alias(known[name.upper()])
+    alike = [known[code] for code in difflib.get_close_matches(name.upper(), known, 1)]
     raise DataError(
-        f"session={session!r} is unknown. Use an exchange_calendars code such as 'XNYS', '24/7', "
-        "'fx', or hours such as '09:00-17:30' with tz."
+        f"The session {session!r} is unknown. Use an exchange_calendars code such as "
+        f"{[*alike, 'XNYS'][0]!r}, '24/7', 'fx', or hours such as '09:00-17:30' with tz."
     )
+
+
+def is_exchange(name: str) -> bool:
+    """Whether a session is an exchange's, and so knows its holidays."""
+    return not (name in _ROUND_THE_CLOCK or name.endswith(INFERRED) or is_hours(name))
 
 
 def is_hours(name: str) -> bool:
@@ -48,22 +57,31 @@ def is_hours(name: str) -> bool:
 
 def session_zone(name: str, time: int) -> str | None:
     """Return the zone of a session, if it has one, given any time in its data."""
-    if name == "24/7" or is_hours(name):
-        return None
-    return "America/New_York" if name == "fx" else str(_exchange(name, time, time).tz)
+    if is_exchange(name):
+        return str(_exchange(name, time, time).tz)
+    return "America/New_York" if name == "fx" else None
+
+
+def spell_hours(minutes: Sequence[int] | np.ndarray) -> str:
+    """Write opens and closes, in minutes from any midnight, as `session` takes them."""
+    spans = []
+    for opens, closes in np.reshape(minutes, (-1, 2)):
+        limits = (opens % DAY_MINUTES, (closes - 1) % DAY_MINUTES + 1)
+        spans.append("-".join(f"{minute // 60:02}:{minute % 60:02}" for minute in limits))
+    return ",".join(spans)
 
 
 def _minutes(hours: str) -> np.ndarray:
     """Return each span's open and close in minutes from the midnight that starts its last day."""
     fields = np.array([match.groups() for match in _HOURS.finditer(hours)], dtype=int)
     clock = (fields[:, ::2] * 60 + fields[:, 1::2]).ravel()
-    minutes = clock + 1440 * np.cumsum(np.diff(clock, prepend=-1) <= 0)
-    if clock.max() > 1440 or minutes[-1] - minutes[0] > 1440:
+    minutes = clock + DAY_MINUTES * np.cumsum(np.diff(clock, prepend=-1) <= 0)
+    if clock.max() > DAY_MINUTES or minutes[-1] - minutes[0] > DAY_MINUTES:
         raise DataError(
-            f"session={hours!r} does not fit in a day. Write hours in order, such as "
+            f"The session {hours!r} does not fit in a day. Write hours in order, such as "
             "'09:00-11:30,12:30-15:00'."
         )
-    return (minutes - 1440 * (minutes[-1] > 1440)).reshape(-1, 2)
+    return (minutes - DAY_MINUTES * (minutes[-1] > DAY_MINUTES)).reshape(-1, 2)
 
 
 def _exchange(name: str, first: int, last: int) -> "ExchangeCalendar":
@@ -84,89 +102,132 @@ def _calendar(name: str, first_year: int, last_year: int) -> "ExchangeCalendar":
             return exchange_calendars.get_calendar(name, start=start, end=end)
         except ValueError:  # some calendars know their holidays for a range of years only
             kind = exchange_calendars.get_calendar(name)
-            start, end = max(start, kind.bound_min() or start), min(end, kind.bound_max() or end)
+            least, most = kind.bound_min() or pd.Timestamp.min, kind.bound_max() or pd.Timestamp.max
+            # Beyond them, the nearest year still shows the usual hours.
+            start = max(min(start, pd.Timestamp(most.year, 1, 1)), least)
+            end = min(max(end, least + pd.DateOffset(years=1)), most)
             return exchange_calendars.get_calendar(name, start=start, end=end)
     except (ValueError, LookupError, exchange_calendars.errors.CalendarError):
         raise DataError(
             f"The {name} calendar does not cover {first_year} to {last_year}. Check the dates, or "
-            "give hours such as session='09:00-17:30' with tz."
+            "give the session as hours, such as '09:00-17:30', with tz."
         ) from None
 
 
-def schedule(name: str, tz: str, first: int, last: int) -> Sessions:
-    """List every session from some days before the instant `first` to some days after `last`."""
-    dates = np.arange(first // DAY - _MARGIN, last // DAY + _MARGIN + 1).astype("datetime64[D]")
-    if name in _ROUND_THE_CLOCK or is_hours(name):
-        dates = dates[np.is_busday(dates)] if name == "fx" else dates
-        minutes = _minutes(_ROUND_THE_CLOCK.get(name, name))
-        clock = dates.astype(np.int64)[:, None] * DAY + minutes.ravel() * MINUTE
-        limits = instants(clock.ravel(), session_zone(name, first) or tz).reshape(clock.shape)
-    else:
-        hours = _exchange(name, first, last).schedule.loc[dates[0] : dates[-1]]
-        if not len(hours):
-            raise DataError(f"{name} has no session near {dates[_MARGIN]}. Check the dates.")
-        dates = hours.index.to_numpy("datetime64[D]")
-        columns = ("open", "break_start", "break_end", "close")
-        limits = np.stack([hours[c].to_numpy("datetime64[ns]").view(np.int64) for c in columns], 1)
-        unbroken = (limits[:, 1] == NAT) | (limits[:, 2] >= limits[:, 3])
-        unbroken |= limits[:, 1] <= limits[:, 0]
-        limits[unbroken, 1:3] = limits[unbroken, 3:]
+def daily_limits(dates: np.ndarray, minutes: Sequence[int] | np.ndarray, clock: str) -> np.ndarray:
+    """Return the instants that lie so many minutes after midnight on a clock, a row a date."""
+    readings = dates.astype(np.int64)[:, None] * DAY + np.ravel(minutes) * MINUTE
+    return instants(readings.ravel(), clock).reshape(readings.shape)
+
+
+def dates_around(first: int, last: int) -> np.ndarray:
+    """List the dates from some days before the instant `first` to some days after `last`."""
+    return np.arange(first // DAY - _MARGIN, last // DAY + _MARGIN + 1).astype("datetime64[D]")
+
+
+def holidays_known(name: str, first: int, last: int) -> tuple[np.datetime64, np.datetime64]:
+    """Return the range of dates, near two instants, in which an exchange's holidays are known."""
+    calendar, dates = _exchange(name, first, last), dates_around(first, last)
+    least, most = calendar.bound_min() or dates[0], calendar.bound_max() or dates[-1]
+    return np.datetime64(least, "D"), np.datetime64(most, "D")
+
+
+def schedule(name: str, tz: str, first: int, last: int, also: np.ndarray | None = None) -> Sessions:
+    """List every session from some days before the instant `first` to some days after `last`.
+
+    The dates in `also` get the usual hours if the calendar calls them closed. So do its trading
+    weekdays outside the years whose holidays it knows.
+    """
+    extra = () if also is None else tuple(also.astype(np.int64).tolist())
+    return _schedule(name, tz, first - first % DAY, last - last % DAY, extra)
+
+
+@lru_cache(maxsize=16)  # the assets of a panel share their days
+def _schedule(name: str, tz: str, first: int, last: int, extra: tuple[int, ...]) -> Sessions:
+    dates, also = dates_around(first, last), np.array(extra, "datetime64[D]")
+    if is_exchange(name):
+        return _from_limits(name, tz, *_exchange_limits(name, first, last, also))
+    if name == "fx":
+        dates = np.union1d(dates[np.is_busday(dates)], also)
+    minutes, clock = _minutes(_ROUND_THE_CLOCK.get(name, name)), session_zone(name, first) or tz
+    listed = _from_limits(name, tz, dates, daily_limits(dates, minutes, clock))
+    if name in _ROUND_THE_CLOCK and listed.tz == tz:
+        return listed
+    return replace(listed, hours=tuple(minutes.ravel().tolist()), clock=clock)
+
+
+def _exchange_limits(
+    name: str, first: int, last: int, also: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the dates of sessions, and for each its open, break start, break end and close."""
+    calendar, wanted = _exchange(name, first, last), dates_around(first, last)
+    dates = calendar.schedule.index.to_numpy("datetime64[D]")
+    columns = (calendar.schedule[c] for c in ("open", "break_start", "break_end", "close"))
+    limits = np.stack([column.to_numpy("datetime64[ns]").view(np.int64) for column in columns], 1)
+    unbroken = (limits[:, 1] == NAT) | (limits[:, 2] >= limits[:, 3])
+    unbroken |= limits[:, 1] <= limits[:, 0]
+    limits[unbroken, 1:3] = limits[unbroken, 3:]
+    least, most = holidays_known(name, first, last)
+    unknown = ((wanted < least) | (wanted > most)) & np.is_busday(wanted, calendar.weekmask)
+    added = np.setdiff1d(np.union1d(also, wanted[unknown]), dates)
+    if len(added):
+        zone = str(calendar.tz)
+        clock = wall_clock(limits.ravel(), zone).reshape(limits.shape)
+        minutes = (clock - dates.astype(np.int64)[:, None] * DAY) // MINUTE
+        # Of the five sessions around a date, the second longest has the usual hours of its time.
+        near = np.clip(np.searchsorted(dates, added)[:, None] + np.arange(-2, 3), 0, len(dates) - 1)
+        lengths = np.argsort((minutes[:, 3] - minutes[:, 0])[near], axis=1)
+        regular = near[np.arange(len(added)), lengths[:, -2]]
+        readings = added.astype(np.int64)[:, None] * DAY + minutes[regular] * MINUTE
+        dates = np.append(dates, added)
+        limits = np.vstack([limits, instants(readings.ravel(), zone).reshape(readings.shape)])
+    order = np.argsort(dates)
+    order = order[(dates[order] >= wanted[0]) & (dates[order] <= wanted[-1])]
+    if not len(order):
+        raise DataError(f"{name} has no session near {wanted[_MARGIN]}. Check the dates.")
+    return dates[order], limits[order]
+
+
+def _from_limits(name: str, tz: str, dates: np.ndarray, limits: np.ndarray) -> Sessions:
     opens, closes = limits[:, ::2], limits[:, 1::2]
     real = closes > opens
-    length, open_seconds = (
-        float(np.quantile(width, 0.5, method="higher")) / SECOND
-        for width in (closes[:, -1] - opens[:, 0], (closes - opens).sum(axis=1))
-    )
     per_year = 365 if name == "24/7" else 252
     spans = (opens[real], closes[real], np.nonzero(real)[0])
-    return Sessions(name, tz, per_year, dates, *spans, length, open_seconds)
+    listed = Sessions(name, split_clock(tz)[0], per_year, dates, *spans, 0.0, 0.0)
+    return listed.take(np.arange(real.sum())).measured()
 
 
-def infer_sessions(time: np.ndarray, tz: str, bar: int = 0) -> Sessions:
-    """Make one session a calendar day over the hours that sorted times cover.
-
-    A day has the usual hours, unless its own ticks run beyond them or stop well short of them.
-    `bar` is the length of the bar that ends at each time.
-    """
-    days = np.arange(time[0] // DAY - 2, time[-1] // DAY + 3)
-    midnight = instants(days * DAY, tz)
-    edges = np.searchsorted(time, midnight, side="right" if bar else "left")
-    used = np.flatnonzero(np.diff(edges))
-    first, last = time[edges[used]] - bar, time[edges[used + 1] - 1]
-    base = days[used] * DAY
-    start = np.maximum((wall_clock(first, tz) - base) // MINUTE, 0)
-    end = np.clip(-((base - wall_clock(last, tz)) // MINUTE), start + 1, 1440)
-    usual_start = int(np.quantile(start, 0.25, method="lower"))
-    usual_end = max(int(np.quantile(end, 0.5, method="higher")), usual_start + 1)
-    slack = np.maximum(20, 5 * (end - start) / np.diff(edges)[used])
-    start = np.where(start - usual_start <= slack, np.minimum(start, usual_start), start)
-    end = np.where(usual_end - end <= slack, np.maximum(end, usual_end), end)
-    opens = np.minimum(instants(base + start * MINUTE, tz), first + bar)
-    closes = np.maximum(instants(base + end * MINUTE, tz), last)
-    usual = np.lexsort((start, end - start))[len(used) // 2]  # a day of median length
-    name = "-".join(f"{m // 60:02}:{m % 60:02}" for m in (start[usual], end[usual])) + INFERRED
-    length = 60.0 * float(end[usual] - start[usual])
-    dates = days[used].astype("datetime64[D]")
-    return Sessions(name, tz, 252, dates, opens, closes, np.arange(len(used)), length, length)
+def closed_limits(sessions: Sessions, closed: Sequence[int], clock: str) -> np.ndarray:
+    """Return the start and end of some daily closed hours, a row each time that they occur."""
+    dates = dates_around(int(sessions.open[0]), int(sessions.close[-1]))
+    return daily_limits(dates, closed, clock).reshape(-1, 2)
 
 
 def next_sessions(sessions: Sessions, count: int = 1) -> Sessions:
-    """Return the `count` sessions that follow the last of `sessions`.
+    """Return the `count` sessions that follow the last of `sessions`, with the same closed hours.
 
     Sessions given as hours or inferred from data know no holidays. They skip Saturdays and
     Sundays unless `sessions` holds one.
     """
     if count < 1:
         raise DataError(f"count must be at least 1, not {count}.")
-    name, last = session_name(sessions.name.removesuffix(INFERRED)), int(sessions.close[-1])
-    ahead = schedule(name, sessions.tz, last, last + (2 * count + 50) * DAY)
+    name, first = sessions.name.removesuffix(INFERRED), int(sessions.close[-1])
+    last = first + (2 * count + 50) * DAY
+    if sessions.hours:
+        dates = dates_around(first, last)
+        limits = daily_limits(dates, sessions.hours, sessions.clock)
+        ahead = _from_limits(name, sessions.tz, dates, limits)
+    else:
+        ahead = schedule(session_name(name), sessions.tz, first, last)
+    if sessions.closed:
+        ahead = ahead.without(*closed_limits(ahead, sessions.closed, sessions.clock).T)
     later = ahead.dates > sessions.dates[-1]
     if is_hours(name):
         weekday = ahead.index.day_of_week
         later &= (weekday < 5) | weekday.isin(sessions.index.day_of_week)
     days = np.flatnonzero(later)[:count]
     if len(days) < count:
-        raise DataError(f"The {name} calendar ends too soon: upgrade exchange_calendars.")
+        raise DataError(f"The {name} calendar lists too few sessions after {sessions.dates[-1]}.")
     chosen = ahead.take(np.flatnonzero(np.isin(ahead.day, days)))
     spans = {field: getattr(chosen, field) for field in ("dates", "open", "close", "day")}
     return replace(sessions, **spans)

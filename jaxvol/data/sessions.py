@@ -11,7 +11,9 @@ from jaxvol._util.saving import saveable
 from jaxvol.errors import DataError
 
 SECOND = 1_000_000_000
+MINUTE = 60 * SECOND
 DAY = 86_400 * SECOND
+DAY_MINUTES = DAY // MINUTE
 # A missing time, as NumPy and pandas store it.
 NAT = -(2**63)
 MAX_GRID = 50_000_000
@@ -60,6 +62,11 @@ class Sessions:
         day: For each span, its position in `dates`.
         length: Seconds from open to close of a regular session, breaks included.
         open_seconds: Seconds for which a regular session is open, breaks left out.
+        hours: Unless `name` tells them, the usual opens and closes in turn, as minutes from the
+            midnight that starts the session's date.
+        closed: The starts and ends in turn of the hours that the data showed to be closed, as
+            minutes from midnight.
+        clock: The zone whose midnights those two count from.
     """
 
     name: str
@@ -71,6 +78,9 @@ class Sessions:
     day: np.ndarray
     length: float
     open_seconds: float
+    hours: tuple[int, ...] = ()
+    closed: tuple[int, ...] = ()
+    clock: str = ""
 
     @property
     def seconds(self) -> np.ndarray:
@@ -122,3 +132,31 @@ class Sessions:
         return replace(
             self, dates=self.dates[days], open=self.open[spans], close=self.close[spans], day=day
         )
+
+    def without(self, starts: np.ndarray, ends: np.ndarray) -> "Sessions":
+        """Cut out stretches of time that are in order and apart, and measure a session anew."""
+        limit = np.iinfo(np.int64)
+        left_from, left_to = np.append(limit.min, ends), np.append(starts, limit.max)
+        first = np.searchsorted(left_to, self.open, side="right")
+        counts = np.searchsorted(left_from, self.close) - first
+        span = np.repeat(np.arange(len(counts)), counts)
+        left = first[span] + np.arange(len(span)) - (np.cumsum(counts) - counts)[span]
+        opens = np.maximum(self.open[span], left_from[left])
+        closes = np.minimum(self.close[span], left_to[left])
+        cut = replace(self.take(span), open=opens, close=closes)
+        return cut.take(np.flatnonzero(closes > opens)).measured()
+
+    def usual_day(self) -> "Sessions":
+        """Return the last of the sessions that come nearest to the regular length."""
+        off = np.abs(np.bincount(self.day, self.seconds) - self.open_seconds)
+        return self.take(np.flatnonzero(self.day == np.flatnonzero(off == off.min())[-1]))
+
+    def measured(self) -> "Sessions":
+        """Set `length` and `open_seconds` to those of the median session."""
+        firsts = np.searchsorted(self.day, np.arange(len(self.dates)))
+        lengths = (np.maximum.reduceat(self.close, firsts) - self.open[firsts]) / SECOND
+        length, open_seconds = (
+            float(np.quantile(seconds, 0.5, method="higher"))
+            for seconds in (lengths, np.bincount(self.day, self.seconds))
+        )
+        return replace(self, length=length, open_seconds=open_seconds)

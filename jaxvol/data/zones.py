@@ -10,13 +10,20 @@ from jaxvol.data.sessions import NAT, SECOND
 from jaxvol.errors import DataError
 
 QUARTER = 900 * SECOND  # clocks change on the quarter hour, so offsets are looked up by it
+_MOVED = re.compile(r"((?!Etc/)[A-Za-z_]+/[A-Za-z_/]+)([-+]1?\d)")
+
+
+def split_clock(tz: str) -> tuple[str, pd.Timedelta]:
+    """Split a clock such as "America/New_York+7" into its zone and how far it runs ahead of it."""
+    moved = _MOVED.fullmatch(tz)
+    return (moved[1], pd.Timedelta(hours=int(moved[2]))) if moved else (tz, pd.Timedelta(0))
 
 
 def zone_name(tz: object) -> str:
     """Return the name of a zone, checking that it exists."""
     name = re.sub(r"^(?=[-+]\d\d:\d\d$)", "UTC", str(getattr(tz, "key", tz)))
     try:
-        pd.Timestamp(0, tz="UTC").tz_convert(name or "?")
+        pd.Timestamp(0, tz="UTC").tz_convert(split_clock(name)[0] or "?")
     except (LookupError, ValueError, TypeError, OSError):
         raise DataError(
             f"{name!r} is not a time zone: use a name such as 'America/New_York' or 'UTC'."
@@ -50,15 +57,18 @@ def by_quarter(
 
 def wall_clock(time: np.ndarray, tz: str) -> np.ndarray:
     """Return what a zone's clocks read at the given instants."""
-    name = zone_name(tz)
-    return by_quarter(time, lambda utc: utc.tz_localize("UTC").tz_convert(name).tz_localize(None))
+    zone, ahead = split_clock(zone_name(tz))
+    return by_quarter(
+        time, lambda utc: utc.tz_localize("UTC").tz_convert(zone).tz_localize(None) + ahead
+    )
 
 
 def instants(clock: np.ndarray, tz: str, *, summer: bool = True) -> np.ndarray:
     """Return the instants of opening hours: a skipped time moves on, a repeated one is chosen."""
+    zone, ahead = split_clock(tz)
 
     def shift(local: pd.DatetimeIndex) -> pd.DatetimeIndex:
         ambiguous = np.full(len(local), summer)
-        return local.tz_localize(tz, ambiguous=ambiguous, nonexistent="shift_forward")
+        return (local - ahead).tz_localize(zone, ambiguous=ambiguous, nonexistent="shift_forward")
 
     return by_quarter(clock, shift)

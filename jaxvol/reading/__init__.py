@@ -1,1 +1,1 @@
-"""Files and frames to clean ticks. Rows pass through files, columns, times and cleaning."""
+"""Files and frames to clean ticks. Rows pass through files, columns, times, hours and cleaning."""

@@ -1,5 +1,7 @@
 """Tables of daily measures, such as realized variances."""
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -7,10 +9,12 @@ import pyarrow as pa
 from jaxvol.data.sessions import DAY, NAT
 from jaxvol.data.ticks import Columnar, Frame
 from jaxvol.errors import DataError
-from jaxvol.reading.columns import cells
-from jaxvol.reading.columns.names import TIME_ROLES, Columns, chosen_columns, matching
+from jaxvol.reading.columns import cells, vendors
+from jaxvol.reading.columns.headerless import name_columns
+from jaxvol.reading.columns.names import RANGE_ROLES, TIME_ROLES, Columns, chosen_columns, matching
+from jaxvol.reading.files.opening import frame_tables, open_tables
 from jaxvol.reading.files.sources import Paths, find_files
-from jaxvol.reading.files.tables import Table, Use, frame_table, open_tables
+from jaxvol.reading.files.tables import Table, Use
 from jaxvol.reading.findings import Findings, listing
 from jaxvol.reading.options import Options
 from jaxvol.reading.times import time_columns
@@ -22,6 +26,7 @@ def is_daily(paths: Paths) -> bool:
     """Tell from its first rows whether the first file has one row a day, and so holds no ticks."""
     table = open_tables(next(iter(find_files(paths))))[0]
     try:
+        _name_bars(table, Findings(table.name))
         found = _date_columns(table, {}, Findings(table.name))
         sample = {role: table.sample(column) for role, column in found.items()}
         time = time_columns.read_time(
@@ -33,7 +38,7 @@ def is_daily(paths: Paths) -> bool:
     for column in matching(table.names, "symbol")[:1]:
         rows["symbol"] = cells.labels(table.sample(column))
     rows = rows[time != NAT]
-    if not table.headed or not len(rows):
+    if not len(rows):
         return False
     return bool(rows.duplicated().mean() < 0.1 and (len(rows) > 2 or not np.any(time % DAY)))
 
@@ -66,13 +71,14 @@ def read_daily(
 
     Returns:
         The numeric columns as floats under lower-case names, indexed by increasing `date`.
-        Missing values are NaN, and nothing is rescaled.
+        Missing values are NaN, and nothing is rescaled. Bars also have `open`, `high`, `low`
+        and `close` under those names, whatever the file calls them.
     """
     Options(symbol=symbol, columns=columns, dayfirst=dayfirst, decimal=decimal)  # checks them
     if not set(columns or ()) <= set(_ROLES):
         raise DataError("columns of a daily table takes the keys 'date' and 'symbol' only.")
     if isinstance(source, Columnar | pd.Series):
-        tables = [frame_table(source)]
+        tables = frame_tables(source)
     else:
         tables = [table for path in find_files(source) for table in open_tables(path)]
     findings = Findings(tables[0].name + f" and {len(tables) - 1} more" * (len(tables) > 1))
@@ -101,6 +107,27 @@ def read_daily(
     return frame
 
 
+def _name_bars(table: Table, findings: Findings) -> None:
+    """Name the columns of a table without a header, which only bars can do without."""
+    if table.headed:
+        return
+    with suppress(DataError):
+        layout = vendors.recognise(table, None, Findings(""))
+        if not layout.unit or ":" in cells.as_text(table.sample(0))[0].as_py():
+            name_columns(table, layout, Options(), findings)
+    if not _bar_columns(table):
+        raise findings.error("it has no header. Add a first line of names, such as date,rv.")
+    table.names = ["" if name.isdecimal() else name for name in table.names]
+
+
+def _bar_columns(table: Table) -> dict[str, int]:
+    """Return the columns of the open, high, low and close, or none unless all four are there."""
+    found = {role: matching(table.names, role)[:1] for role in (*RANGE_ROLES, "price")}
+    if not all(found.values()):
+        return {}
+    return {role.replace("price", "close"): columns[0] for role, columns in found.items()}
+
+
 def _date_columns(
     table: Table, chosen: dict[str, int | None], findings: Findings
 ) -> dict[str, int]:
@@ -119,8 +146,7 @@ def _read(
 ) -> tuple[pd.DataFrame, np.ndarray]:
     if table.remark:
         findings.doubt(table.remark)
-    if not table.headed:
-        raise findings.error("it has no header. Add a first line of names, such as date,rv.")
+    _name_bars(table, findings)
     chosen = chosen_columns(table.names, columns, findings)
     dates = _date_columns(table, chosen, findings)
     symbol = chosen.get("symbol", next(iter(matching(table.names, "symbol")), None))
@@ -139,19 +165,29 @@ def _read(
         i: c for i, c in loaded.items() if i not in others and _is_measure(table.names[i], c)
     }
     data, undated = {}, np.zeros(len(time), dtype=bool)
-    for i, values in cells.numbers(measures, decimal, findings).items():
+    bars, read = _bar_columns(table), cells.numbers(measures, decimal, findings)
+    for i, values in read.items():
         name, known = "_".join(table.names[i].lower().split()), np.isfinite(values)
+        if bars and i not in bars.values() and not known.any():
+            continue  # such as volumes written as 1.2M
         if name in data:
             raise findings.error(f"two columns are named {listing([name])}. Rename one.")
         cells.report_unreadable(name, loaded[i], ~known, "a finite number", findings)
         data[name] = np.where(known, values, np.nan)[dated]
         undated |= known & ~dated
+    for name, i in bars.items():
+        if i in read and name not in data:
+            data[name] = np.where(np.isfinite(read[i]), read[i], np.nan)[dated]
     if not data or not dated.any():
         raise findings.error(f"no dated column of numbers was found among {listing(table.names)}.")
     if undated.any():
         findings.doubt(f"Rows that have values but no date ({undated.sum():,}) were left out.")
     index = pd.DatetimeIndex((time - time % DAY)[dated].view("datetime64[ns]"), name="date")
-    labels = np.full(len(time), "") if symbol is None else np.asarray(cells.labels(loaded[symbol]))
+    labels = (
+        np.full(len(time), table.symbol or "")
+        if symbol is None
+        else np.asarray(cells.labels(loaded[symbol]))
+    )
     return pd.DataFrame(data, index=index), labels[dated].astype(object)
 
 
@@ -177,6 +213,10 @@ def _one_symbol(
         return frame
     if symbol not in present:
         problem = "there are several symbols" if symbol is None else f"there is no {symbol!r}"
-        remedy = f"Choose symbol= among {listing(present)}." if present else "Leave symbol out."
+        remedy = (
+            f"Choose among {listing(present)}, as in symbol={present[0]!r}."
+            if present
+            else "Leave symbol out."
+        )
         raise findings.error(f"{problem}. {remedy}")
     return frame[labels == symbol]

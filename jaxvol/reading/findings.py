@@ -1,11 +1,12 @@
 """The record of what reading assumed, dropped and doubted."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from jaxvol.errors import DataError, DataWarning, warn
 
+NOTABLE_SHARE = 0.03  # of the rows; no rule drops more without saying so
 _MAX_WARNINGS = 8
 
 
@@ -21,14 +22,23 @@ def listing(names: Iterable[object], limit: int = 12) -> str:
     return ", ".join(shown[:limit]) + (f" and {len(shown) - limit} more" * (len(shown) > limit))
 
 
+def counted(count: int, noun: str) -> str:
+    """Write a number with its noun, in the plural unless it is one."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 @dataclass
 class Findings:
-    """Warnings are held back until reading has succeeded, so a refusal is the only message."""
+    """Warnings are held back until reading has succeeded, so a refusal is the only message.
+
+    `first_row` shows the input's first row as far as it has been understood, and ends a refusal.
+    """
 
     name: str
     dropped: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    first_row: Callable[[], str] | None = None
 
     def note(self, sentence: str) -> None:
         """Record an assumption, once."""
@@ -42,12 +52,14 @@ class Findings:
 
     def error(self, sentence: str) -> DataError:
         """Return an error that names the input."""
-        return DataError(f"{self.name}: {sentence}")
+        shown = f" The first row was read as: {self.first_row()}." if self.first_row else ""
+        return DataError(f"{self.name}: {sentence}{shown}")
 
     def absorb(self, other: "Findings") -> None:
         """Add the record of one file."""
         self.dropped.update(other.dropped)
         self.doubts += other.doubts
+        self.first_row = self.first_row or other.first_row
         for sentence in other.notes:
             self.note(sentence)
 

@@ -15,6 +15,7 @@ from jaxvol.reading.files.sources import Paths
 SWITCHES = (
     "repeated",
     "halted",
+    "closed_hours",
     "corrected",
     "condition",
     "crossed",

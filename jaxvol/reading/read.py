@@ -1,7 +1,7 @@
 """Files and frames to clean ticks, for one asset or many."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,11 +12,13 @@ import pandas as pd
 from jaxvol.data.ticks import Columnar, Frame, PanelOptions, ReadOptions, Ticks
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.reading.columns import vendors
+from jaxvol.reading.columns.kinds import KINDS
 from jaxvol.reading.columns.names import ROLES, Columns, normal
 from jaxvol.reading.columns.raw_rows import RawRows, read_parts
 from jaxvol.reading.columns.roles import LabelledTable, label_tables
+from jaxvol.reading.files.opening import frame_tables, open_tables
 from jaxvol.reading.files.sources import SUFFIXES, Paths, find_files
-from jaxvol.reading.files.tables import Table, frame_table, open_tables
+from jaxvol.reading.files.tables import Table
 from jaxvol.reading.findings import Findings, listing
 from jaxvol.reading.options import Options
 from jaxvol.reading.rows_to_ticks import rows_to_ticks
@@ -47,10 +49,11 @@ def read_ticks(
 
     Args:
         paths: A path, a list, a glob or a folder: delimited text (plain, gzip, zip, zstd, bzip2 or
-            xz), Parquet, Feather or xlsx.
+            xz), JSON, Parquet, Feather or xlsx.
         session: An exchange_calendars code, "24/7", "fx", or hours such as "09:00-17:30" in `tz`.
             By default the format's own, or else one session a day over the hours of the data.
-        tz: The zone of times that carry none. By default the format's, or else the session's.
+        tz: The zone of times that carry none. By default the header's, the format's, or else
+            the session's. "America/New_York+7" is a clock that runs 7 hours ahead of that zone.
         symbol: The asset to pick if the files hold several, or its name if they give none.
         format: A vendor such as "taq" or "lobster", or "generic". By default it is recognised.
         columns: Names or positions of columns by role, such as `{"time": "TS", "price": 3}`.
@@ -84,16 +87,21 @@ def read_ticks(
         clean,
     )
     labelled = label_tables(_open(find_files(paths)), options)
-    if symbol is not None:  # among files without a column of symbols, it picks by name
-        groups = group_assets(paths).items()
-        named = {path for name, group in groups if _same(name, symbol) for path in group}
-        picked = [one for one in labelled if one.table.source and one.table.source.path in named]
-        labelled = (
-            picked + [p for p in labelled if "symbol" in p.roles and p not in picked]
-            if picked
-            else labelled
-        )
-    return _read_one(labelled, options)
+    return read_one(pick_by_name(labelled, paths, options.symbol), options)
+
+
+def pick_by_name(
+    labelled: list[LabelledTable], paths: Paths, symbol: str | None
+) -> list[LabelledTable]:
+    """Among files without a column of symbols, keep those that are named after the symbol."""
+    if symbol is None:
+        return labelled
+    groups = group_assets(paths).items()
+    named = {path for name, group in groups if _same(name, symbol) for path in group}
+    picked = [one for one in labelled if one.table.source and one.table.source.path in named]
+    if not picked:
+        return labelled
+    return picked + [one for one in labelled if "symbol" in one.roles and one not in picked]
 
 
 def read_frame(frame: Frame, **options: Unpack[ReadOptions]) -> Ticks:
@@ -101,7 +109,7 @@ def read_frame(frame: Frame, **options: Unpack[ReadOptions]) -> Ticks:
     if isinstance(frame, pd.Series) and normal(str(frame.name)) not in ROLES["price"]:
         frame = frame.rename("price")
     settings = Options(**options)
-    return _read_one(label_tables([frame_table(frame)], settings), settings)
+    return read_one(label_tables(frame_tables(frame), settings), settings)
 
 
 def read_panel(
@@ -118,10 +126,17 @@ def read_panel(
     """
     settings = Options(**options)
     if isinstance(paths, Columnar):
-        groups: Iterable[tuple[str, list[Table]]] = [("frame", [frame_table(paths)])]
+        groups: Iterable[tuple[str, list[Table]]] = [("frame", frame_tables(paths))]
     else:
         files = paths if isinstance(paths, Mapping) else group_assets(paths)
         groups = ((name, _open(find_files(group))) for name, group in files.items())
+    return read_groups(groups, symbol, settings)
+
+
+def read_groups(
+    groups: Iterable[tuple[str, list[Table]]], symbol: str | Iterable[str] | None, settings: Options
+) -> dict[str, Ticks]:
+    """Do the work of `read_panel` on the tables of each group of files."""
     wanted = [symbol] if isinstance(symbol, str) else None if symbol is None else list(symbol)
     assets: dict[str, list[RawRows]] = defaultdict(list)
     seen = set()
@@ -190,21 +205,34 @@ def _open(files: Iterable[Path]) -> list[Table]:
     return [table for path in files for table in open_tables(path)]
 
 
-def _read_one(labelled: list[LabelledTable], options: Options) -> Ticks:
+def read_one(labelled: list[LabelledTable], options: Options) -> Ticks:
+    """Read labelled tables that hold one asset, or the one that `options` picks."""
+    if options.symbol is not None:  # any part of a contract's name picks it, if it is unique
+        wanted = options.symbol.casefold()
+        alike = {name for one in labelled if wanted in (name := one.format.contract).casefold()}
+        if len(alike) == 1 and (contract := alike.pop()):
+            labelled = [one for one in labelled if one.format.contract == contract]
+            options = replace(options, symbol=contract)
     parts = _read_parts(labelled, options)
-    symbols = sorted({part.symbol for part in parts if part.symbol})
+    rows: Counter[str] = Counter()
+    for part in (part for part in parts if part.symbol):
+        rows[str(part.symbol)] += len(part.rows["time"])
+    symbols = sorted(rows)
     findings = Findings(_name(parts))
+    choose = f"Choose one, such as symbol={max(symbols, key=rows.__getitem__, default='')!r}"
     if options.symbol is not None and symbols:
         matches = [s for s in symbols if s == options.symbol] or [
             s for s in symbols if _same(s, options.symbol)
         ]
         if len(matches) != 1:
-            raise findings.error(f"there is no symbol {options.symbol!r} among {listing(symbols)}.")
+            raise findings.error(
+                f"there is no symbol {options.symbol!r} among {listing(symbols)}. {choose}."
+            )
         parts = [part for part in parts if part.symbol in (matches[0], None)]
     elif len(symbols) > 1:
         raise findings.error(
-            f"there are {len(symbols):,} symbols: {listing(symbols)}. Choose one with symbol=, "
-            "or use read_panel."
+            f"there are {len(symbols):,} symbols: {listing(symbols)}. {choose}, which has the "
+            "most rows, or use read_panel."
         )
     quotes = options.quotes
     if quotes is not None and not isinstance(quotes, Ticks):
@@ -229,11 +257,11 @@ def _for_quotes(options: Options) -> PanelOptions:
 def _read_parts(labelled: list[LabelledTable], options: Options) -> list[RawRows]:
     """Read the tables of one kind. A file whose dates are ambiguous follows the others."""
     kinds = {one.kind for one in labelled}
-    preferred = ("quotes",) if options.source == "mid" else ("trades", "bars", "quotes")
+    preferred = ("quotes", "quote bars") if options.source == "mid" else KINDS
     kind = next((kind for kind in preferred if kind in kinds), None)
-    if kind is None or (kind == "quotes" and options.source == "trades"):
+    if kind is None or (kind.startswith("quote") and options.source == "trades"):
         raise labelled[0].findings.error(
-            f"source={options.source!r} does not suit it, since it holds {labelled[0].kind} only. "
+            f"the source {options.source!r} does not suit it: it holds {labelled[0].kind} only. "
             "Leave source out, or name the columns with columns=."
         )
     chosen = [one for one in labelled if one.kind == kind]
@@ -241,7 +269,7 @@ def _read_parts(labelled: list[LabelledTable], options: Options) -> list[RawRows
         hint = " Pass source='mid' to use quotes, or quotes= to check trades against them."
         chosen[0].findings.note(
             f"The files of {kind} were read, and not those of {others}."
-            + hint * ("quotes" in others)
+            + (hint if "quote" in others else "")
         )
     parts: dict[int, list[RawRows]] = {}
     ambiguous: dict[int, DataError] = {}
@@ -267,7 +295,9 @@ def _name(parts: list[RawRows]) -> str:
 def _finish(parts: list[RawRows], options: Options, quotes: Ticks | None, asset: str = "") -> Ticks:
     findings = Findings(_name(parts) + f" ({listing([asset])})" * bool(asset))
     if len({part.kind for part in parts}) > 1:
-        raise findings.error("its files hold different kinds of price. Choose one with source=.")
+        raise findings.error(
+            "its files hold different kinds of price. Pass source='trades' or source='mid'."
+        )
     if quotes is not None and quotes.kind != "quotes":
         raise findings.error(f"quotes= needs quotes, and was given {quotes.kind}.")
     ticks = rows_to_ticks(parts, options, findings, quotes)

@@ -3,20 +3,27 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from pandas.api.types import union_categoricals
 
 from jaxvol.data import calendars, zones
 from jaxvol.data.sessions import DAY, NAT, Sessions
 from jaxvol.data.ticks import Ticks
 from jaxvol.reading.cleaning import misreadings
-from jaxvol.reading.cleaning.ordering import sort_rows, take
+from jaxvol.reading.cleaning.ordering import sort_rows, undo_running_total
 from jaxvol.reading.cleaning.rules import Cleaner
-from jaxvol.reading.columns.raw_rows import RawRows, Rows
+from jaxvol.reading.columns.formats import Format
+from jaxvol.reading.columns.raw_rows import NOT_INTRADAY, RawRows, Rows, some_price
 from jaxvol.reading.findings import Findings
+from jaxvol.reading.hours import coverage
+from jaxvol.reading.hours.activity import activity, moves
+from jaxvol.reading.hours.closed import close_idle_hours
+from jaxvol.reading.hours.inferred import infer_sessions, named, runs_all_week
+from jaxvol.reading.hours.unlisted_days import add_unlisted_days
+from jaxvol.reading.hours.wrong_zone import ZoneCheck
 from jaxvol.reading.options import Options
 from jaxvol.reading.times import bar_ends
 from jaxvol.reading.times.local_times import localize
+from jaxvol.reading.times.placing import Placement, place_in_time
 
 _TIE_RULES = {
     "median": "Rows with one stamp were merged at their median price, with sizes summed.",
@@ -31,41 +38,20 @@ def rows_to_ticks(
     kind, layout = parts[0].kind, parts[0].format
     for part in parts:
         findings.absorb(part.findings)
-    if options.bar_stamp and kind != "bars":
-        raise findings.error(f"bar_stamp is for bars, and these are {kind}: leave it out.")
     if quotes is not None and kind != "trades":
         raise findings.error(f"quotes= is for checking trades, and these are {kind}: leave it out.")
     session = options.session or _implied_session(parts, findings)
-    tz, naive_zone = _place_in_time(parts, session, options, findings)
+    placement = place_in_time(parts, session, options, findings)
     if len(parts) > 1 and not all(part.symbol or "venue" in part.rows for part in parts):
         misreadings.check_files_agree(parts)
 
     data = Cleaner(_join(parts, findings), kind, options, findings)
-    data.drop("missing", data.rows["time"] == NAT)
-    steps_back, repeated = sort_rows(data.rows)
-    if steps_back:
-        findings.note(f"Time stepped back {steps_back:,} times, so the rows were sorted.")
-    if repeated is not None:
-        data.drop("repeated", repeated)
-    data.drop_flagged("not_a_trade", "halted")
-    data.drop_bad_prices()
-    _require_two(data)
-
-    first, last = data.rows["time"][[0, -1]].tolist()
-    hours = None if session is None else calendars.schedule(session, tz, first, last)
-    bar = _end_bars(data, hours, tz, options.bar_stamp or layout.bar_stamp) if kind == "bars" else 0
-    if hours is None:
-        hours = calendars.infer_sessions(data.rows["time"], tz, bar or int(kind == "bars"))
-        findings.note(
-            f"No session was given, so each calendar day in {tz} is one session over the hours "
-            f"that its data cover, usually {hours.name.removesuffix(calendars.INFERRED)}."
-        )
-        if np.any(hours.index.day_of_week == 5):
-            findings.note("A year counts 252 sessions. For a market that never closes, use '24/7'.")
-    advice = misreadings.describe_outside(data.rows["time"], hours, naive_zone)
-    before = len(data)
-    data.drop("outside_session", _outside(data, hours, bar), advice)
-    outside = 1 - len(data) / before
+    _put_in_order(data)
+    if all(part.may_be_total for part in parts) and undo_running_total(data.rows):
+        findings.note("The volume is each day's running total, so sizes are its increases.")
+    _find_grid(data)
+    placement, wrong_zone = _check_zone(data, session, placement, layout)
+    hours = _settle_hours(data, session, placement, layout, wrong_zone)
     hours = hours.take(np.flatnonzero(np.diff(data.offsets(hours))))
 
     data.keep_venue(layout.full_book)
@@ -86,11 +72,25 @@ def rows_to_ticks(
     rows = {name: np.require(data.rows.pop(name), requirements=["C", "W"]) for name in [*data.rows]}
     time, price = rows.pop("time"), rows.pop("price")
     symbol = next((part.symbol for part in parts if part.symbol), options.symbol)
-    ticks = Ticks(
-        time, price, hours, np.unique(offsets), rows, kind, symbol, dict(findings.dropped)
-    )
-    misreadings.check_result(ticks, outside, advice, findings)
+    dropped = dict(findings.dropped)
+    ticks = Ticks(time, price, hours, np.unique(offsets), rows, data.kind, symbol, dropped)
+    if not wrong_zone:
+        coverage.check_filled(ticks, data.step, data.bar, placement.hours_zone, findings)
+    misreadings.check_leaps(ticks, findings)
     return replace(ticks, notes=tuple(findings.notes))
+
+
+def _put_in_order(data: Cleaner) -> None:
+    data.drop("missing", data.rows["time"] == NAT)
+    steps_back, repeated = sort_rows(data.rows)
+    if steps_back:
+        data.findings.note(f"Time stepped back {steps_back:,} times, so the rows were sorted.")
+    if repeated is not None:
+        data.drop("repeated", repeated)
+    data.drop_flagged("not_a_trade", "halted")
+    misreadings.check_above_zero(data.rows, data.findings)
+    data.drop_bad_prices()
+    _require_two(data)
 
 
 def _require_two(data: Cleaner) -> None:
@@ -103,92 +103,15 @@ def _require_two(data: Cleaner) -> None:
 
 
 def _implied_session(parts: list[RawRows], findings: Findings) -> str | None:
-    implied = set()
-    for part in parts:
-        layout = part.format
-        by_venue = layout.venue_sessions and "venue" in part.rows
-        implied.add(
-            layout.venue_sessions.get(part.rows["venue"][0]) if by_venue else layout.session
-        )
+    implied = {part.implied_session for part in parts}
     if len(implied) > 1:
+        example = min(filter(None, implied))
         raise findings.error(
-            "the files' formats imply different sessions. Choose one with session=."
+            f"the files' formats imply different sessions. Choose one, such as session={example!r}."
         )
     if session := implied.pop():
-        findings.note(f"The format implies session={session!r}.")
+        findings.note(f"The format implies the session {session!r}.")
     return session
-
-
-def _place_in_time(
-    parts: list[RawRows], session: str | None, options: Options, findings: Findings
-) -> tuple[str, str | None]:
-    """Turn every part's times into instants. Return the reporting zone and that of naive stamps."""
-    some_time = max(int(part.rows["time"].max()) for part in parts)
-    if some_time == NAT:
-        raise findings.error("the time column is empty. Name another with columns={'time': NAME}.")
-    own = None if session is None else calendars.session_zone(session, some_time)
-    named = next(filter(None, (part.zone or part.format.tz for part in parts)), None)
-    tz = own or options.tz or (zones.zone_name(named) if named and session != "24/7" else "UTC")
-    aware = [part.utc or part.zone is not None for part in parts]
-    if all(aware) and options.tz:
-        tz = options.tz
-        findings.note(f"The times carry their own zone; they are reported in {tz}.")
-    if any(aware) and not (own or options.tz):
-        vague = (named or "UTC").startswith(("UTC", "+", "-"))
-        if session and calendars.is_hours(session) and vague and not parts[0].format.tz:
-            raise findings.error(f"session={session!r} needs the zone of those hours: pass tz=.")
-        if not all(aware):
-            raise findings.error("some files' times have a zone and others' have none: pass tz=.")
-    naive_zone = None
-    for part in parts:
-        rows, time = part.rows, part.rows["time"]
-        if _is_newest_first(time):
-            take(rows, slice(None, None, -1))
-            findings.note("The rows ran from newest to oldest, and were reversed.")
-        if part.from_open:
-            rows["time"] = _count_from_open(rows["time"], session, tz, findings)
-        elif not part.utc:
-            if _dates_only(time[:: len(time) // 10_000 + 1]):
-                raise findings.error(
-                    "the times are dates without a time of day. Ticks or intraday bars are needed: "
-                    "name their time with columns=, or read daily measures with read_daily."
-                )
-            stated = part.zone or options.tz or part.format.tz
-            naive_zone = zones.zone_name(stated or tz)
-            if stated or own or session == "24/7":
-                findings.note(f"Times without a zone were read as {naive_zone}.")
-            else:
-                findings.note("The times have no zone. They are kept as written, and labelled UTC.")
-            if part.format.caution and session and not stated:
-                findings.doubt(f"{part.format.caution} They were read as {naive_zone}.")
-            rows["time"] = localize(rows["time"], naive_zone, findings)
-    return tz, naive_zone
-
-
-def _dates_only(time: np.ndarray) -> bool:
-    known = time[time != NAT]
-    return len(known) > 1 and not np.any(known % DAY)
-
-
-def _is_newest_first(time: np.ndarray) -> bool:
-    back, forth = np.count_nonzero(time[1:] < time[:-1]), np.count_nonzero(time[1:] > time[:-1])
-    return bool(back > 9 * forth)
-
-
-def _count_from_open(
-    time: np.ndarray, session: str | None, tz: str, findings: Findings
-) -> np.ndarray:
-    known = time != NAT
-    if session is None or not known.any():
-        raise findings.error(
-            "its minutes count from the open, so say when that is, as in session='XNYS' or "
-            "session='09:00-17:30'."
-        )
-    findings.note("Minutes were counted from each session's open.")
-    hours = calendars.schedule(session, tz, int(time[known].min()), int(time.max()))
-    opens = hours.open[np.searchsorted(hours.day, np.arange(len(hours.dates)))]
-    day = pd.Index(hours.dates.astype(np.int64)).get_indexer(time // DAY)
-    return np.where(known & (day >= 0), opens[day] + time % DAY, NAT)
 
 
 def _join(parts: list[RawRows], findings: Findings) -> Rows:
@@ -211,24 +134,104 @@ def _join(parts: list[RawRows], findings: Findings) -> Rows:
     return joined
 
 
-def _end_bars(data: Cleaner, hours: Sessions | None, tz: str, stamp: str | None) -> int:
-    length = bar_ends.bar_length(data.rows["time"])
-    if length >= DAY:
-        raise data.findings.error("these are daily bars, and ticks or intraday bars are needed.")
-    shift = bar_ends.shift_to_end(data.rows["time"], length, stamp, hours, tz, data.findings)
-    data.rows["time"] = data.rows["time"] + shift
-    return length
+def _find_grid(data: Cleaner) -> None:
+    """Set the step of the times' grid. Prices that fill one are closes, unless told otherwise."""
+    options, time = data.options, data.rows["time"]
+    if data.kind == "bars":
+        data.step = bar_ends.bar_length(time)
+        if not data.step and options.bar_stamp == "start":
+            raise data.findings.error(
+                "the bars have no fixed length, so their ends are unknown. Stamp those."
+            )
+    else:
+        data.step, is_filled = bar_ends.grid_step(time)
+        as_trades = options.source or options.ties or options.quotes is not None
+        if data.kind == "trades" and is_filled and not as_trades and "bid" not in data.rows:
+            data.kind, data.keeps_stamps = "bars", options.bar_stamp is None
+        elif options.bar_stamp:
+            raise data.findings.error(
+                f"bar_stamp is for bars, and these are {data.kind}: leave it out."
+            )
+    if data.step >= DAY:
+        raise data.findings.error(f"there is one row a day. {NOT_INTRADAY}")
 
 
-def _outside(data: Cleaner, hours: Sessions, bar: int) -> np.ndarray:
-    """Flag rows outside every span. Both the open and the close are inside."""
+def _check_zone(
+    data: Cleaner, session: str | None, placement: Placement, layout: Format
+) -> tuple[Placement, str]:
+    """Correct a vendor's zone if the data show it to be wrong, or else say which would fit."""
+    may_correct = bool(layout.other_zones and placement.naive and not data.options.tz)
+    probe = session or (layout.likely_session if may_correct else None)
+    if probe is None or probe == "24/7":
+        if probe and may_correct and layout.caution:
+            data.findings.doubt(f"{layout.caution} Pass tz={placement.written!r}, or another zone.")
+        return placement, ""
+    stamp, reach = data.options.bar_stamp or layout.bar_stamp, (0, 0)
+    if data.kind == "bars" and not data.keeps_stamps:
+        reach = (0 if stamp == "start" else data.step, 0 if stamp == "end" else data.step)
+    check = ZoneCheck.of(data.rows, data.step, reach, probe, placement)
+    if may_correct and not calendars.is_hours(probe):
+        zone = check.vendors_zone(layout, data.findings, doubt=session is not None)
+        if zone != placement.written:
+            readings = zones.wall_clock(data.rows["time"], placement.written)
+            data.rows["time"] = localize(readings, zone, data.findings)
+            data.drop("missing", data.rows["time"] == NAT)
+            sort_rows(data.rows)
+            return placement._replace(tz=placement.own or zone, written=zone), ""
+    elif may_correct and layout.caution:
+        data.findings.doubt(f"{layout.caution} Pass tz={placement.written!r}, or another zone.")
+    return placement, check.advice(data.rows["time"], layout) if session else ""
+
+
+def _settle_hours(
+    data: Cleaner, session: str | None, placement: Placement, layout: Format, wrong_zone: str
+) -> Sessions:
+    """Find the open hours, move bars to their ends, and drop the rows outside the hours."""
+    findings, tz = data.findings, placement.tz
+    first, last = data.rows["time"][[0, -1]].tolist()
+    if session is None:
+        traded = data.rows["time"][moves(some_price(data.rows))]
+        if runs_all_week(activity(traded, data.step), tz):
+            findings.note("No session was given, and the data run all week, so it is '24/7'.")
+            session = "24/7"
+    hours = None if session is None else calendars.schedule(session, tz, first, last)
+    if data.kind == "bars":
+        _end_bars(data, hours, tz, data.options.bar_stamp or layout.bar_stamp)
     time = data.rows["time"]
-    starts, stops = data.offsets(hours)[:-1], np.searchsorted(time, hours.close, side="right")
-    outside = np.ones(len(time), dtype=bool)
-    for start, stop in zip(starts, stops, strict=True):
-        outside[start:stop] = False
-    if bar:  # a last bar that the close cuts short ends at the close
-        last = np.minimum(stops, len(time) - 1)
-        cut = outside[last] & (time[last] > hours.close) & (time[last] - bar < hours.close)
-        time[last[cut]], outside[last[cut]] = hours.close[cut], False
-    return outside
+    if hours is None:
+        hours = infer_sessions(time, data.step, data.bar, tz, findings)
+    elif not wrong_zone:
+        hours = add_unlisted_days(
+            time, some_price(data.rows), data.bar, hours, placement.hours_zone, findings
+        )
+    outside = data.outside(hours)
+    advice = coverage.check_outside(time, outside, data.bar, hours, placement, wrong_zone, findings)
+    data.drop("outside_session", outside, advice)
+    if data.options.applies("closed_hours") and not wrong_zone:
+        listed = hours
+        hours = close_idle_hours(data.rows["time"], data.step, data.bar, hours, placement, findings)
+        if session is not None:
+            coverage.check_mostly_open(listed, hours, placement.hours_zone, findings)
+    if hours.name.endswith(calendars.INFERRED):
+        hours = named(hours)
+        findings.note(
+            "No session was given, so each day of trading is one session over the hours that its "
+            f"data cover, usually {hours.name.removesuffix(calendars.INFERRED)} in {hours.tz}. "
+            f"A year counts {hours.per_year}."
+        )
+    return hours
+
+
+def _end_bars(data: Cleaner, hours: Sessions | None, tz: str, stamp: str | None) -> None:
+    time = data.rows["time"]
+    if data.keeps_stamps:
+        data.bar = data.step if bar_ends.ends_bars(time, data.step, hours, tz) else 0
+        data.findings.note(
+            f"The prices lie on a grid of {bar_ends.spoken(data.step)}, so they count as closes. "
+            "If each is stamped at its bar's start, pass bar_stamp='start'."
+        )
+        return
+    data.rows["time"] = time + bar_ends.shift_to_end(
+        time, data.step, stamp, hours, tz, data.findings
+    )
+    data.bar = data.step or 1

@@ -93,5 +93,6 @@ def test_arrays_are_checked():
     ("path", "tick"),
     [("ibm-1990s/ibm_1990_trades_quotes.csv.gz", 0.125), ("taq/sampleTDataRaw.csv.gz", 0.01)],
 )
+@pytest.mark.filterwarnings("ignore:.*changed the five-minute variance")  # bad prints of IBM
 def test_real_ticks(shared, path, tick):
     assert jv.price_changes(jv.read_ticks(shared / "data" / path, session="XNYS")).tick_size == tick

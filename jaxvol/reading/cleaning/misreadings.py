@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxvol.data.sessions import NAT, SECOND, Sessions
+from jaxvol.data.sessions import NAT
 from jaxvol.data.ticks import Ticks
-from jaxvol.reading.columns.raw_rows import RawRows
+from jaxvol.reading.columns.raw_rows import HUGE, RawRows, Rows, some_price
 from jaxvol.reading.findings import Findings
 
 _SAMPLE = 50_000
@@ -35,8 +35,7 @@ def check_files_agree(parts: list[RawRows]) -> None:
 def _between(part: RawRows, first: int, last: int) -> np.ndarray:
     rows = part.rows
     inside = np.flatnonzero((rows["time"] >= first) & (rows["time"] <= last))[:_SAMPLE]
-    price = rows["price" if "price" in rows else "bid"]
-    return rows["time"][inside] ^ price[inside].view(np.int64)
+    return rows["time"][inside] ^ some_price(rows)[inside].view(np.int64)
 
 
 def check_one_asset(price: np.ndarray, findings: Findings) -> None:
@@ -58,43 +57,28 @@ def check_one_asset(price: np.ndarray, findings: Findings) -> None:
         findings.doubt(problem)
 
 
-def describe_outside(time: np.ndarray, hours: Sessions, zone: str | None) -> str:
-    """Say how the data's hours differ from the session's. `zone` is that of naive stamps."""
-    local = hours.localize(time[:: len(time) // 5000 + 1])
-    minutes = np.quantile(local.hour * 60 + local.minute, [0.02, 0.98]).astype(int)
-    first, last = (f"{m // 60:02}:{m % 60:02}" for m in minutes)
-    day = hours.day == hours.day[len(hours.day) // 2]
-    opens, closes = hours.localize(np.array([hours.open[day][0], hours.close[day][-1]]))
-    covering = f"{minutes[0] // 60:02}:00-{minutes[1] // 60 + 1:02}:00"
-    cause = f"pass another session, such as session={covering!r}"
-    if zone is not None:
-        cause = (
-            f"times were read as {zone}. If that is wrong pass tz= (often 'UTC'), or else {cause}"
-        )
-    if not np.isin(local.tz_localize(None).to_numpy("datetime64[D]"), hours.dates).any():
-        return f"{hours.name} is closed on {local[0]:%A %Y-%m-%d}: check the dates and session=."
-    return (
-        f"The data run from {first} to {last} and {hours.name} from {opens:%H:%M} to "
-        f"{closes:%H:%M} in {hours.tz}; {cause}."
+def check_above_zero(rows: Rows, findings: Findings) -> None:
+    """Refuse prices that move through zero, unlike the stray ones that mark a missing price."""
+    price = rows["price" if "price" in rows else "ask"]
+    if not np.any(price < 0):
+        return
+    price = price[np.abs(price) < HUGE]
+    steps, below = np.abs(np.diff(price)), (price[1:] < 0) | (price[:-1] < 0)
+    near_zero, elsewhere = (steps[some & (steps > 0)] for some in (below, ~below))
+    is_path = len(near_zero) and (
+        np.median(near_zero) < 10 * np.median(elsewhere) if len(elsewhere) else np.all(price <= 0)
     )
+    if is_path and len(np.unique(price[price < 0])) > 1:
+        raise findings.error(
+            f"the prices pass through zero: {np.mean(price < 0):.1%} are negative, down to "
+            f"{price.min():g}. Spreads, back-adjusted futures and price changes have no log "
+            "returns. Use the prices of one contract, or a series that is adjusted by ratio."
+        )
 
 
-def check_result(ticks: Ticks, outside: float, advice: str, findings: Findings) -> None:
-    """Warn of sessions that are mostly empty, and of moves too large to believe."""
-    sessions, firsts, lasts = ticks.sessions, ticks.offsets[:-1], ticks.offsets[1:] - 1
-    covered = np.bincount(sessions.day, (ticks.time[lasts] - ticks.time[firsts]) / SECOND)
-    share = covered / np.bincount(sessions.day, sessions.seconds)
-    if outside > 0.5 or (outside > 0.1 and np.median(share) < 0.9):
-        findings.doubt(
-            f"{outside:.0%} of the rows lie outside the sessions and were dropped. {advice}"
-        )
-    if len(thin := np.flatnonzero(share < 0.5)):
-        worst = thin[share[thin].argmin()]
-        findings.doubt(
-            f"In {len(thin)} of {len(share)} sessions the data cover less than half of the open "
-            f"hours ({share[worst]:.1%} on {sessions.dates[worst]}). Models extrapolate over the "
-            "rest: drop those days, or give the hours covered, as in session='09:30-11:00'."
-        )
+def check_leaps(ticks: Ticks, findings: Findings) -> None:
+    """Warn of moves too large to believe."""
+    sessions, firsts = ticks.sessions, ticks.offsets[:-1]
     price = ticks.price
     if np.all(np.maximum.reduceat(price, firsts) / 2 <= np.minimum.reduceat(price, firsts)):
         return

@@ -5,8 +5,12 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.run_lengths import run_starts
+from jaxvol.data.sessions import DAY
 from jaxvol.reading.columns.cells import BLOCK
 from jaxvol.reading.columns.raw_rows import Rows
+
+_FEWEST_RISES = 20  # in a row, that chance does not give
 
 
 def take(rows: Rows, index: np.ndarray | slice) -> None:
@@ -70,6 +74,23 @@ def _passes(time: np.ndarray, order: np.ndarray, back: np.ndarray) -> tuple[np.n
     mixed[stamp[starts]] = True
     suspects = np.flatnonzero(mixed[stamp])
     return suspects, np.searchsorted(starts, suspects, side="right")
+
+
+def undo_running_total(rows: Rows) -> bool:
+    """If sorted sizes rise through each day, replace them by their increases, and say so."""
+    if "size" not in rows:
+        return False
+    change = np.diff(rows["size"], prepend=0.0)
+    rises, falls = int(np.sum(change > 0)), int(np.sum(change < 0))
+    if (
+        rises < max(_FEWEST_RISES, 5 * falls)
+        or falls > len(run_starts(rows["time"] // DAY)) + rises // 100
+    ):
+        return False
+    # A total starts anew far below the last; a small fall is a row out of order.
+    is_reset = change < -rows["size"]
+    rows["size"] = np.where(is_reset, rows["size"], change.clip(0))
+    return True
 
 
 def merge_ties(rows: Rows, median: bool) -> int:

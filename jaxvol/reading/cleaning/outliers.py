@@ -9,6 +9,8 @@ WINDOW = 25  # ticks on each side from which the local size of a move is taken
 FLOOR = 1e-3  # no log price this close to its neighbours is an outlier
 LONELY = 0.05  # the least deviation that counts when there are neighbours on one side only
 _EDGE = 3.0  # the first and last tick of a span must deviate this much more
+_RETURN = 0.25  # of a spike's height: how far the prices around it may differ
+_ABSURD = 0.5  # a move of the log price between two closes that is no step of a fall
 _CHUNK = 2**15
 
 
@@ -45,6 +47,26 @@ def find_outliers(price: np.ndarray, offsets: np.ndarray, multiple: float) -> np
             rows = suspects[at : at + _CHUNK]
             flagged[left + _confirmed(x, rows, first, last, limit, multiple)] = True
     return flagged
+
+
+def only_spikes(price: np.ndarray, flagged: np.ndarray) -> np.ndarray:
+    """Keep the flags of runs that the price leaps into, and leaps back from to where it was.
+
+    Between closes there is time for a real fall and its recovery, but those take steps or stop
+    part of the way.
+    """
+    edges = np.flatnonzero(np.diff(flagged, prepend=False, append=False))
+    spikes = flagged.copy()
+    for start, stop in edges.reshape(-1, 2):
+        if start and stop < len(price):
+            x = np.log(price[max(start - SIDE, 0) : stop + SIDE])
+            first = min(start, SIDE)
+            before, run, after = np.split(x, [first, first + stop - start])
+            around = [np.median(before), before[-1], after[0], np.median(after)]
+            heights = np.abs(run - before[-1])
+            is_leap = heights.min() > min((1 - _RETURN) * heights.max(), _ABSURD)
+            spikes[start:stop] = is_leap and np.ptp(around) < _RETURN * heights.min()
+    return spikes
 
 
 def _middle(table: np.ndarray) -> np.ndarray:

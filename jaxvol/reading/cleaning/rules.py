@@ -1,62 +1,124 @@
 """The cleaning rules of Barndorff-Nielsen, Hansen, Lunde and Shephard (2009), on sorted rows."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
-from jaxvol.data.sessions import Sessions
+from jaxvol.data.sessions import MINUTE, SECOND, Sessions
 from jaxvol.data.ticks import Ticks
 from jaxvol.reading.cleaning.ordering import keep, merge_ties
-from jaxvol.reading.cleaning.outliers import find_outliers
-from jaxvol.reading.columns.raw_rows import Rows
-from jaxvol.reading.findings import Findings, listing
+from jaxvol.reading.cleaning.outliers import find_outliers, only_spikes
+from jaxvol.reading.columns.raw_rows import HUGE, Rows
+from jaxvol.reading.findings import NOTABLE_SHARE, Findings, counted, listing, one_line
 from jaxvol.reading.options import SWITCHES, Options
 
 WIDE = 50  # times the span's median spread
-DEVIATIONS = {"trades": 10.0, "quotes": 10.0, "bars": 30.0}
-_HUGE = 1e100  # stands for infinity in some feeds
+_WIDE_MOVES = 2  # so that half the spread is a typical move
+DEVIATIONS, DEVIATIONS_OF_CLOSES = 10.0, 30.0
+_FEW_ROWS = 5  # may be a large share of a small file, and still be no news
+_VARIANCE_STEP = "5min"
+_VARIANCE_CHANGE = 1.5  # the factor by which a rule may change a day's variance without a warning
 _ROUTINE = ("repeated", "not_a_trade", "outside_session", "venue", "tied")
 _REMEDIES = {
     "missing": "Check the columns of times and prices, or name them with columns=.",
-    "nonpositive": "Prices must be levels, not returns or changes.",
+    "nonpositive": "Prices must be above zero: levels, not returns or changes.",
     "not_a_trade": "Pass source='mid' to use the quotes.",
     "empty_book": "Check the columns of bids and asks.",
-    "crossed": "If bid and ask are swapped, name them with columns=.",
 }
 
 
 @dataclass
 class Cleaner:
-    """The rows of one asset, from which rules drop some and count them."""
+    """The rows of one asset, from which rules drop some and count them.
+
+    Attributes:
+        step: The step of the grid that the times lie on, or 0.
+        bar: The length of the bar that ends at each time, or 0 if a row is a point in time.
+        keeps_stamps: Whether the rows are bars only because they fill a grid, and are not moved.
+    """
 
     rows: Rows
     kind: str
     options: Options
     findings: Findings
+    step: int = 0
+    bar: int = 0
+    keeps_stamps: bool = False
 
     def __len__(self) -> int:
         return len(self.rows["time"])
 
     def drop(self, rule: str, bad: np.ndarray, advice: str = "") -> None:
-        """Drop the flagged rows, unless the rule is off. Losing most of them is never quiet."""
+        """Drop the flagged rows, unless the rule is off. Losing many is never quiet."""
         if rule in SWITCHES and not self.options.applies(rule):
             return
         count = int(np.count_nonzero(bad))
         self.findings.dropped[rule] += count
-        switch = f"If they are sound, pass clean={{{rule!r}: False}}."
-        advice = advice or _REMEDIES.get(rule, switch)
+        advice = advice or _REMEDIES.get(rule) or self._switch(rule)
         if count == len(bad):
             raise self.findings.error(
                 f"no row is left: the rule {rule!r} drops {count:,}. {advice}"
             )
-        if 2 * count > len(bad) and rule not in _ROUTINE:
+        if (
+            count > min(max(NOTABLE_SHARE * len(bad), _FEW_ROWS), len(bad) / 2)
+            and rule not in _ROUTINE
+        ):
             self.findings.doubt(
                 f"The rule {rule!r} dropped {count:,} of {len(bad):,} rows. {advice}"
             )
         if count:
             keep(self.rows, ~bad)
+
+    def _switch(self, rule: str) -> str:
+        others = self.options.clean if isinstance(self.options.clean, Mapping) else {}
+        swapped = (
+            " If bid and ask are swapped, name them with columns=." if rule == "crossed" else ""
+        )
+        return f"If the rows are sound, pass clean={ {**others, rule: False} }.{swapped}"
+
+    def _drop_by_price(self, rule: str, bad: np.ndarray, sessions: Sessions) -> None:
+        """Drop rows whose price is in doubt, and warn if that changes a day's variance much."""
+        if not self.options.applies(rule) or not bad.any():
+            self.drop(rule, bad)
+            return
+        before = self._variances(sessions)
+        self.drop(rule, bad)
+        after = self._variances(sessions)
+        low, high = np.minimum(before, after), np.maximum(before, after)
+        if len(days := np.flatnonzero(high > _VARIANCE_CHANGE * low)):
+            worst = days[np.argmin(low[days] / high[days])]
+            self.findings.doubt(
+                f"The rule {rule!r} dropped {counted(int(bad.sum()), 'row')} and so changed the "
+                f"five-minute variance of {len(days)} of {len(before)} days, on "
+                f"{sessions.dates[worst]} from {before[worst]:.2g} to {after[worst]:.2g}. "
+                f"{self._switch(rule)}"
+            )
+
+    def _variances(self, sessions: Sessions) -> np.ndarray:
+        """Return each day's realized variance."""
+        offsets, (span, *limits) = self.offsets(sessions), sessions.grid(_VARIANCE_STEP)
+        held = offsets[span + 1] > offsets[span]
+        span = span[held]
+        times = sessions.open[span] + (np.array(limits)[:, held] * SECOND).astype(np.int64)
+        rows = np.searchsorted(self.rows["time"], times, side="right") - 1
+        start, end = np.log(self.rows["price"][np.clip(rows, offsets[span], offsets[span + 1] - 1)])
+        return np.bincount(sessions.day[span], np.square(end - start), len(sessions.dates))
+
+    def outside(self, sessions: Sessions) -> np.ndarray:
+        """Flag rows outside every span. Both the open and the close are inside."""
+        time, closes = self.rows["time"], sessions.close
+        starts, stops = self.offsets(sessions)[:-1], np.searchsorted(time, closes, side="right")
+        outside = np.ones(len(time), dtype=bool)
+        for start, stop in zip(starts, stops, strict=True):
+            outside[start:stop] = False
+        if not self.keeps_stamps:  # a last bar that the close cuts short ends at the close
+            last = np.minimum(stops, len(time) - 1)
+            cut = outside[last] & (time[last] > closes) & (time[last] - self.bar < closes)
+            time[last[cut]], outside[last[cut]] = closes[cut], False
+        return outside
 
     def drop_flagged(self, *rules: str) -> None:
         """Apply the rules that the file's own codes decide."""
@@ -68,7 +130,7 @@ class Cleaner:
         """Drop trades and bars without a positive price."""
         if self.kind != "quotes":
             for name in (name for name in ("price", "open", "high", "low") if name in self.rows):
-                self.drop("missing", ~((self.rows[name] < _HUGE) & (self.rows[name] > -_HUGE)))
+                self.drop("missing", ~((self.rows[name] < HUGE) & (self.rows[name] > -HUGE)))
                 self.drop("nonpositive", self.rows[name] <= 0)
 
     def keep_venue(self, full_book: bool) -> None:
@@ -96,7 +158,7 @@ class Cleaner:
                     f"{listing(present)}, or 'all'."
                 )
         names = [str(v) for v in (wanted if isinstance(wanted, list | tuple | set) else [wanted])]
-        advice = f"Choose venue= among {listing(present, 25)}."
+        advice = f"Choose among {listing(present, 25)}, as in venue={one_line(present[0], 40)!r}."
         if absent := [name for name in names if name not in present]:
             raise self.findings.error(
                 f"venue {listing(absent)} has no rows in the sessions. {advice}"
@@ -108,7 +170,7 @@ class Cleaner:
 
     def offsets(self, sessions: Sessions) -> np.ndarray:
         """Return where each span's rows begin. A bar that ends at an open precedes it."""
-        starts = sessions.open + (self.kind == "bars")
+        starts = sessions.open + bool(self.bar)
         return np.append(np.searchsorted(self.rows["time"], starts), len(self))
 
     def clean_quotes(self, sessions: Sessions, full_book: bool) -> None:
@@ -125,12 +187,11 @@ class Cleaner:
                     rows |= {name: rows[name][last] for name in rows if name.startswith(side)}
         self.drop("empty_book", ~(_is_price(rows["bid"]) & _is_price(rows["ask"])))
         self.drop("crossed", rows["bid"] > rows["ask"])
+        self._set_mid()
         wide = np.zeros(len(self), dtype=bool)
         for span in self._spans(sessions):
-            spread = rows["ask"][span] - rows["bid"][span]
-            wide[span] = spread > WIDE * _typical(spread)
-        self.drop("wide", wide)
-        self._set_mid()
+            wide[span] = _is_wide(*(rows[name][span] for name in ("time", "bid", "ask")))
+        self._drop_by_price("wide", wide, sessions)
 
     def _set_mid(self) -> None:
         self.rows["price"] = self.rows["bid"] + self.rows["ask"]
@@ -175,17 +236,42 @@ class Cleaner:
             self.findings.doubt(
                 f"Only {checked / len(self):.0%} of the trades had a quote to check."
             )
-        self.drop("outside_quotes", outside)
+        self._drop_by_price("outside_quotes", outside, sessions)
 
     def drop_outliers(self, sessions: Sessions) -> None:
         """Drop isolated outliers."""
         if self.options.applies("outlier"):
-            offsets = self.offsets(sessions)
-            self.drop("outlier", find_outliers(self.rows["price"], offsets, DEVIATIONS[self.kind]))
+            are_closes = self.kind == "bars" or self.step >= MINUTE
+            multiple = DEVIATIONS_OF_CLOSES if are_closes else DEVIATIONS
+            outliers = find_outliers(self.rows["price"], self.offsets(sessions), multiple)
+            if are_closes:
+                outliers = only_spikes(self.rows["price"], outliers)
+            self._drop_by_price("outlier", outliers, sessions)
+
+
+def _is_wide(time: np.ndarray, bid: np.ndarray, ask: np.ndarray) -> np.ndarray:
+    """Flag spreads far above the usual one, and above what the price moves in five minutes.
+
+    Where the usual spread is one tiny tick, fifty of them hardly move the mid-quote.
+    """
+    spread = ask - bid
+    wide = spread > WIDE * _typical(spread)
+    if not wide.any():
+        return wide
+    sound = np.flatnonzero(~wide)
+    sound = sound[:: len(sound) // 100 + 1]
+    seconds, move = np.diff(time[sound]) / SECOND, np.diff(bid[sound] + ask[sound]) / 2
+    if not np.any(seconds > 0):
+        return wide
+    # Two thirds of normal moves are within one standard deviation.
+    in_five_minutes = np.quantile(
+        np.abs(move[seconds > 0]) * np.sqrt(300 / seconds[seconds > 0]), 2 / 3
+    )
+    return wide & (spread > _WIDE_MOVES * in_five_minutes)
 
 
 def _is_price(values: np.ndarray) -> np.ndarray:
-    return (values > 0) & (values < _HUGE)
+    return (values > 0) & (values < HUGE)
 
 
 def _typical(spread: np.ndarray) -> float:

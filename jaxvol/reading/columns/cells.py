@@ -1,6 +1,6 @@
 """Arrow columns to numbers and labels."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import TypeVar
 
 import numpy as np
@@ -61,11 +61,21 @@ def _distinct(column: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
     return codes, pa.concat_arrays([as_text(whole.dictionary), pa.array([""])])
 
 
-def labels(column: pa.ChunkedArray) -> pd.Categorical:
-    """Return a column of codes or names."""
+def labels(column: pa.ChunkedArray, blanks: Collection[str] = ()) -> pd.Categorical:
+    """Return a column of codes or names, in which the `blanks` are empty."""
     codes, texts = _distinct(column)
-    trimmed = pd.Categorical(texts.to_pylist())
+    trimmed = pd.Categorical(["" if text in blanks else text for text in texts.to_pylist()])
     return pd.Categorical.from_codes(trimmed.codes.take(codes), dtype=trimmed.dtype, validate=False)
+
+
+def binary_integers(column: pa.ChunkedArray) -> np.ndarray:
+    """Return cells of 8 or 16 bytes as the signed, little-endian numbers that they hold."""
+    cells, words = column.combine_chunks(), column.type.byte_width // 8
+    parts = np.frombuffer(cells.buffers()[1], "<i8", words * len(cells), 8 * words * cells.offset)
+    values = parts[words - 1 :: words].astype(float)
+    if words == 2:
+        values = values * 2.0**64 + parts[::2].view("<u8")
+    return np.where(np.asarray(cells.is_null()), np.nan, values)
 
 
 def flags(test: Callable[[str], bool], column: pd.Categorical) -> np.ndarray:

@@ -8,20 +8,35 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxvol.data.calendars import is_hours
-from jaxvol.data.sessions import NAT
+from jaxvol.data.sessions import DAY, NAT
 from jaxvol.reading.columns import cells
-from jaxvol.reading.columns.names import NUMBER_ROLES, PRICE_ROLES, TIME_ROLES
+from jaxvol.reading.columns.formats import Format
+from jaxvol.reading.columns.names import NUMBER_ROLES, PRICE_ROLES, RANGE_ROLES, TIME_ROLES, normal
 from jaxvol.reading.columns.roles import LabelledTable
-from jaxvol.reading.columns.vendors import BOOK_FIELDS, Format
+from jaxvol.reading.columns.vendors import BOOK_FIELDS
 from jaxvol.reading.files.tables import Use
-from jaxvol.reading.findings import Findings
+from jaxvol.reading.findings import Findings, listing
 from jaxvol.reading.options import Options
 from jaxvol.reading.times import time_columns
 from jaxvol.reading.times.text_times import parse_text
+from jaxvol.reading.times.zone_names import split_header
 
 # Arrays of one length: time, prices and sizes, `venue`, and a flag for each rule that a row fails.
 Rows = dict[str, np.ndarray | pd.Categorical]
 _HALT, _HALTED, _RESUMED = "7", -1, 1
+NOT_INTRADAY = (
+    "Ticks or intraday bars are needed here: daily bars and measures go to `jaxvol forecast`, or "
+    "to read_daily in Python."
+)
+HUGE = 1e100  # stands for infinity in some feeds
+# How R and databases write an empty code. A symbol may really be NA.
+_NO_CODE = ("NA", "N/A", "<NA>", "NaN", "nan", "NULL", "null", "None")
+_BINARY_SCALES = {8: 1e9, 16: 1e16}  # of NautilusTrader's whole numbers, by their bytes
+
+
+def some_price(rows: Rows) -> np.ndarray:
+    """Return the prices, or the bids of quotes that have no mid-quote yet."""
+    return np.asarray(rows["price" if "price" in rows else "bid"])
 
 
 @dataclass
@@ -30,6 +45,8 @@ class RawRows:
 
     Attributes:
         utc, zone: As in `Stamps`.
+        header_zone: The zone that the name of the time column gives.
+        may_be_total: Whether the sizes are named as a day's running volume could be.
         from_open: Whether the time of day counts from the session's open, not from midnight.
     """
 
@@ -39,8 +56,18 @@ class RawRows:
     format: Format
     utc: bool
     zone: str | None
+    header_zone: str | None
+    may_be_total: bool
     from_open: bool
     findings: Findings
+
+    @property
+    def implied_session(self) -> str | None:
+        """The session that goes with the format."""
+        if self.format.session_of is None:
+            return self.format.session
+        venue = str(self.rows["venue"][0]) if "venue" in self.rows else ""
+        return self.format.session_of(self.symbol or "", venue)
 
 
 def read_parts(labelled: LabelledTable, options: Options) -> list[RawRows]:
@@ -62,26 +89,76 @@ def read_parts(labelled: LabelledTable, options: Options) -> list[RawRows]:
     from_open = by_minute and np.any(cells.numbers({0: timing["minute"]}, ".", findings)[0] <= 1)
     dayfirst = layout.dayfirst if options.dayfirst is None else options.dayfirst
     time = time_columns.read_time(
-        timing, names, findings, dayfirst=dayfirst, unit=layout.unit, day=labelled.day
+        timing,
+        names,
+        findings,
+        dayfirst=dayfirst,
+        unit=layout.unit,
+        packed=layout.packed,
+        day=labelled.day,
     )
-    if (
-        time.zone == "UTC" and labelled.table.separator
-    ):  # Arrow has applied the offsets and lost them
+    if time.zone == "UTC" and labelled.table.separator:
+        # Arrow has applied the offsets and lost them.
         sample = labelled.table.sample(roles.get("time", roles.get("date", 0)))
         time = time._replace(zone=parse_text(sample, True, Findings(findings.name)).zone)
+    some = time.time[:: len(time.time) // 10_000 + 1]
+    if (
+        not (time.utc or from_open)
+        and np.sum(some != NAT) > 1
+        and not np.any(some[some != NAT] % DAY)
+    ):
+        raise findings.error(
+            f"the times are dates without a time of day. {NOT_INTRADAY} If another column has the "
+            "time, name it with columns={'time': NAME}."
+        )
+    headers = (split_header(names[role])[1] for role in ("time", "date") if role in timing)
+    header_zone = None if time.utc else next(filter(None, headers), None)
     del timing
     _release()
-    rows: Rows = {"time": time.time, **_numbers(columns, names, options, findings)}
+    rows: Rows = {"time": time.time, **_numbers(columns, names, layout, options, findings)}
     _release()
-    texts = {role: cells.labels(column) for role, column in columns.items()}
+    texts = {role: _codes(role, column) for role, column in columns.items()}
     rows |= _flags(texts, rows, labelled, options)
     _rescale(rows, layout)
+    if labelled.kind == "quote bars":
+        _take_middles(rows)
     if "venue" in texts:
         rows["venue"] = texts["venue"]
+    if labelled.table.symbol and (priced := ~np.isnan(some_price(rows))).any():
+        rows = {name: column[priced] for name, column in rows.items()}  # others' rows are blank
+    understood = _first_row(rows, time.utc)
+    findings.first_row = lambda: understood
     whole = RawRows(
-        rows, labelled.symbol, labelled.kind, layout, time.utc, time.zone, bool(from_open), findings
+        rows,
+        labelled.symbol,
+        labelled.kind.removeprefix("quote "),
+        layout,
+        time.utc,
+        time.zone,
+        header_zone,
+        "vol" in normal(names.get("size", "")) and "open" not in rows,
+        bool(from_open),
+        findings,
     )
-    return _split(whole, texts) if "symbol" in texts else [whole]
+    return _split(whole, texts) if "symbol" in texts and not labelled.table.symbol else [whole]
+
+
+def _first_row(rows: Rows, utc: bool) -> str:
+    stamp = pd.Timestamp(rows["time"][0], tz="UTC" if utc else None)
+    numbers = (f"{role} {rows[role][0]:.12g}" for role in NUMBER_ROLES if role in rows)
+    return ", ".join((f"time {stamp}", *numbers))
+
+
+def _codes(role: str, column: pa.ChunkedArray) -> pd.Categorical:
+    return cells.labels(column, blanks=() if role == "symbol" else _NO_CODE)
+
+
+def _take_middles(rows: Rows) -> None:
+    """Turn the bars of a bid and an ask into those of the mid-quote."""
+    for part, name in (("", "price"), *((f"_{name}", name) for name in RANGE_ROLES)):
+        bid, ask = rows.pop(f"bid{part}", None), rows.pop(f"ask{part}", None)
+        if bid is not None and ask is not None:
+            rows[name] = np.where((bid > 0) & (ask > 0), (bid + ask) / 2, np.nan)
 
 
 def _release() -> None:
@@ -109,9 +186,22 @@ def _read_book(
 
 
 def _numbers(
-    columns: dict[str, pa.ChunkedArray], names: dict[str, str], options: Options, findings: Findings
+    columns: dict[str, pa.ChunkedArray],
+    names: dict[str, str],
+    layout: Format,
+    options: Options,
+    findings: Findings,
 ) -> Rows:
     numeric = {role: columns.pop(role) for role in NUMBER_ROLES if role in columns}
+    for role, column in numeric.items():
+        if pa.types.is_fixed_size_binary(column.type):
+            if layout.name != "nautilus" or column.type.byte_width not in _BINARY_SCALES:
+                raise findings.error(
+                    f"the column {listing([names[role]])} is binary, in an unknown encoding. "
+                    "Save it as numbers."
+                )
+            scale = _BINARY_SCALES[column.type.byte_width]
+            numeric[role] = pa.chunked_array([cells.binary_integers(column) / scale])
     rows = cells.numbers(numeric, options.decimal, findings)
     for role, values in rows.items():
         if not cells.is_number(numeric[role]):
@@ -133,7 +223,7 @@ def _flags(
     if "correction" in texts:
         flags["corrected"] = cells.flags(lambda code: bool(code.strip("0.")), texts["correction"])
     if "condition" in texts:
-        session = options.session or layout.session
+        session = options.session or layout.session or ("XNYS" if layout.session_of else None)
         all_hours = session is None or session == "24/7" or is_hours(session)
         regular = partial(layout.regular, extended=all_hours)
         flags["condition"] = ~cells.flags(regular, texts["condition"])

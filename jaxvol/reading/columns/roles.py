@@ -1,34 +1,35 @@
 """Deciding from a table's first rows what it holds, and which column plays which role."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
-import numpy as np
 import pandas as pd
 
-from jaxvol.reading.columns import cells, vendors
+from jaxvol.reading.columns import cells, lean, vendors
+from jaxvol.reading.columns.formats import GENERIC, Format
+from jaxvol.reading.columns.headerless import name_columns
+from jaxvol.reading.columns.kinds import USED_ROLES, bar_stamp_named, kind_of, refuse_book_updates
 from jaxvol.reading.columns.names import (
     NUMBER_ROLES,
     PRICE_ROLES,
     ROLES,
     TIME_ROLES,
+    Columns,
     chosen_columns,
+    columns_remedy,
     matching,
     normal,
 )
-from jaxvol.reading.columns.vendors import Format
+from jaxvol.reading.files.opening import open_tables
 from jaxvol.reading.files.sources import Source
-from jaxvol.reading.files.tables import Table, open_tables
-from jaxvol.reading.findings import Findings, listing
+from jaxvol.reading.files.tables import Table
+from jaxvol.reading.findings import Findings, one_line
 from jaxvol.reading.options import Options
 from jaxvol.reading.times import time_columns
 
 _DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_.]?)([01]\d)\2([0-3]\d)(?!\d)")
-_UNUSED = {
-    "trades": ("open", "high", "low"),
-    "quotes": ("open", "high", "low", "price", "size", "condition"),
-    "bars": ("bid", "ask", "bid_size", "ask_size", "condition"),
-}
+_CELLS_SHOWN = 8
 
 
 @dataclass(eq=False)
@@ -36,6 +37,7 @@ class LabelledTable:
     """A table, with the role of each column that will be read.
 
     Attributes:
+        kind: "trades", "quotes", "bars", or "quote bars", which have a bid's and an ask's.
         roles: The position of each role's column.
         book: The table whose rows hold the quotes that go with these, for a LOBSTER pair.
         symbol, day: What the file's name says. `day` is a midnight in nanoseconds.
@@ -53,7 +55,8 @@ class LabelledTable:
 
 def label_tables(tables: list[Table], options: Options) -> list[LabelledTable]:
     """Label every table, but for the book files that are read with their message files."""
-    by_name = {table.name: table for table in tables}
+    by_name = {table.name: table for table in tables if not lean.is_open_interest(table)}
+    by_name = by_name or {table.name: table for table in tables}
     layout = next(layout for layout in vendors.FORMATS if layout.book)
     assert layout.book is not None
     message, book = layout.book
@@ -84,56 +87,67 @@ def _partner(table: Table, old: str, new: str, known: dict[str, Table]) -> Table
     return known.get(str(Source(other))) or open_tables(other)[0]
 
 
+def first_cells(table: Table, roles: dict[str, int] | None = None) -> str:
+    """Show a table's first row by role, or else by column."""
+    names = [
+        one_line(name, 20) if table.headed else f"column {i}" for i, name in enumerate(table.names)
+    ]
+    shown = roles.items() if roles else zip(names, range(_CELLS_SHOWN), strict=False)
+    texts = ((label, cells.as_text(table.sample(i).slice(0, 1))[0].as_py()) for label, i in shown)
+    return ", ".join(f"{label} {one_line(text, 40)!r}".strip() for label, text in texts)
+
+
 def _label(table: Table, options: Options, known: dict[str, Table]) -> LabelledTable:
-    findings = Findings(table.name)
+    findings = Findings(table.name, first_row=partial(first_cells, table))
     if table.remark:
         findings.doubt(table.remark)
     layout = vendors.recognise(table, options.format, findings)
-    if layout is not vendors.GENERIC:
-        findings.note(f"The layout is that of format={layout.name!r}.")
+    if layout is not GENERIC:
+        findings.note(f"The layout is that of the format {layout.name!r}.")
     if not table.headed:
-        _name_columns(table, layout, options, findings)
+        name_columns(table, layout, options, findings)
     chosen = chosen_columns(table.names, options.columns or {}, findings)
     spelled = [normal(name) for name in table.names]
-    implied = {r: spelled.index(name) for r, name in layout.roles.items() if name in spelled}
-    roles = _assign(table, implied | chosen, findings)
+    implied = {
+        role: None if name is None else spelled.index(name)
+        for role, name in layout.roles.items()
+        if name is None or name in spelled
+    }
+    roles = _assign(table, implied | chosen, options.columns, findings)
     book = None
     if layout.book and options.source != "trades":
         book = _partner(table, *layout.book, known)
         if book is None:
             findings.note("No order-book file was found, so the prices are those of executions.")
-    kind = _kind(table, roles, book is not None, layout, options, findings)
+        else:
+            book.limit = table.limit
+    kind = kind_of(table, roles, book is not None, layout, options, findings)
+    if kind == "trades" and "price" not in chosen:
+        refuse_book_updates(table, roles, findings)
     if kind == "trades" and not {"bid", "ask"} <= roles.keys():
         roles = {r: i for r, i in roles.items() if not r.startswith(("bid", "ask"))}
-    needed = {"price"} if layout.book else set()  # it tells a halt from a resumption
-    roles = {role: i for role, i in roles.items() if role not in set(_UNUSED[kind]) - needed}
-    if kind == "trades" and "condition" not in roles and {"condition", "conditions"} & {*spelled}:
+    # A book's message file needs its price, which tells a halt from a resumption.
+    used = {*USED_ROLES[kind], "price"} if layout.book else USED_ROLES[kind]
+    roles = {role: i for role, i in roles.items() if role in used}
+    findings.first_row = partial(first_cells, table, roles)
+    codes = [i for i, name in enumerate(spelled) if name in ("condition", "conditions")]
+    if kind == "trades" and "condition" not in roles and codes and layout is GENERIC:
         findings.note(
             "The sale conditions were not used, since their codes are unknown. If they are "
-            "TAQ's, pass columns={'condition': NAME}."
+            f"TAQ's, pass {columns_remedy(options.columns, table.names, {'condition': codes[0]})}."
         )
-    if table.separator == ";" and layout is vendors.GENERIC and options.decimal is None:
+    if table.separator == ";" and layout is GENERIC and options.decimal is None:
         _check_points(table, roles, findings)
-    symbol = next(filter(None, map(vendors.symbol_in, table.file_names)), None)
-    return LabelledTable(
-        table, layout, kind, roles, book, symbol, _day_in(table.file_names), findings
-    )
+    if "time" in roles and not layout.bar_stamp:
+        layout = replace(layout, bar_stamp=bar_stamp_named(table.names[roles["time"]]))
+    named = (table.symbol, layout.contract, *map(vendors.symbol_in, table.file_names))
+    symbol, day = next(filter(None, named), None), _day_in(table.file_names)
+    return LabelledTable(table, layout, kind, roles, book, symbol, day, findings)
 
 
-def _name_columns(table: Table, layout: Format, options: Options, findings: Findings) -> None:
-    fields = layout.fields.split()
-    if not fields and not options.columns:
-        if len(table.names) != 2:
-            raise findings.error(
-                f"it has {len(table.names)} columns, no header and no known layout. Number them "
-                "from 0, as in columns={'time': 0, 'price': 1}."
-            )
-        fields = ["time", "price"]
-        findings.note("There is no header, so the two columns were taken as time and price.")
-    table.names = (fields + table.names[len(fields) :])[: len(table.names)]
-
-
-def _assign(table: Table, chosen: dict[str, int | None], findings: Findings) -> dict[str, int]:
+def _assign(
+    table: Table, chosen: dict[str, int | None], given: Columns | None, findings: Findings
+) -> dict[str, int]:
     roles = time_columns.find_time(table, chosen, findings)
     named = [column for column in chosen.values() if column is not None]
     if len(set(named)) < len(named):
@@ -148,44 +162,14 @@ def _assign(table: Table, chosen: dict[str, int | None], findings: Findings) -> 
             if first == second:
                 raise findings.error(
                     f"columns {found[0]} and {found[1]} are both named {first!r}. Choose one with "
-                    f"columns={{{role!r}: {found[0]}}}."
+                    f"{columns_remedy(given, table.names, {role: found[0]})}."
                 )
         if found:
             roles[role] = found[0]
+    bids = [normal(table.names[i]).startswith("best") for i in matching(table.names, "bid")]
+    if any(bids) and not all(bids) and not {"bid", "venue"} & chosen.keys():
+        roles.pop("venue", None)  # it is that of the venue's own quote, beside the best of all
     return roles
-
-
-def _kind(
-    table: Table,
-    roles: dict[str, int],
-    has_book: bool,
-    layout: Format,
-    options: Options,
-    findings: Findings,
-) -> str:
-    has_quotes = has_book or {"bid", "ask"} <= roles.keys()
-    if "price" not in roles:
-        if has_quotes:
-            return "quotes"
-        raise findings.error(
-            f"no price column, or bid and ask, was found among {listing(table.names)}. Add one, "
-            "or name it with columns={'price': NAME}."
-        )
-    name = normal(table.names[roles["price"]])
-    named = {"price", "close"} & {*(options.columns or ())}
-    source = options.source or ("trades" if named else None)
-    if has_quotes and source != "trades":
-        if "mid" in (source, layout.source) or name.startswith("mid"):
-            return "quotes"
-        sampled = {role: table.sample(roles[role]) for role in ("price", "bid", "ask")}
-        price, bid, ask = cells.numbers(sampled, options.decimal or ".", findings).values()
-        if np.allclose(price, (bid + ask) / 2, rtol=1e-12, atol=0):
-            return "quotes"
-    ranged = {"open", "high", "low"} <= roles.keys()
-    by_minute = "minute" in roles and not {"hour", "time"} & roles.keys()
-    if by_minute or name.startswith("close") or (ranged and (name == "price" or named)):
-        return "bars"
-    return "trades"
 
 
 def _check_points(table: Table, roles: dict[str, int], findings: Findings) -> None:

@@ -1,98 +1,35 @@
 """Vendors' layouts. Each is an entry in `FORMATS`; the one reader does the rest."""
 
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 from jaxvol.data.sessions import SECOND
+from jaxvol.reading.columns import lean
 from jaxvol.reading.columns.cells import as_text
+from jaxvol.reading.columns.formats import GENERIC, NUMBER as _X, Format, regular_polygon
 from jaxvol.reading.columns.names import normal
 from jaxvol.reading.files.tables import Table
 from jaxvol.reading.findings import Findings
+from jaxvol.reading.times.zone_names import BROKER_TIME, COMMON_CLOCKS
 
 
-def _regular_taq(code: str, extended: bool) -> bool:
-    """Regular, automatically executed, intermarket sweep or odd lot; T is extended hours."""
-    return set(code) <= set(" @*0EFI" + "T" * extended)
+def _databento_session(symbol: str, publisher: str) -> str | None:
+    """Publisher 1 is CME Globex. Up to 96, all but ICE's four are US stocks and options."""
+    number = int(publisher) if publisher.isdecimal() else 0
+    if number == 1:
+        return "CMES"
+    return "XNYS" if 1 < number <= 96 and number not in (57, 58, 84, 85) else None
 
 
-def _regular_polygon(code: str, extended: bool) -> bool:
-    """The same kinds of sale by number, and 41, which is exempt from the trade-through rule."""
-    allowed = {"0", "3", "14", "37", "41", *["12"] * extended}
-    return set(re.findall(r"\d+", code.replace(".0", ""))) <= allowed
+def _polygon_session(symbol: str, venue: str) -> str:
+    return {"X:": "24/7", "C:": "fx"}.get(symbol[:2], "XNYS")
 
 
-def _regular_lean(code: str, extended: bool) -> bool:
-    """The same again as bits in hexadecimal. Bit 30 has no documented meaning."""
-    allowed = sum(1 << bit for bit in (0, 5, 28, 29, 30, 31, *[10, 13] * extended))
-    return bool(re.fullmatch(r"[0-9a-fA-F]*", code)) and not int(code or "0", 16) & ~allowed
-
-
-@dataclass(frozen=True)
-class Format:
-    """What a vendor's files do not say for themselves.
-
-    Attributes:
-        name: What `format=` takes. A vendor may have several layouts.
-        header: Column names, as `normal` spells them, that together identify the layout.
-        row: Without a header, a pattern for a row whose cells are joined by commas.
-        fields: The names of the columns of such a row.
-        roles: Columns whose role their name does not tell. None leaves a role empty.
-        file: A pattern for the file's name, whose group is the symbol.
-        session, tz: The sessions, and the zone of naive stamps if it is not theirs.
-        venue_sessions: The sessions by venue, where they differ.
-        dayfirst: The order of day and month.
-        unit: Nanoseconds in a unit of the time of day.
-        scale: What prices are divided by, if they are typically above `scaled_above`.
-        empty: A price of this size marks an empty side of the book.
-        full_book: Whether a missing side is empty. If not, it is unchanged.
-        source: The price to use if a file has both trades and quotes.
-        trade_events: The values of the column `event` that are trades.
-        regular: Whether a sale condition is that of a regular trade, given whether the session
-            may take in extended hours.
-        bar_stamp: Which end of a bar is stamped.
-        book: For the message file of a pair, how its name changes to give the book file.
-        caution: A warning to give if a session is named and `tz` is not.
-    """
-
-    name: str
-    header: str = ""
-    row: str = ""
-    fields: str = ""
-    roles: Mapping[str, str | None] = field(default_factory=dict)
-    file: str = ""
-    session: str | None = None
-    tz: str | None = None
-    venue_sessions: Mapping[str, str] = field(default_factory=dict)
-    dayfirst: bool | None = None
-    unit: int | None = None
-    scale: float = 1.0
-    scaled_above: float = 0.0
-    empty: float = float("inf")
-    full_book: bool = False
-    source: str = "trades"
-    trade_events: tuple[str, ...] = ()
-    regular: Callable[..., bool] = _regular_taq
-    bar_stamp: str | None = None
-    book: tuple[str, str] | None = None
-    caution: str = ""
-
-
-_X = r"\d+(?:\.\d+)?(?:[eE]-?\d+)?"
 _EPOCH = r"(?:\d{13}|\d{16})"
 _BOOL = "(?i:true|false)"
 _BARS = "time open high low close volume"
 
-GENERIC = Format("generic")
 _TAQ = Format("taq", session="XNYS", tz="America/New_York", full_book=True)
-_LEAN = Format(
-    "lean",
-    file=r"^\d{8}_([^_]+)_(?:tick|trade|quote)",
-    session="XNYS",
-    tz="America/New_York",
-    unit=10**6,
-    scale=1e4,
-)
 _BINANCE = Format(
     "binance",
     file=r"^([A-Z0-9_]+)-(?:aggTrades|trades|bookTicker|\d+[smh])-\d{4}-\d\d",
@@ -104,14 +41,49 @@ _METATRADER = Format(
     "metatrader",
     file=r"^([^_]+)_(?:[MH]\d+_)?\d{12}_\d{12}",
     source="mid",
-    caution="MetaTrader stamps are in the broker's time: pass its zone as tz=.",
+    other_zones=(BROKER_TIME, *COMMON_CLOCKS),
+    likely_session="fx",
+    caution=f"MetaTrader stamps are in the broker's time, which is often {BROKER_TIME}.",
 )
 _NINJATRADER = Format("ninjatrader", file=r"^(.+)\.(?:last|bid|ask)\.txt", tz="UTC")
+# Its FAQ says UTC-5 all year, but its files follow summer time, in some years on Europe's dates.
+_HISTDATA = Format(
+    "histdata",
+    file=r"^(?:DAT|HISTDATA_COM)_(?:ASCII|MT|NT)_([A-Z]+)_",
+    session="fx",
+    tz="America/New_York",
+    other_zones=("Etc/GMT+5", "Europe/London-5"),
+)
+_DATABENTO = Format(
+    "databento",
+    header="tsevent rtype publisherid instrumentid",
+    roles={"event": "action"},
+    tz="UTC",
+    session_of=_databento_session,
+    scale=1e9,
+    scaled_above=1e6,
+    empty=9.2e18,
+    full_book=True,
+    source="mid",
+    trade_events=("T",),
+    bar_stamp="start",
+)
+_POLYGON = Format("polygon", session_of=_polygon_session, full_book=True, regular=regular_polygon)
+_SIERRA = Format(
+    "sierra",
+    roles={"price": "last", "size": "volume", "bid_size": None, "ask_size": None}
+    | {name: name for name in ("open", "high", "low")},
+    bar_stamp="start",
+)
+_METATRADER_4 = rf"\d{{4}}\.\d\d\.\d\d,\d\d:\d\d(?::\d\d)?(?:,{_X}){{5}}"
+_NO_VOLUME = rf"\d{{8}} \d{{6}}(?:,{_X}){{4}},0"
 
 FORMATS = (
     replace(_TAQ, header="date timem symroot"),
     replace(_TAQ, header="ex cond corr price"),
     replace(_TAQ, header="bid ofr"),
+    replace(_TAQ, header="time exchange symbol salecondition tradevolume tradeprice", packed=True),
+    replace(_TAQ, header="time exchange symbol bidprice offerprice quotecondition", packed=True),
     Format(
         "lobster",
         row=r"\d{1,5}(?:\.\d+)?,[1-7],-?\d+,\d+,-?\d+,-?1(?:,.*)?",
@@ -128,26 +100,7 @@ FORMATS = (
         trade_events=("4", "5"),
         book=("message", "orderbook"),
     ),
-    replace(
-        _LEAN,
-        row=rf"\d{{1,8}}(?:\.\d+)?,\d+,{_X},[A-Z]*,[0-9a-fA-F]*,[01]",
-        fields="time price size exchange cond correction",
-        regular=_regular_lean,
-    ),
-    replace(
-        _LEAN,
-        row=rf"\d{{1,8}}(?:\.\d+)?,\d+,{_X},\d+,{_X},[A-Z]*,[0-9a-fA-F]*,[01]",
-        fields="time bid bid_size ask ask_size exchange flags correction",
-    ),
-    replace(
-        _LEAN,
-        row=rf"\d{{1,8}},{_X},{_X}",
-        fields="time bid ask",
-        file=r"^\d{8}_(?:([^_]+)_tick_)?quote",
-        session="fx",
-        tz="Etc/GMT+5",
-        scale=1.0,
-    ),
+    *lean.STOCK_TICKS,
     replace(
         _BINANCE,
         row=rf"\d+,{_X},{_X},-?\d+,-?\d+,{_EPOCH},{_BOOL}(?:,{_BOOL})?",
@@ -164,6 +117,12 @@ FORMATS = (
         fields=_BARS,
         bar_stamp="start",
     ),
+    replace(
+        _BINANCE,
+        row=rf"\d+(?:,{_X}){{4}},{_EPOCH},{_EPOCH}",
+        fields="id bid bid_size ask ask_size time",
+    ),
+    replace(_BINANCE, header="updateid bestbidprice bestaskprice transactiontime"),
     replace(_BINANCE, header="price isbuyermaker"),
     replace(
         _BINANCE,
@@ -171,20 +130,26 @@ FORMATS = (
         roles={"time": "opentime"},
         bar_stamp="start",
     ),
-    Format(
-        "databento",
-        header="tsevent rtype publisherid instrumentid",
-        roles={"event": "action"},
-        tz="UTC",
-        venue_sessions={"1": "CMES", "2": "XNYS"},
-        scale=1e9,
-        scaled_above=1e6,
-        empty=9.2e18,
-        full_book=True,
-        source="mid",
-        trade_events=("T",),
-        bar_stamp="start",
+    *(
+        replace(
+            _DATABENTO,
+            header=f"{_DATABENTO.header} {column}",
+            refusal="its schema holds no trades, quotes or bars. Request trades, mbp-1 or ohlcv.",
+        )
+        for column in ("stattype", "refprice", "minpriceincrement", "tradingevent")
     ),
+    # The bbo schemas sample the book at ts_recv; ts_event and the price are the last trade's.
+    *(
+        replace(
+            _DATABENTO,
+            header=f"{_DATABENTO.header} tsrecv {bid}",
+            without="action",
+            roles={"time": "tsrecv", "price": None},
+        )
+        for bid in ("bidpx00", "bidpx")
+    ),
+    _DATABENTO,
+    Format("nautilus", header="tsevent tsinit", scale=1e9, scaled_above=1e7, full_book=True),
     Format(
         "tardis",
         header="exchange symbol timestamp localtimestamp",
@@ -192,15 +157,13 @@ FORMATS = (
         tz="UTC",
         full_book=True,
     ),
-    Format(
-        "polygon",
-        header="ticker siptimestamp",
-        roles={"condition": "conditions"},
-        session="XNYS",
-        full_book=True,
-        regular=_regular_polygon,
-    ),
-    Format("polygon", header="ticker windowstart", session="XNYS", bar_stamp="start"),
+    replace(_POLYGON, header="ticker siptimestamp", roles={"condition": "conditions"}),
+    # For crypto and currencies. The conditions of crypto trades tell the side only.
+    replace(_POLYGON, header="ticker participanttimestamp"),
+    replace(_POLYGON, header="ticker windowstart", without="sessionenddate", bar_stamp="start"),
+    Format("polygon", header="ticker windowstart", bar_stamp="start"),  # futures
+    replace(_SIERRA, header="date time open high low last volume oftrades"),
+    replace(_SIERRA, header="date time open high low last volume numberoftrades"),
     replace(_METATRADER, header="date time bid ask last flags"),
     replace(
         _METATRADER,
@@ -208,22 +171,15 @@ FORMATS = (
         roles={"size": "tickvol"},
         bar_stamp="start",
     ),
-    Format(
-        "histdata",
-        row=rf"\d{{8}} \d{{9}},{_X},{_X},\d+",
-        fields="time bid ask",
-        file=r"^(?:DAT|HISTDATA_COM)_ASCII_([A-Z]+)_",
-        session="fx",
-        tz="Etc/GMT+5",
+    replace(_HISTDATA, row=rf"\d{{8}} \d{{9}},{_X},{_X},\d+", fields="time bid ask"),
+    *(
+        replace(_HISTDATA, row=row, fields=fields, needs_name=True, bar_stamp="start")
+        for row, fields in (
+            (_NO_VOLUME, "time open high low close"),
+            (_METATRADER_4, "date time open high low close"),
+        )
     ),
-    Format(
-        "histdata",
-        row=rf"\d{{8}} \d{{6}}(?:,{_X}){{4}},0",
-        fields="time open high low close",
-        session="fx",
-        tz="Etc/GMT+5",
-        bar_stamp="start",
-    ),
+    replace(_METATRADER, row=_METATRADER_4, fields=f"date {_BARS}", bar_stamp="start"),
     replace(
         _DUKASCOPY,
         row=rf"\d{{4}}\.\d\d\.\d\d \d\d:\d\d:\d\d\.\d{{3}}(?:,{_X}){{4}}",
@@ -231,6 +187,7 @@ FORMATS = (
     ),
     replace(_DUKASCOPY, header="gmttime ask bid askvolume bidvolume"),
     replace(_DUKASCOPY, header="localtime ask bid askvolume bidvolume"),
+    replace(_DUKASCOPY, header="gmttime open high low close volume", bar_stamp="start"),
     Format(
         "truefx",
         row=rf"[A-Z]{{3}}/[A-Z]{{3}},\d{{8}} [\d:.]+,{_X},{_X}",
@@ -245,7 +202,13 @@ FORMATS = (
         session="24/7",
         tz="UTC",
     ),
-    replace(_NINJATRADER, row=rf"\d{{8}} \d{{6}}(?:,{_X}){{5}}", fields=_BARS, bar_stamp="end"),
+    replace(_NINJATRADER, row=_NO_VOLUME, fields=_BARS, bar_stamp="end", needs_name=True),
+    replace(
+        _NINJATRADER,
+        row=rf"\d{{8}} \d{{6}}(?:,{_X}){{4}},(?!0$){_X}",
+        fields=_BARS,
+        bar_stamp="end",
+    ),
     replace(_NINJATRADER, row=rf"\d{{8}} \d{{6}}(?: \d{{7}})?,{_X},\d+", fields="time price size"),
     replace(
         _NINJATRADER,
@@ -268,36 +231,60 @@ def symbol_in(file_name: str) -> str | None:
 
 def recognise(table: Table, wanted: str | None, findings: Findings) -> Format:
     """Return the format of a table, among those of the vendor `wanted` if one is."""
-    layouts = [layout for layout in FORMATS if wanted is None or layout.name == wanted.lower()]
-    if wanted is not None and wanted.lower() == GENERIC.name:
+    wanted = wanted and wanted.lower()
+    if wanted == GENERIC.name:
         return GENERIC
+    layouts = [layout for layout in FORMATS if wanted in (None, layout.name)]
     if not layouts:
         names = ", ".join(sorted({layout.name for layout in FORMATS}))
-        raise findings.error(f"format={wanted!r} is unknown. Use one of {names} or generic.")
+        raise findings.error(f"the format {wanted!r} is unknown. Use one of {names} or generic.")
     if table.headed:
         present = {normal(name) for name in table.names}
-        fits = [e for e in layouts if e.header and present.issuperset(e.header.split())]
-        if wanted:  # the vendor's conventions, for columns that are found by name
-            fits += [layout for layout in layouts if layout.header] or layouts
-    else:
-        columns = [table.sample(i).slice(0, _ROWS_TRIED) for i in range(min(len(table.names), 20))]
-        cells = zip(*(as_text(column).to_pylist() for column in columns), strict=True)
-        rows = [",".join(row).rstrip(",")[:500] for row in cells]
         fits = [
             layout
             for layout in layouts
-            if layout.row
-            and 2 * sum(bool(re.fullmatch(layout.row, row)) for row in rows) > len(rows)
-            # A bare number and two prices could be anything, so there the name must agree.
-            and (wanted or not (layout.unit and layout.scale == 1) or _is_named(table, layout))
+            if layout.header
+            and present.issuperset(layout.header.split())
+            and present.isdisjoint(layout.without.split())
         ]
-        if wanted:
-            fits += [layout for layout in layouts if len(layout.fields.split()) == len(table.names)]
-    if wanted and not fits:
+        if wanted:  # the vendor's conventions, for columns that are found by name
+            plain = [layout for layout in layouts if not (layout.refusal or layout.without)]
+            fits += [layout for layout in plain if layout.header] or plain
+    else:
+        fits = _fitting_rows(table, layouts, wanted, findings)
+    if not fits and wanted:
         raise findings.error(
-            f"its rows are not laid out as format={wanted!r}. Name them with columns=."
+            f"its rows are not laid out as those of {wanted}. Leave format out, or name them with "
+            "columns=."
         )
+    if fits and fits[0].refusal:
+        raise findings.error(fits[0].refusal)
     return fits[0] if fits else GENERIC
+
+
+def _fitting_rows(
+    table: Table, layouts: list[Format], wanted: str | None, findings: Findings
+) -> list[Format]:
+    columns = [table.sample(i).slice(0, _ROWS_TRIED) for i in range(min(len(table.names), 20))]
+    cells = list(zip(*(as_text(column).to_pylist() for column in columns), strict=True))
+    if wanted in (None, "lean") and (found := lean.recognise(table, cells, bool(wanted))):
+        return [found]
+    rows = [",".join(row).rstrip(",")[:500] for row in cells]
+    alike = [
+        layout
+        for layout in layouts
+        if layout.row and 2 * sum(bool(re.fullmatch(layout.row, row)) for row in rows) > len(rows)
+    ]
+    if wanted:
+        return alike + [one for one in layouts if len(one.fields.split()) == len(table.names)]
+    fits = [layout for layout in alike if not layout.needs_name or _is_named(table, layout)]
+    if alike and not fits:
+        remedies = " or ".join(f"format={layout.name!r}" for layout in alike)
+        findings.doubt(
+            "Several vendors write such rows, in different zones, and the file's name does not "
+            f"tell whose these are. Pass {remedies}, or format='generic' for none of them."
+        )
+    return fits
 
 
 def _is_named(table: Table, layout: Format) -> bool:

@@ -28,9 +28,12 @@ MAX_BYTES = 64 * 2**30
 MAX_RATIO = 200
 FREE_BYTES = 256 * 2**20  # below this size, any compression ratio is accepted
 
+_JSON = {".json", ".jsonl", ".ndjson"}
+_METADATA = ("metadata", "manifest", "condition", "symbology")  # as Databento sends them
 SUFFIXES = frozenset(
     {".csv", ".tsv", ".txt", ".dat", ".parquet", ".pq", ".feather", ".arrow", ".xlsx"}
     | {".gz", ".zip", ".zst", ".zstd", ".bz2", ".xz"}
+    | _JSON
 )
 _UNPACKERS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
     b"\x1f\x8b": gzip.open,
@@ -79,8 +82,8 @@ def find_files(paths: Paths) -> dict[Path, Path | None]:
             raise DataError(f"{one_line(text)}: no such file or folder. Check the path.")
         for path in map(Path, matches):
             if path.is_dir():
-                inside = (file for file in sorted(path.rglob("*")) if file.is_file())
-                found.update({file: path for file in inside if _is_data(file.relative_to(path))})
+                inside = [f.relative_to(path) for f in sorted(path.rglob("*")) if f.is_file()]
+                found.update({path / file: path for file in _data_among(inside)})
             elif matches == [text] or not _is_clutter(path.name):
                 found.setdefault(path, None)
     if not found:
@@ -92,8 +95,11 @@ def _is_clutter(name: str) -> bool:
     return name.lower().startswith((".", "~$", "__macosx", "readme", "license"))
 
 
-def _is_data(relative: Path) -> bool:
-    return relative.suffix.lower() in SUFFIXES and not any(map(_is_clutter, relative.parts))
+def _data_among(files: list[Path]) -> list[Path]:
+    """Pick the data files of a folder. Beside tables of another kind, JSON is their metadata."""
+    data = [f for f in files if f.suffix.lower() in SUFFIXES and not any(map(_is_clutter, f.parts))]
+    data = [f for f in data if not (f.stem in _METADATA and f.suffix == ".json")]
+    return [f for f in data if f.suffix.lower() != ".json"] or data
 
 
 @contextmanager
@@ -150,7 +156,8 @@ def identify(path: Path) -> tuple[str, list[Source]]:
     names = sorted(member.filename for member in members)
     if "xl/workbook.xml" in names:
         return "xlsx", [Source(path)]
-    names = [name for name in names if _is_data(Path(name)) or len(names) == 1]
+    data = set(_data_among(list(map(Path, names))))
+    names = [name for name in names if Path(name) in data or len(names) == 1]
     if not names:
         raise DataError(f"{Source(path)} holds no CSV or text file. Check the download.")
     return "text", [Source(path, name) for name in names]
@@ -159,7 +166,7 @@ def identify(path: Path) -> tuple[str, list[Source]]:
 def text_blocks(source: Source) -> Generator[bytes, None, None]:
     """Yield a text file as UTF-8, in blocks of whole lines that end in a line feed."""
     rest = b""
-    for piece in _decoded(source):
+    for piece in decoded(source):
         block = rest + piece
         if b"\r" in block:
             block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -179,7 +186,8 @@ def text_blocks(source: Source) -> Generator[bytes, None, None]:
         yield rest + b"\n"
 
 
-def _decoded(source: Source) -> Iterator[bytes]:
+def decoded(source: Source) -> Generator[bytes, None, None]:
+    """Yield a text file as UTF-8, in pieces."""
     decoder = None
     for piece in _unpacked(source):
         if decoder is None:

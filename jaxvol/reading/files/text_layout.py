@@ -15,6 +15,8 @@ _QUOTED = re.compile(r'"[^"]*"')
 _VALUE = re.compile(
     r"[-+$€£¥(]?\s?[.,]?\d+(?![A-Za-z_\d])|\d{8}T|\d\d?[A-Za-z]{3}\d|\w{3,9}\.? \d+,? \d"
 )
+_TRAILER = re.compile(rb"END[|,]\d{8}[|,]\d+[|,]*\n")  # of NYSE's files: the date and a count
+_CLOCK = re.compile(r"\d\d?:\d\d[\d:.]*")
 _DATE_THEN_CLOCK = re.compile(rb"(?<=[-/.\d]{3}\d\d|[-/.]\d[-/.]\d\d) (?=\d\d?:\d\d)")
 
 
@@ -28,7 +30,10 @@ class TextLayout(NamedTuple):
     join_stamps: bool = False
 
     def tidy(self, block: bytes) -> bytes:
-        """Rewrite columns aligned by white space so that one space separates them."""
+        """Drop a trailer, and rewrite columns aligned by white space so that one separates them."""
+        last_line = block.rfind(b"\n", 0, -1) + 1
+        if _TRAILER.match(block, last_line):
+            block = block[:last_line]
         if self.separator != " ":
             return block
         block = block.replace(b"\t", b" ")
@@ -45,6 +50,8 @@ def find_layout(lines: list[str], name: str) -> TextLayout:
     for separator in _SEPARATORS[:-1]:  # a table that starts at once shows itself in a few lines
         if separator in lines[0] and len({_width(line, separator) for line in lines[:30]}) == 1:
             lines = lines[:30]
+        if layout := _two_level_layout(lines, separator):
+            return layout
     numbered = [line for line in lines if re.search(r"\d", line)]
     choices = []
     for separator in _SEPARATORS:
@@ -102,11 +109,33 @@ def _layout(lines: list[str], separator: str, width: int) -> TextLayout:
     join = separator == " " and len(names) < width
     if join:
         width -= len(_DATE_THEN_CLOCK.findall(" ".join(lines[example].split()).encode()))
+    if len(names) == width - 1 and (at := _unnamed_clock(names, rows[example])):
+        names = [*names[:at], "time", *names[at:]]
     if len(names) == width - 1 and _has_row_names(names, rows[example]):
         names = ["", *names]
     if any(names[width:]) or any(rows[example][len(names) : width]):
         width = len(names)  # the rows do not fit the header, and will be reported as such
     return TextLayout(separator, width, (names + [""] * width)[:width], start, join)
+
+
+def _two_level_layout(lines: list[str], separator: str) -> TextLayout | None:
+    """Read the header that pandas writes for yfinance: fields, tickers, and the index's name."""
+    rows = [_cells(line, separator) or [""] for line in lines[:3]]
+    if len(rows) < 3 or sorted(row[0] for row in rows[:2]) != ["Price", "Ticker"]:
+        return None
+    has_index_name = not any(rows[2][1:])
+    names = [str(pair) for pair in zip(rows[0][1:], rows[1][1:], strict=False)]
+    index = rows[2][0] if has_index_name else ""
+    return TextLayout(separator, len(names) + 1, [index, *names], 2 + has_index_name)
+
+
+def _unnamed_clock(names: list[str], row: list[str]) -> int:
+    """Return where a row has a time of day after its date that the header leaves out, or 0."""
+    cells = enumerate(zip(names, row[1:], strict=False), 1)
+    at = next(
+        (i for i, (name, cell) in cells if normal(name) in TIME_NAMES and _CLOCK.fullmatch(cell)), 0
+    )
+    return 0 if at < len(names) and normal(names[at]) in TIME_NAMES else at
 
 
 def _has_row_names(names: list[str], row: list[str]) -> bool:

@@ -1,13 +1,18 @@
-"""Moving the stamps of bars to their ends."""
+"""Grids of times, and which end of a bar is stamped."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.data.sessions import SECOND, Sessions
+from jaxvol.data.sessions import MINUTE, SECOND, Sessions
 from jaxvol.data.zones import wall_clock
 from jaxvol.reading.findings import Findings
 
-_HALF_HOUR = 1800 * SECOND
-_LAST_UNITS = {"minute": 60 * SECOND, "second": SECOND, "millisecond": 10**6, "microsecond": 10**3}
+_HALF_HOUR = 30 * MINUTE
+_LAST_UNITS = {"minute": MINUTE, "second": SECOND, "millisecond": 10**6, "microsecond": 10**3}
+_ROUND = (5 * MINUTE, 15 * MINUTE, _HALF_HOUR)  # markets open and close on such marks
+_GAPS_TRIED = 5_000
+_FEWEST_GAPS = 10  # so few may be equal by chance
 
 
 def bar_length(time: np.ndarray) -> int:
@@ -22,6 +27,83 @@ def bar_length(time: np.ndarray) -> int:
     return length if regular else 0
 
 
+def grid_step(time: np.ndarray) -> tuple[int, bool]:
+    """Return the step, if a minute or more, at which sorted times were sampled, or else 0.
+
+    Also say whether they fill that grid exactly, as the closes of bars do. Polled prices are a
+    little off it, and trades stamped to the minute share some stamps and skip others.
+    """
+    at = np.arange(0, len(time) - 1, len(time) // _GAPS_TRIED + 1)
+    gaps = time[at + 1] - time[at]
+    apart = gaps[gaps > 0]
+    if not len(apart) or (step := int(np.quantile(apart, 0.5, method="lower"))) < 0.9 * MINUTE:
+        return 0, False
+    if step >= MINUTE and np.mean(gaps == step) >= 0.7 and np.mean(gaps == 0) < 0.02:
+        return step, len(gaps) >= _FEWEST_GAPS
+    if np.mean(np.abs(apart - step) < 0.1 * step) >= 0.7:
+        return round(step / MINUTE) * MINUTE, False
+    return (length if (length := bar_length(time)) >= MINUTE else 0), False
+
+
+class Votes(NamedTuple):
+    """How many opens and closes speak for stamps at the start of a bar, and at its end."""
+
+    start: int
+    end: int
+    edges: int
+
+    def winner(self, margin: float) -> str | None:
+        """Return the side with `margin` times the other's votes and a lead of more than a bar."""
+        for side, mine, theirs in (("start", self.start, self.end), ("end", self.end, self.start)):
+            if mine > margin * theirs and (mine > theirs + 1 or self.edges <= 2):
+                return side
+        return None
+
+
+def stamped_end(time: np.ndarray, length: int, hours: Sessions | None, tz: str) -> str | None:
+    """Weigh every day's first and last bars: against the calendar, or else the clock's marks."""
+    gaps = np.diff(time)
+    # Where bars are often absent, the lack of one says nothing.
+    is_full = np.mean(gaps <= length) > 0.8 if len(gaps) else True
+    if hours is not None:
+        votes = _calendar_votes(time, length, hours, bool(is_full))
+        side = votes.winner(2 if is_full else 5)
+        if side or 4 * (votes.start + votes.end) > votes.edges:  # the data keep these hours
+            return side
+    marks = [m for m in _ROUND[0 if is_full else 1 :] if m > length and not m % length]
+    if not marks:
+        return None
+    breaks = np.flatnonzero(gaps > (_HALF_HOUR if is_full else 4 * _HALF_HOUR))
+    firsts, lasts = (
+        wall_clock(time[at], tz) for at in (np.append(0, breaks + 1), np.append(breaks, -1))
+    )
+    start, end = (
+        int(np.count_nonzero(np.append(firsts - shift, lasts - shift + length) % marks[0] == 0))
+        for shift in (0, length)
+    )
+    return Votes(start, end, 2 * len(firsts)).winner(1.5)
+
+
+def _calendar_votes(time: np.ndarray, length: int, hours: Sessions, is_full: bool) -> Votes:
+    def has(stamps: np.ndarray) -> np.ndarray:
+        return time[np.searchsorted(time, stamps).clip(max=len(time) - 1)] == stamps
+
+    before, opening, after = (has(hours.open + k * length) for k in (-1, 0, 1))
+    ending, closing, beyond = (has(hours.close + k * length) for k in (-1, 0, 1))
+    start, end = np.sum(opening & ~before), np.sum(closing & ~beyond)
+    if is_full:
+        start, end = start + np.sum(ending & ~closing), end + np.sum(after & ~opening)
+    spans = np.count_nonzero(np.diff(np.searchsorted(time, [hours.open, hours.close + 1]), axis=0))
+    return Votes(int(start), int(end), 2 * int(spans))
+
+
+def ends_bars(time: np.ndarray, step: int, hours: Sessions | None, tz: str) -> bool:
+    """Whether prices on a grid are all stamped after an open, so that each ends a step."""
+    if hours is not None and _calendar_votes(time, step, hours, False).start:
+        return False
+    return stamped_end(time, step, hours, tz) == "end"
+
+
 def shift_to_end(
     time: np.ndarray,
     length: int,
@@ -32,13 +114,9 @@ def shift_to_end(
 ) -> int:
     """Return what to add to each stamp to reach its bar's end, and note why."""
     if not length:
-        if stamp == "start":
-            raise findings.error(
-                "the bars have no fixed length, so their ends are unknown. Stamp those."
-            )
         findings.note("The bars have no fixed length. Their stamps were taken as their ends.")
         return 0
-    described = f"The bars last {_spoken(length)}"
+    described = f"The bars last {spoken(length)}"
     if stamp is None:
         clock = wall_clock(time, tz)
         grid = np.gcd(length, _HALF_HOUR)
@@ -48,7 +126,7 @@ def shift_to_end(
                     f"{described} and are stamped at their last {name}; times are their ends."
                 )
                 return unit
-        stamp = _evidence(time, clock, length, hours)
+    stamp = stamp or stamped_end(time, length, hours, tz)
     if stamp is None:
         stamp = "start"
         findings.note(
@@ -60,21 +138,7 @@ def shift_to_end(
     return length if stamp == "start" else 0
 
 
-def _spoken(length: int) -> str:
+def spoken(length: int) -> str:
+    """Write a length of time in whole seconds or minutes."""
     seconds = length // SECOND
     return f"{seconds} s" if seconds % 60 else f"{seconds // 60} min"
-
-
-def _evidence(
-    time: np.ndarray, clock: np.ndarray, length: int, hours: Sessions | None
-) -> str | None:
-    """Bars stamped at their start have one at the open and none at the close, and vice versa."""
-    if hours is not None:
-        at_open, at_close = np.isin(hours.open, time).sum(), np.isin(hours.close, time).sum()
-    else:
-        breaks = np.flatnonzero(np.diff(time) > max(4 * length, 4 * _HALF_HOUR))
-        firsts, lasts = clock[np.append(0, breaks + 1)], clock[np.append(breaks, -1)]
-        at_open, at_close = (np.sum(edge % _HALF_HOUR == 0) for edge in (firsts, lasts))
-    if at_open > 2 * at_close:
-        return "start"
-    return "end" if at_close > 2 * at_open else None

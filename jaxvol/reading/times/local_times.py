@@ -3,10 +3,51 @@
 import numpy as np
 import pandas as pd
 
-from jaxvol.data.sessions import NAT, SECOND
-from jaxvol.data.zones import QUARTER, by_quarter, instants
+from jaxvol.data.sessions import DAY, MINUTE, NAT, SECOND
+from jaxvol.data.zones import QUARTER, by_quarter, instants, split_clock
 from jaxvol.reading.columns.cells import BLOCK
 from jaxvol.reading.findings import Findings
+from jaxvol.reading.times.zone_names import COMMON_CLOCKS
+
+_HOUR = 60 * MINUTE
+_SUNDAY = 3  # days since a Thursday, as the epoch is
+
+
+def _unique_instants(clock: np.ndarray, tz: str) -> np.ndarray:
+    """Return the instants of clock readings, with `NAT` for those that have none or two."""
+    zone, ahead = split_clock(tz)
+    return by_quarter(
+        clock, lambda read: (read - ahead).tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+    )
+
+
+def doubt_summer_time(clock: np.ndarray, tz: str, findings: Findings) -> None:
+    """Warn if readings in file order skip or repeat an hour just as another zone's clocks did.
+
+    For a market that never closes, this is the only sign of the zone.
+    """
+    sundays = np.flatnonzero((clock[:-1] // DAY % 7 == _SUNDAY) & (clock[1:] != NAT))
+    sundays = sundays[clock[sundays] != NAT]
+    gaps = clock[sundays + 1] - clock[sundays]
+    if not np.any(gaps > 0):
+        return
+    usual = np.median(gaps[gaps > 0])
+    slack = min(10 * usual, max(usual, _HOUR // 4))
+    skips = (gaps > _HOUR + usual // 2) & (gaps <= _HOUR + 2 * slack)
+    if np.count_nonzero(skips) > 2 + (clock.max() - clock[sundays].min()) // (365 * DAY):
+        skips[:] = False  # trading is thin enough to skip an hour by chance
+    repeats = (gaps >= -_HOUR) & (gaps <= slack - _HOUR)
+    leaps = sundays[skips | repeats]
+    middles = clock[leaps] + (clock[leaps + 1] - clock[leaps]) // 2
+    middles = middles[_unique_instants(middles, tz) != NAT]
+    for zone in COMMON_CLOCKS if len(middles) else ():
+        if len(changes := middles[_unique_instants(middles, zone) == NAT]):
+            findings.doubt(
+                f"The times were read as {tz}, but on {pd.Timestamp(changes[0]):%Y-%m-%d} they "
+                f"skip or repeat the hour that summer time does in {zone}. If that is their zone, "
+                f"pass tz={zone!r}."
+            )
+            return
 
 
 def localize(clock: np.ndarray, tz: str, findings: Findings) -> np.ndarray:
@@ -19,7 +60,7 @@ def localize(clock: np.ndarray, tz: str, findings: Findings) -> np.ndarray:
     time, doubtful, written = np.require(clock, requirements="W"), [], []
     for at in range(0, len(time), 2 * BLOCK):
         block = time[at : at + 2 * BLOCK]
-        moved = by_quarter(block, lambda c: c.tz_localize(tz, ambiguous="NaT", nonexistent="NaT"))
+        moved = _unique_instants(block, tz)
         failed = np.flatnonzero((moved == NAT) & (block != NAT))
         doubtful.append(at + failed)
         written.append(block[failed])
@@ -39,6 +80,6 @@ def localize(clock: np.ndarray, tz: str, findings: Findings) -> np.ndarray:
         findings.doubt(
             f"{len(lost):,} rows were left out whose times ({pd.Timestamp(lost[0])} is the "
             f"first) do not exist in {tz}, or occur twice there and do not show which is meant. "
-            "If the clock is another, pass tz=."
+            "If the clock is another, give its zone, such as tz='UTC'."
         )
     return time

@@ -51,6 +51,7 @@ _PATTERNS = [
     *(rf"{_WEEKDAY}{date}(?:[ TD_,:-]+{_CLOCK}{_ZONE})?" for date in _DATES),
     rf"{_DATES[1]}[ T_-]?{_PACKED}{_ZONE}",
     rf"{_DATES[0]}[ T_]{_PACKED}{_ZONE}",
+    *(rf"{date}[ T_]+(?P<h>00?)[- ]?(?P<half>[ap]m){_ZONE}" for date in _DATES),
     _CLOCK + _ZONE,
 ]
 
@@ -251,9 +252,10 @@ def _infer_order(
             "first. Write all dates in one order."
         )
     if not only_day.any() and not only_month.any():
-        raise AmbiguousDates(
-            f"{findings.name}: {example(differ)} may have the day or the month first. "
+        refusal = findings.error(
+            f"{example(differ)} may have the day or the month first. "
             "Pass dayfirst=True or dayfirst=False."
         )
+        raise AmbiguousDates(str(refusal))
     findings.note(DAY_FIRST if only_day.any() else MONTH_FIRST)
     return bool(only_day.any())

@@ -48,7 +48,7 @@ def find_time(table: Table, chosen: Mapping[str, int | None], findings: Findings
     found = {role: columns[0] for role in TIME_ROLES if (columns := options(role))}
     probes = {column: probe(table.sample(column)) for column in options("time")}
     whole = [column for column, stamps in probes.items() if stamps and stamps.dated]
-    timed = [column for column in whole if _has_clock(probes[column])]
+    timed = [column for column in whole if has_clock(probes[column])]
     if timed:
         return {"time": timed[0]} | _finer(table, found, probes[timed[0]])
     date = {"date": found["date"]} if "date" in found else {"date": whole[0]} if whole else {}
@@ -56,7 +56,7 @@ def find_time(table: Table, chosen: Mapping[str, int | None], findings: Findings
         date |= {"year": found["year"], "month": found["month"]}
     clocks = [column for column in probes if column not in whole]
     clocks.sort(key=lambda column: probes[column] is None)
-    date_has_clock = bool(date) and _has_clock(probe(table.sample(date["date"])))
+    date_has_clock = bool(date) and has_clock(probe(table.sample(date["date"])))
     if clocks and (probes[clocks[0]] or "time" in chosen or (date and not date_has_clock)):
         return date | {"time": clocks[0]} | _finer(table, found, probes[clocks[0]])
     parts = {role: found[role] for role in _PARTS if role in found}
@@ -101,7 +101,8 @@ def probe(sample: pa.ChunkedArray, *, epochs: bool = True) -> Stamps | None:
     return stamps if 2 * np.count_nonzero(stamps.time != NAT) >= len(sample) else None
 
 
-def _has_clock(stamps: Stamps | None) -> bool:
+def has_clock(stamps: Stamps | None) -> bool:
+    """Whether some of the stamps are not at midnight."""
     return stamps is not None and bool(np.any(stamps.time[stamps.time != NAT] % DAY))
 
 
@@ -112,6 +113,7 @@ def read_time(
     *,
     dayfirst: bool | None = None,
     unit: int | None = None,
+    packed: bool = False,
     day: int | None = None,
     as_written: bool = False,
 ) -> Stamps:
@@ -120,6 +122,7 @@ def read_time(
     Args:
         columns, names: Each column and its name, by role.
         unit: Nanoseconds in one unit of a numeric time of day, if the format fixes it.
+        packed: Whether the format writes a time of day as the digits HHMMSS.
         day: The midnight to count from if the table has no dates.
         as_written: Return clock readings, without applying zones.
     """
@@ -142,11 +145,16 @@ def read_time(
     clock = None
     if "time" in columns:
         unit = unit or _NAMED_UNITS.get(normal(names["time"]))
-        values = _numeric(columns["time"]) if date or (day is not None and unit) else None
+        values = (
+            _numeric(columns["time"]) if date or (day is not None and (unit or packed)) else None
+        )
         if values is None:
-            clock = to_stamps(columns["time"], dayfirst, findings, as_written=as_written)
+            serials = _are_serials(columns["time"], names["time"], findings)
+            clock = to_stamps(
+                columns["time"], dayfirst, findings, serials=serials, as_written=as_written
+            )
         else:
-            clock = Stamps(_time_of_day(values, unit, findings), dated=False)
+            clock = Stamps(_time_of_day(values, unit, packed, names["time"], findings), dated=False)
         checked("time", clock.time, "a time such as 2024-01-31 09:30:00")
     if clock and clock.dated:
         time, date = clock.time, clock
@@ -204,6 +212,33 @@ def to_stamps(
         return parse_text(column, dayfirst, findings, as_written=as_written)
     readings = (parse_text(column, order, findings, as_written=True) for order in (True, False))
     return max(readings, key=lambda stamps: np.count_nonzero(stamps.time != NAT))
+
+
+def _are_serials(column: pa.ChunkedArray, name: str, findings: Findings) -> bool:
+    """Whether numbers count a spreadsheet's days. Seconds after midnight have the same size."""
+    values = _numeric(column.slice(0, 10_000))
+    if values is None or not len(
+        days := values[(values > _SERIAL_DAYS[0]) & (values < _SERIAL_DAYS[1])]
+    ):
+        return False
+    if 2 * len(days) < len(values):
+        return False
+    fractions = np.unique(days % 1)
+    if "date" in normal(name):
+        return True
+    seconds, thousandths = fractions * 86_400, fractions * 1000
+    is_whole = [
+        np.mean(np.abs(x - np.rint(x)) < error) > 0.9
+        for x, error in ((seconds, 0.05), (thousandths, 1e-4))
+    ]
+    has_night = len(fractions) > 50 and np.diff(fractions, append=fractions[0] + 1).max() > 0.3
+    if not is_whole[1] and (is_whole[0] or has_night):
+        return True
+    raise findings.error(
+        f"the time column holds numbers such as {days[0]:.12g}. Row numbers are not times, and "
+        "seconds after midnight need a date column. If they are a spreadsheet's serial dates, "
+        f"pass columns={ {'date': name} }."
+    )
 
 
 def _integers(column: pa.ChunkedArray) -> np.ndarray:
@@ -272,16 +307,15 @@ def _from_numbers(values: np.ndarray, serials: bool, findings: Findings) -> Stam
         findings.note("Dates were read as a spreadsheet's serial numbers, to the millisecond.")
         milliseconds = np.rint((values.clip(0, 1e6) - _SERIAL_EPOCH) * 86_400_000.0)
         return Stamps(_scaled(np.where(values > 0, milliseconds, np.nan), 10**6, -_REACH, _REACH))
-    advice = "Row numbers are not times, and seconds after midnight need a date column"
-    if _SERIAL_DAYS[0] < typical < _SERIAL_DAYS[1]:
-        advice += "; for a spreadsheet's serial dates, pass columns={'date': NAME}"
     raise findings.error(
         f"the time column holds numbers such as {typical:g}, which are not times since 1970 in "
-        f"s, ms, us or ns. {advice}."
+        "s, ms, us or ns. Row numbers are not times, and seconds after midnight need a date column."
     )
 
 
-def _time_of_day(values: np.ndarray, unit: int | None, findings: Findings) -> np.ndarray:
+def _time_of_day(
+    values: np.ndarray, unit: int | None, packs: bool, column: str, findings: Findings
+) -> np.ndarray:
     if unit:
         return _scaled(values, unit, 0, 2 * DAY)
     known = values[(values >= 0) & (values < _REACH)]
@@ -293,7 +327,8 @@ def _time_of_day(values: np.ndarray, unit: int | None, findings: Findings) -> np
         if bottom <= 1 or np.any(known % 100 >= 60):
             raise findings.error(
                 f"the times of day run from {bottom:g} to {top:g}, like row numbers. If they count "
-                "minutes or seconds, pass columns={'minute': NAME} or columns={'second': NAME}."
+                f"minutes or seconds, pass columns={ {'minute': column} } or "
+                f"columns={ {'second': column} }."
             )
         values, known, top, bottom = values * 100, known * 100, top * 100, -np.inf
     for name, unit in UNITS.items():
@@ -304,7 +339,7 @@ def _time_of_day(values: np.ndarray, unit: int | None, findings: Findings) -> np
         packed = np.all((whole % 100 < 60) & (whole % 10_000 < 6_000))
         # Counts of seconds pass that test only by chance, if they are few or close together.
         varied = (top - bottom) / per_second >= 10_000 and len(np.unique(whole // 100)) >= 20
-        if packed and (top / per_second > 86_400 or varied or bottom == -np.inf):
+        if packed and (top / per_second > 86_400 or varied or packs or bottom == -np.inf):
             findings.note("Times of day were read as digits in the order HHMMSS.")
             time = _scaled(values, unit, 0, 3 * DAY)
             digits = np.maximum(time, 0) // SECOND

@@ -92,6 +92,7 @@ def test_later_events_change_nothing_and_days_stand_alone(data, x64):
 
 
 @pytest.mark.parametrize("name", ["ibm_1990_trades_quotes", "ibm_199912_trades"])
+@pytest.mark.filterwarnings("ignore:.*changed the five-minute variance")  # bad prints of IBM
 def test_total_variance_of_real_trades_is_near_subsampled_rv(shared, name):
     ticks = jv.read_ticks(shared / f"data/ibm-1990s/{name}.csv.gz", session="XNYS")
     realized = 0.0

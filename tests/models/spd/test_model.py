@@ -153,6 +153,7 @@ def test_results_do_not_depend_on_the_unit(fit):
 
 
 @pytest.mark.parametrize("name", ["ibm_1990_trades_quotes", "ibm_199912_trades"])
+@pytest.mark.filterwarnings("ignore:.*changed the five-minute variance")  # bad prints of IBM
 def test_defaults_agree_with_realized_variance_on_real_trades(shared, name):
     ticks = jv.read_ticks(shared / f"data/ibm-1990s/{name}.csv.gz", session="XNYS")
     fit = jv.SPD().fit(ticks)

@@ -166,6 +166,7 @@ def test_too_little_is_refused(market):
         ("ibm-1990s/ibm_1990_trades_quotes.csv.gz", 0.65, 1.35),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*changed the five-minute variance")  # bad prints of IBM
 def test_the_chosen_step_agrees_with_realized_variance(shared, path, low, high):
     ticks = jv.read_ticks(shared / "data" / path, session="XNYS")
     found = minutes(ticks, signature_of(ticks).choose(), False)

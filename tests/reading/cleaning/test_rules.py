@@ -69,7 +69,8 @@ def test_the_bounce_of_a_large_tick_stays_and_a_bad_first_tick_goes():
     frame = day().drop_duplicates("time", ignore_index=True)
     frame["price"] = np.where(np.random.default_rng(0).random(len(frame)) < 0.01, 2.01, 2.0)
     frame.loc[0, "price"] = 20.0
-    np.testing.assert_array_equal(clean(frame).price, frame.price[1:])
+    with pytest.warns(jv.DataWarning, match="'outlier' dropped 1 row .* variance"):
+        np.testing.assert_array_equal(clean(frame).price, frame.price[1:])
 
 
 def test_every_row_is_counted_and_every_rule_has_a_switch():
@@ -117,10 +118,9 @@ def test_a_side_is_not_carried_over_night():
 
 def test_a_wrong_zone_is_never_quiet():
     frame = day()
-    with pytest.warns(jv.DataWarning) as caught:
+    with pytest.warns(jv.DataWarning, match="dropped 6.% of the rows.*tz='UTC'"):
         clean(frame.assign(time=frame.time + pd.Timedelta("4h")))
-    assert "tz=" in str(caught[0].message) and "less than half" in str(caught[1].message)
-    with pytest.warns(jv.DataWarning, match="tz="):
+    with pytest.warns(jv.DataWarning, match="tz='America/Chicago'"):
         clean(frame.assign(time=frame.time - pd.Timedelta("1h")))
     with pytest.raises(jv.DataError, match="tz="):
         clean(frame, tz="Asia/Tokyo")
@@ -143,3 +143,46 @@ def test_the_close_cuts_the_last_bar_short_and_midnight_ends_a_day():
     assert list(clean(hourly).seconds[-2:]) == [21_600, 23_400]
     hourly = pd.DataFrame({"close": 100.0}, pd.date_range("2024-03-13", periods=48, freq="h"))
     assert list(jv.Ticks.from_frame(hourly, session="24/7").offsets) == [0, 24, 48]
+
+
+def test_wide_quotes_are_kept_if_the_price_moves_by_more():
+    frame, rng = day().drop_duplicates("time"), np.random.default_rng(0)
+    mid = 600 * frame.price
+    for share in (0.02, 0.45):
+        half = np.where(rng.random(len(mid)) < share, rng.uniform(0.5, 8, len(mid)), 0.005)
+        half[100] = 3000
+        quotes = pd.DataFrame({"time": frame.time, "bid": mid - half, "ask": mid + half})
+        assert clean(quotes).cleaning["wide"] == 1
+
+
+@pytest.mark.parametrize("fall", [[-0.08, -0.04, -0.04, -0.035], [-0.03, -0.09, -0.04, 0.0]])
+def test_a_crash_between_closes_stays_and_a_spike_goes_aloud(fall):
+    time = pd.date_range("2024-03-13 09:35", periods=78, freq="5min")
+    path = np.random.default_rng(0).normal(0, 2e-4, 78).cumsum()
+    path[40:] += np.append(fall, np.full(34, fall[-1]))
+    closes = pd.Series(100 * np.exp(path), time)
+    assert len(clean(closes)) == 78
+    closes.iloc[20] *= 1.3
+    with pytest.warns(jv.DataWarning, match="'outlier'.*variance"):
+        np.testing.assert_array_equal(clean(closes).price, closes.drop(time[20]))
+
+
+def test_a_rule_that_drops_more_than_a_few_percent_is_named():
+    frame = day().drop_duplicates("time").assign(cond="@")
+    frame.iloc[::50, -1] = "Z"
+    assert clean(frame).cleaning["condition"] == 80
+    frame.iloc[::20, -1] = "Z"
+    with pytest.warns(jv.DataWarning, match="'condition' dropped 240 of"):
+        clean(frame)
+
+
+def test_prices_that_pass_through_zero_are_refused_and_markers_are_dropped():
+    frame = day().drop_duplicates("time", ignore_index=True)
+    for level in (frame.price.quantile(0.05), frame.price.median(), 99):
+        spread = frame.assign(price=frame.price - level)
+        quotes = pd.DataFrame({"time": frame.time, "bid": spread.price, "ask": spread.price + 0.01})
+        for given in (spread, quotes):
+            with pytest.raises(jv.DataError, match="pass through zero"):
+                clean(given)
+    frame.loc[[5, 6, 900], "price"] = [-1.0, -1.0, -999.0]
+    assert clean(frame).cleaning["nonpositive"] == 3

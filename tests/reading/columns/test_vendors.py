@@ -87,7 +87,7 @@ def test_real_files(shared, path, options, kind, session, time, price):
 @pytest.mark.parametrize(
     ("path", "advice"),
     [
-        ("vendors/wrds-taq", "session='04:00-05:00'"),
+        ("vendors/wrds-taq", "session='04:06-04:22'"),
         ("bars/spy_1*", "session='XNYS'"),
         ("taq/sampleMulti*", "symbol="),
         ("ibm_2024_sec.parquet", "no price column"),

@@ -1,0 +1,1 @@
+"""When the market was open: what a calendar says, held against what the data show."""

@@ -1,0 +1,55 @@
+"""Which end of a bar is stamped, and prices that are closes."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxvol as jv
+
+DAYS = pd.bdate_range("2024-07-08", periods=10)
+
+
+@pytest.mark.filterwarnings("ignore:.*cover less than half of the open hours")
+@pytest.mark.parametrize("stamp", ["start", "end"])
+@pytest.mark.parametrize(
+    ("hours", "step", "session"),
+    [
+        ("09:30-16:00", "1min", None),
+        ("09:30-16:00", "30min", "XNYS"),
+        ("09:15-15:30", "1min", None),
+        ("09:15-11:30,13:00-15:15", "5min", None),
+        ("09:30-11:30,13:00-15:00", "15min", None),
+    ],
+)
+def test_all_days_decide(make_bars, make_times, hours, step, session, stamp):
+    starts = make_times(DAYS, hours, step)
+    bars, ends = make_bars(starts), starts + pd.Timedelta(step)
+    for kept in (slice(1, -1), np.random.default_rng(0).random(len(bars)) < 0.6):
+        given = bars.set_index(starts if stamp == "start" else ends)[kept]
+        time = jv.Ticks.from_frame(given, session=session).to_frame().time
+        np.testing.assert_array_equal(time.dt.tz_localize(None), ends[kept])
+
+
+def test_a_bar_for_an_auction_does_not_turn_the_rest(make_bars, make_times):
+    opening = make_times(DAYS, "09:30-11:31,13:01-15:01", "1min", "Asia/Shanghai")
+    ticks = jv.Ticks.from_frame(make_bars(opening), session="XSHG")
+    np.testing.assert_array_equal(ticks.time, opening[opening.strftime("%H%M") != "0930"].asi8)
+    closing = make_times(DAYS, "09:30-16:01", "1min", "America/New_York")
+    closing = closing[(np.random.default_rng(0).random(len(closing)) < 0.4) | (closing.hour == 16)]
+    ticks = jv.Ticks.from_frame(make_bars(closing), session="XNYS")
+    np.testing.assert_array_equal(
+        ticks.time, (closing[closing.hour < 16] + pd.Timedelta("1min")).asi8
+    )
+
+
+def test_prices_on_a_grid_are_closes_and_stay_where_they_are(make_bars, make_times):
+    starts = make_times(DAYS, "09:30-16:00", tz="America/New_York")
+    series, ends = make_bars(starts).close.rename("price"), starts + pd.Timedelta("5min")
+    for time in (starts, ends):
+        ticks = jv.Ticks.from_frame(series.set_axis(time), session="XNYS")
+        assert ticks.kind == "bars"
+        np.testing.assert_array_equal(ticks.time, time.asi8)
+    moved = jv.Ticks.from_frame(series, session="XNYS", bar_stamp="start")
+    np.testing.assert_array_equal(moved.time, ends.asi8)
+    assert jv.Ticks.from_frame(series, session="XNYS", source="trades").kind == "trades"
+    assert jv.Ticks.from_frame(series.set_axis(ends)).sessions.name == "09:30-16:00 (inferred)"
