@@ -9,12 +9,13 @@ from typing import Annotated, TextIO
 import typer
 
 from jaxvol import __version__
-from jaxvol.cli import benchmark, fit, forecast, realized, simulate
+from jaxvol.cli import benchmark, fit, forecast, inspect, realized, simulate
 from jaxvol.cli.output import say
 from jaxvol.errors import DataError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 app.command("fit")(fit.command)
+app.command("inspect")(inspect.command)
 app.command("realized")(realized.command)
 app.command("forecast")(forecast.command)
 app.command("simulate")(simulate.command)

@@ -1,7 +1,9 @@
 """Writing a command's results. Everything is computed first, so an error leaves no files."""
 
+import ast
 import hashlib
 import re
+import shlex
 import sys
 import warnings
 from collections.abc import Iterator, Mapping
@@ -13,6 +15,14 @@ from jaxvol._util.files import atomic_path
 from jaxvol.errors import DataError, JaxvolWarning
 
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|summary\.csv", re.IGNORECASE)
+
+# The keywords of Python that messages name: those with a flag of their own, and those of --read.
+_FLAGS = ("session", "tz", "symbol", "format", "columns", "decimal", "source", "venue", "every")
+_READ = ("bar_stamp", "ties", "clean", "quotes", "dayfirst")
+_KEYWORD = re.compile(
+    rf"(?:(?<=['}}]),(?P<joined> )|(?<![\w/\\'-]))(?P<name>{'|'.join(_FLAGS + _READ)})="
+    r"""(?P<value>'[^']*'|"[^"]*"|\{[^{}]*\}|\w*)"""
+)
 
 
 def check_folder(folder: Path) -> None:
@@ -63,12 +73,34 @@ def collected_warnings() -> Iterator[list[str]]:
         yield messages
 
 
+def as_flags(text: str) -> str:
+    """Respell the keyword arguments in a message so that they can be pasted into a shell."""
+    return _KEYWORD.sub(
+        lambda found: (found["joined"] or "") + _flag(found["name"], found["value"]), text
+    )
+
+
+def _flag(name: str, written: str) -> str:
+    try:
+        value = ast.literal_eval(written.replace(": NAME}", ": 'NAME'}"))
+    except (ValueError, SyntaxError):
+        value = written
+    if name == "dayfirst":
+        return "--monthfirst" if value is False else "--dayfirst"
+    if name == "columns" and isinstance(value, dict):
+        value = ",".join(f"{role}={column}" for role, column in value.items())
+    if name in _READ:
+        setting = f"{name}={value}"
+        return (
+            f'--read "{setting}"' if isinstance(value, dict) else f"--read {shlex.quote(setting)}"
+        )
+    if name == "decimal" and written:  # a bare mark would pass for the sentence's own
+        return f"--decimal {written}"
+    return f"--{name} {shlex.quote(str(value))}" if written else f"--{name}"
+
+
 def say(text: str, *, prefix: str = "") -> None:
     """Print one line, to standard error if it has a prefix such as "error"."""
-    if prefix:
-        # Remedies name Python's keywords, and here the user has flags.
-        flags = r"\b(session|tz|symbol|format|columns|decimal|source|venue|every)="
-        text = re.sub(flags + r"(?=[\s,.;:]|$)", r"--\1", text)
-        text = f"{prefix}: " + re.sub(flags, r"--\1 ", text)
+    text = f"{prefix}: {as_flags(text)}" if prefix else as_flags(text)
     printable = "".join(letter if letter.isprintable() else " " for letter in text)
     print(printable, file=sys.stderr if prefix else sys.stdout, flush=True)
