@@ -6,10 +6,11 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from jaxvol.data.sessions import NAT, SECOND
+from jaxvol.data.sessions import DAY, NAT, SECOND
 from jaxvol.errors import DataError
 
 QUARTER = 900 * SECOND  # clocks change on the quarter hour, so offsets are looked up by it
+_MANY = 20_000  # times, for which it pays to ask first whether they all move alike
 _MOVED = re.compile(r"((?!Etc/)[A-Za-z_]+/[A-Za-z_/]+)([-+]1?\d)")
 
 
@@ -35,6 +36,11 @@ def by_quarter(
     time: np.ndarray, shift: Callable[[pd.DatetimeIndex], pd.DatetimeIndex]
 ) -> np.ndarray:
     """Apply `shift` to the quarter hours that occur, and move each time with its quarter."""
+    if len(time) > _MANY and (first := time.min()) != NAT and time.max() - first < 20 * DAY:
+        every = np.arange(first // QUARTER, time.max() // QUARTER + 1) * QUARTER
+        moved = by_quarter(every, shift)
+        if np.all(moved != NAT) and not np.ptp(moved - every):  # the clocks did not change
+            return time + (moved[0] - every[0])
     missing = time == NAT
     if missing.all():
         return time.copy()

@@ -39,11 +39,19 @@ class Stretches(NamedTuple):
         return np.cumsum(steps).reshape(2, period).sum(axis=0) + rounds.sum()
 
 
+def first_in_each(time: np.ndarray, width: int, offset: int = 0) -> np.ndarray:
+    """Return the first of some sorted times in each interval of a grid that holds any."""
+    first, last = (time[[0, -1]] - offset) // width
+    if last - first > len(time) // 10:
+        return run_starts((time - offset) // width)
+    rows = np.searchsorted(time, np.arange(first, last + 1) * width + offset)
+    return rows[run_starts(rows)]
+
+
 def activity(time: np.ndarray, step: int) -> Stretches:
     """Return the minutes that sorted times cover. On a grid, each covers the step before it."""
-    start = (time - step) // MINUTE
-    firsts = run_starts(start)
-    start = start[firsts]
+    firsts = first_in_each(time, MINUTE, step)
+    start = (time[firsts] - step) // MINUTE
     end = -(-time[firsts] // MINUTE) if step >= MINUTE else start + 1
     breaks = np.flatnonzero(start[1:] > end[:-1])
     return Stretches(start[np.append(0, breaks + 1)], end[np.append(breaks, -1)])

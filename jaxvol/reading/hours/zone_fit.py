@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol._util.run_lengths import run_starts
 from jaxvol.data.sessions import DAY, MINUTE, Sessions
 from jaxvol.data.zones import instants
+from jaxvol.reading.hours.activity import first_in_each
 
 _CELL = 5 * MINUTE
 _MOST_CELLS = 20_000
@@ -55,7 +55,7 @@ class ZoneFit:
         step: int,
         hours: Sessions,
     ) -> None:
-        firsts = run_starts(time // _CELL)
+        firsts = first_in_each(time, _CELL)
         counts = np.diff(firsts, append=len(time))
         weights = counts if trading is None else np.add.reduceat(trading, firsts)
         stride = len(firsts) // _MOST_CELLS * 2 + 1

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.data.sessions import MINUTE, SECOND, Sessions
+from jaxvol.data.sessions import DAY, MINUTE, SECOND, Sessions
 from jaxvol.data.zones import wall_clock
 from jaxvol.reading.findings import Findings
 
@@ -77,22 +77,43 @@ def stamped_end(time: np.ndarray, length: int, hours: Sessions | None, tz: str) 
     firsts, lasts = (
         wall_clock(time[at], tz) for at in (np.append(0, breaks + 1), np.append(breaks, -1))
     )
+    side = _by_marks(firsts, lasts, length, marks[0])
+    if side or is_full:
+        return side
+    # Laid over one another, thin days make a full one.
+    clock, days = np.unique(wall_clock(time, tz) % DAY, return_counts=True)
+    clock = clock[days >= np.median(days) / 4]
+    pauses = np.flatnonzero(np.diff(clock, append=clock[0] + DAY) > _HALF_HOUR)
+    return _by_marks(np.roll(clock, -1)[pauses], clock[pauses], length, marks[0])
+
+
+def _by_marks(firsts: np.ndarray, lasts: np.ndarray, length: int, mark: int) -> str | None:
+    """Return the stamped end that puts the limits of runs of bars on the clock's marks."""
     start, end = (
-        int(np.count_nonzero(np.append(firsts - shift, lasts - shift + length) % marks[0] == 0))
+        int(np.count_nonzero(np.append(firsts - shift, lasts - shift + length) % mark == 0))
         for shift in (0, length)
     )
-    return Votes(start, end, 2 * len(firsts)).winner(1.5)
+    edges, chance = 2 * len(firsts), length / mark
+    # Gaps that fall anywhere also end on a mark now and then.
+    by_chance = edges * chance + 2.5 * np.sqrt(edges * chance * (1 - chance))
+    is_telling = max(start, end) >= min(0.75 * edges, by_chance)
+    return Votes(start, end, edges).winner(1.5) if is_telling else None
 
 
 def _calendar_votes(time: np.ndarray, length: int, hours: Sessions, is_full: bool) -> Votes:
-    def has(stamps: np.ndarray) -> np.ndarray:
-        return time[np.searchsorted(time, stamps).clip(max=len(time) - 1)] == stamps
+    def has(first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        return np.searchsorted(time, first) < np.searchsorted(time, last, side="right")
 
-    before, opening, after = (has(hours.open + k * length) for k in (-1, 0, 1))
-    ending, closing, beyond = (has(hours.close + k * length) for k in (-1, 0, 1))
+    # Where one session runs into the next, only a real pause marks an open or a close.
+    pause = np.where(hours.open[1:] == hours.close[:-1], max(4 * _HALF_HOUR, length), length)
+    opens, closes = hours.open, hours.close
+    before = has(opens - np.append(length, pause), opens - 1)
+    beyond = has(closes + 1, closes + np.append(pause, length))
+    opening, closing = has(opens, opens), has(closes, closes)
     start, end = np.sum(opening & ~before), np.sum(closing & ~beyond)
     if is_full:
-        start, end = start + np.sum(ending & ~closing), end + np.sum(after & ~opening)
+        start += np.sum(has(closes - length, closes - length) & ~closing & ~beyond)
+        end += np.sum(has(opens + length, opens + length) & ~opening & ~before)
     spans = np.count_nonzero(np.diff(np.searchsorted(time, [hours.open, hours.close + 1]), axis=0))
     return Votes(int(start), int(end), 2 * int(spans))
 

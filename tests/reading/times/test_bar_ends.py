@@ -53,3 +53,13 @@ def test_prices_on_a_grid_are_closes_and_stay_where_they_are(make_bars, make_tim
     np.testing.assert_array_equal(moved.time, ends.asi8)
     assert jv.Ticks.from_frame(series, session="XNYS", source="trades").kind == "trades"
     assert jv.Ticks.from_frame(series.set_axis(ends)).sessions.name == "09:30-16:00 (inferred)"
+
+
+def test_bars_that_are_missing_by_chance_are_no_evidence(make_bars):
+    starts = pd.date_range("2024-07-08", periods=20 * 288, freq="5min", tz="UTC", unit="ns")
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        outage = np.convolve(rng.random(len(starts)) < 0.003, np.ones(7 + seed), "same") > 0
+        kept = starts[~outage & (rng.random(len(starts)) < 0.95)]
+        ticks = jv.Ticks.from_frame(make_bars(kept), session="24/7")
+        np.testing.assert_array_equal(ticks.time, (kept + pd.Timedelta("5min")).asi8, str(seed))
