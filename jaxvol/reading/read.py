@@ -266,7 +266,7 @@ def _read_parts(labelled: list[LabelledTable], options: Options) -> list[RawRows
         )
     chosen = [one for one in labelled if one.kind == kind]
     if others := " and ".join(sorted(kinds - {kind})):
-        hint = " Pass source='mid' to use quotes, or quotes= to check trades against them."
+        hint = " Pass source='mid' to use quotes, or quotes=PATH to check the trades."
         chosen[0].findings.note(
             f"The files of {kind} were read, and not those of {others}."
             + (hint if "quote" in others else "")

@@ -17,7 +17,7 @@ from jaxvol.reading.findings import Findings
 from jaxvol.reading.hours import coverage
 from jaxvol.reading.hours.activity import activity, moves
 from jaxvol.reading.hours.closed import close_idle_hours
-from jaxvol.reading.hours.inferred import infer_sessions, named, runs_all_week
+from jaxvol.reading.hours.inferred import filled_weekends, infer_sessions, named, runs_all_week
 from jaxvol.reading.hours.unlisted_days import add_unlisted_days
 from jaxvol.reading.hours.wrong_zone import ZoneCheck
 from jaxvol.reading.options import Options
@@ -189,6 +189,11 @@ def _settle_hours(
     """Find the open hours, move bars to their ends, and drop the rows outside the hours."""
     findings, tz = data.findings, placement.tz
     first, last = data.rows["time"][[0, -1]].tolist()
+    if session is None and data.step:
+        filled = filled_weekends(data.rows["time"], moves(some_price(data.rows)))
+        data.drop("outside_session", filled)
+        if filled.any():
+            findings.note("Rows that only repeat a price for most of a day count as closed time.")
     if session is None:
         traded = data.rows["time"][moves(some_price(data.rows))]
         if runs_all_week(activity(traded, data.step), tz):

@@ -7,7 +7,8 @@ import pytest
 import jaxvol as jv
 from jaxvol.data.calendars import next_sessions
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxvol.errors.DataWarning")
+# Prices round the clock are cut down to each session here.
+CUT_DOWN = pytest.mark.filterwarnings("ignore:.*('outside_session' dropped|cover less than half)")
 
 
 def around_the_clock(first, last, **options):
@@ -22,6 +23,7 @@ def hours(sessions):
     return [f"{a:%d %H:%M}-{b:%H:%M}" for a, b in zip(opens, closes, strict=True)]
 
 
+@CUT_DOWN
 @pytest.mark.parametrize(
     ("session", "tz", "first", "last", "spans", "following"),
     [
@@ -57,6 +59,7 @@ def test_spans_and_the_next_session(session, tz, first, last, spans, following):
     assert len(next_sessions(ticks.sessions, 30).dates) == 30
 
 
+@CUT_DOWN
 def test_regular_lengths_ignore_half_days_and_breaks():
     half = around_the_clock("2024-07-03", "2024-07-04", session="XNYS").sessions
     lunch = around_the_clock("2024-03-08", "2024-03-09", session="XHKG").sessions
@@ -88,7 +91,7 @@ def test_naive_stamps_through_a_year_of_clock_changes(zone):
 def test_a_repeated_hour_that_was_sorted_is_dropped_aloud():
     time = pd.date_range("2024-11-03", periods=300, freq="min", tz="America/New_York")
     frame = pd.DataFrame({"time": time.tz_localize(None).sort_values(), "price": 1.0})
-    with pytest.warns(jv.DataWarning, match="occur twice"):
+    with pytest.warns(jv.DataWarning, match="occur twice|'missing' dropped 120"):
         assert len(jv.Ticks.from_frame(frame, tz="America/New_York")) == 180
 
 

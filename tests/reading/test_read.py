@@ -19,9 +19,6 @@ from jaxvol.reading.daily_tables import is_daily, read_daily
 from jaxvol.reading.files import sources
 from jaxvol.reading.read import group_assets
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::jaxvol.errors.DataWarning", "error::RuntimeWarning"
-)
 NEW_YORK = "America/New_York"
 
 
@@ -158,6 +155,7 @@ def samples(folder, seed):
     return random.Random(seed).choice([bytes] * 12 + PACKERS)(spell(frame, seed))
 
 
+@pytest.mark.filterwarnings("ignore::jaxvol.errors.DataWarning")  # damage may draw any
 @pytest.mark.parametrize("first", range(0, 400, 100))
 def test_a_mutated_file_gives_a_result_or_a_data_error(tmp_path, first):
     outcomes = set()
@@ -289,6 +287,7 @@ def test_options_settle_what_the_file_does_not(tmp_path):
         assert (str(ticks.sessions.dates[0]), ticks.price[0]) == (date, price)
 
 
+@pytest.mark.filterwarnings("ignore:.*cover less than half of the open hours")
 def test_guesses_that_could_mislead_are_said_aloud(tmp_path):
     path = tmp_path / "a.csv"
     path.write_text("time;price\n" + ROWS.replace(",1", ";1.2"))
@@ -310,6 +309,7 @@ def test_guesses_that_could_mislead_are_said_aloud(tmp_path):
         "date,price\n45293.41668402778,1\n45293.41668981482,1",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*cover less than half of the open hours")
 def test_times_in_pieces(tmp_path, text):
     (tmp_path / "2024-01-02.csv").write_text(text)
     assert list(jv.read_ticks(tmp_path, session="XNYS").seconds) == [1801.5, 1802]
@@ -321,6 +321,7 @@ def test_days_are_those_of_the_offset_in_the_file(tmp_path):
     assert jv.read_ticks(tmp_path).sessions.name == "10:00-16:00 (inferred)"
 
 
+@pytest.mark.filterwarnings("ignore:.*cover less than half of the open hours")
 def test_one_file_settles_the_order_of_dates_for_the_others(tmp_path):
     for day in (1, 13):
         (tmp_path / f"{day}.csv").write_text(

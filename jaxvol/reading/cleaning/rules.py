@@ -23,7 +23,7 @@ _VARIANCE_STEP = "5min"
 _VARIANCE_CHANGE = 1.5  # the factor by which a rule may change a day's variance without a warning
 _ROUTINE = ("repeated", "not_a_trade", "outside_session", "venue", "tied")
 _REMEDIES = {
-    "missing": "Check the columns of times and prices, or name them with columns=.",
+    "missing": "They have no usable time or price. If a column is the wrong one, change columns=.",
     "nonpositive": "Prices must be above zero: levels, not returns or changes.",
     "not_a_trade": "Pass source='mid' to use the quotes.",
     "empty_book": "Check the columns of bids and asks.",

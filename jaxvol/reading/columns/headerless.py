@@ -37,7 +37,9 @@ def _from_content(table: Table, options: Options, findings: Findings) -> dict[in
     stamps = {i: probe(sample) for i, sample in samples.items()}
     first = next((i for i, found in stamps.items() if found and found.dated), None)
     names = {} if first is None else {first: "time"}
-    bar = _bar(numbers, 0 if first is None else first + 1)
+    bar = _bar(numbers, 1 if first is None else first + 1)
+    if first is None and min(bar, default=0) == 1:  # perhaps a spreadsheet's serial numbers
+        names = {0: "time"}
     if first is not None and not has_clock(stamps[first]):
         following = stamps.get(first + 1)
         if (following and not following.dated) or min(bar, default=0) == first + 2:

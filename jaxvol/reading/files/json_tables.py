@@ -14,25 +14,26 @@ from jaxvol.reading.files.tables import Table, memory_table
 
 Json: TypeAlias = "dict[str, Json] | list[Json] | str | float | None"
 Columns: TypeAlias = dict[str, list[Json]]
+_REMARK = re.compile(rb"^(//|```).*", re.MULTILINE)
 _START = re.compile(rb'\s*(\{\s*"[^"\n]*"\s*:|\[\s*[\[{]|\[\s*[\d"][^\n]*,[^\n]*\]\s*\n)')
 
 
 def is_json(source: Source) -> bool:
     """Tell JSON from delimited text by how it starts."""
     with closing(sources.decoded(source)) as pieces:
-        return bool(_START.match(next(pieces, b"")[:10_000]))
+        return bool(_START.match(_REMARK.sub(b"", next(pieces, b"")[:10_000])))
 
 
 def json_table(source: Source) -> Table:
     """Read rows given as objects or lists, or columns, wherever a document holds them."""
     with sources.refusing_damage(source):
-        text = b"".join(sources.decoded(source)).decode()
+        text = _REMARK.sub(b"", b"".join(sources.decoded(source))).decode()
         try:
             document = json.loads(text)
         except json.JSONDecodeError as error:
             if not error.msg.startswith("Extra data"):
                 raise
-            document = [json.loads(line) for line in text.split("\n") if line.strip()]
+            document = [json.loads(line) for line in re.split("[\r\n]", text) if line.strip()]
         del text
         columns = _columns(document)
     if not columns:

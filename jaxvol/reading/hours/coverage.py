@@ -3,9 +3,10 @@
 import numpy as np
 
 from jaxvol.data import calendars
-from jaxvol.data.sessions import DAY, SECOND, Sessions
+from jaxvol.data.sessions import DAY_MINUTES, SECOND, Sessions
 from jaxvol.data.ticks import Ticks
 from jaxvol.reading.findings import NOTABLE_SHARE, Findings
+from jaxvol.reading.hours.activity import activity, circular_runs
 from jaxvol.reading.hours.remedies import hours_covering, hours_of
 from jaxvol.reading.times.placing import Placement
 
@@ -80,8 +81,14 @@ def check_filled(ticks: Ticks, step: int, bar: int, zone: str, findings: Finding
     if not len(thin := np.flatnonzero(share < 0.5)):
         return
     worst, remedy = thin[share[thin].argmin()], "drop those days"
-    if len(thin) == len(share) and ticks.time[-1] - ticks.time[0] < DAY:
-        remedy = f"give the hours covered, as in {hours_covering(ticks.time, bar, zone)}"
+    if len(thin) == len(share):
+        idle = max(
+            (b - a for a, b in circular_runs(activity(ticks.time, bar).on(zone).fold() == 0)),
+            default=0,
+        )
+        remedy = "give whole days"
+        if 60 * (DAY_MINUTES - idle) < sessions.length:
+            remedy += f", or the hours covered, as in {hours_covering(ticks.time, bar, zone)}"
     findings.doubt(
         f"In {len(thin)} of {len(share)} sessions the data cover less than half of the open "
         f"hours ({share[worst]:.1%} on {sessions.dates[worst]}). Models extrapolate over the "

@@ -17,6 +17,7 @@ _NOON = DAY_MINUTES // 2
 _WEEKEND = slice(_SATURDAY * DAY_MINUTES + _NOON, _SUNDAY * DAY_MINUTES + _NOON)
 _NIGHT = 240  # minutes; a market that pauses for less each day runs round the clock
 _SHORTEST_NIGHT = 30
+_SHORTEST_WEEKEND = 20 * 60 * MINUTE  # or what a sample that starts on Sunday holds of one
 
 
 def runs_all_week(traded: Stretches, tz: str) -> bool:
@@ -28,6 +29,16 @@ def runs_all_week(traded: Stretches, tz: str) -> bool:
     night = max((end - start for start, end in circular_runs(traded.fold() == 0)), default=0)
     pace = seen[_WEEKEND].sum() / sample[_WEEKEND].sum()
     return bool(night < _NIGHT and pace > 0.2 * seen.sum() / sample.sum())
+
+
+def filled_weekends(time: np.ndarray, moved: np.ndarray) -> np.ndarray:
+    """Flag the rows with which a vendor carries the last price of a lively asset over a weekend."""
+    at = np.append(np.flatnonzero(moved), len(time))
+    is_long = time[at[1:] - 1] - time[at[:-1]] >= _SHORTEST_WEEKEND
+    is_long &= np.diff(at) * np.median(np.diff(time)) >= _SHORTEST_WEEKEND  # filled, not empty
+    filled = np.repeat(is_long, np.diff(at))
+    filled[at[1:-1]] = False  # the move that starts each run is real, but the first row is none
+    return filled if np.mean(moved[~filled]) > 0.5 else np.zeros_like(filled)
 
 
 def infer_sessions(time: np.ndarray, step: int, bar: int, tz: str, findings: Findings) -> Sessions:
@@ -58,6 +69,8 @@ def infer_sessions(time: np.ndarray, step: int, bar: int, tz: str, findings: Fin
     end = np.maximum(-((base - wall_clock(last, clock)) // MINUTE), start + 1)
     usual_start = int(np.quantile(start, 0.25, method="lower"))
     usual_end = max(int(np.quantile(end, 0.5, method="higher")), usual_start + 1)
+    if not bar and usual_end - usual_start + step // MINUTE >= DAY_MINUTES:
+        usual_end = usual_start + DAY_MINUTES  # a grid that runs on into the next day
     slack = np.maximum(20, 5 * (end - start) / np.diff(edges)[used])
     start = np.where(start - usual_start <= slack, np.minimum(start, usual_start), start)
     end = np.where(usual_end - end <= slack, np.maximum(end, usual_end), end)

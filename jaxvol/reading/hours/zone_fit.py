@@ -20,7 +20,7 @@ _CELL = 5 * MINUTE
 _MOST_CELLS = 20_000
 _LEAST_TIME = 30 * MINUTE  # outside the sessions; less is no evidence
 _LEAST_TRADING = 0.05
-_CLEARLY = 3
+_CLEARLY = 2  # times as much outside
 
 
 class Misfit(NamedTuple):

@@ -122,6 +122,9 @@ def ends_bars(time: np.ndarray, step: int, hours: Sessions | None, tz: str) -> b
     """Whether prices on a grid are all stamped after an open, so that each ends a step."""
     if hours is not None and _calendar_votes(time, step, hours, False).start:
         return False
+    firsts = time[np.append(0, np.flatnonzero(np.diff(time) > max(_HALF_HOUR, step)) + 1)]
+    if step < _HALF_HOUR and np.mean(wall_clock(firsts, tz) % _HALF_HOUR == 0) > 0.2:
+        return False
     return stamped_end(time, step, hours, tz) == "end"
 
 

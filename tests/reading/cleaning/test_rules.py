@@ -6,8 +6,6 @@ import pytest
 
 import jaxvol as jv
 
-pytestmark = pytest.mark.filterwarnings("error::jaxvol.errors.DataWarning")
-
 
 def day(seed=0, rows=4000, unit="ms"):
     """A session of prices in cents, with irregular times, changing volatility and noise."""

@@ -310,6 +310,7 @@ def test_bars_without_a_header(tmp_path, day, order):
     for stamp in (
         [spell("%Y-%m-%d %H:%M")],
         [day.index.asi8 // 10**6],
+        [(day.index.tz_localize(None) - pd.Timestamp("1899-12-30")) / pd.Timedelta("1D")],
         ["ABC", spell("%Y%m%d"), spell("%H:%M")],
         ["ABC", 5, spell("%Y%m%d"), spell("%H%M%S")],
     ):

@@ -1,6 +1,7 @@
 """Vendors' layouts: real files where there are some, and small written ones."""
 
 import json
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,8 @@ import pytest
 
 import jaxvol as jv
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxvol.errors.DataWarning")
+# Most of the vendors' samples are a few minutes long.
+pytestmark = pytest.mark.filterwarnings("ignore:.*cover less than half of the open hours")
 
 
 def test_taq_cleaning_matches_highfrequency(shared):
@@ -71,11 +73,19 @@ REAL = [
         128.69,
     ),
 ]
+DOUBTS = {
+    "ibm-1990s/ibm_1990_*": "'outside_quotes'.*variance",
+    "ibm-1990s/ibm_1999*": "'outlier'.*variance",
+    "lean/eurusd/*0501*": "FXCM|'crossed'",
+    "vendors/bitcoincharts": "'outlier'.*variance",
+    "vendors/ninjatrader": "'outside_session' dropped 40%",
+}
 
 
 @pytest.mark.parametrize(("path", "options", "kind", "session", "time", "price"), REAL)
 def test_real_files(shared, path, options, kind, session, time, price):
-    ticks = jv.read_ticks(shared / "data" / path, **options)
+    with pytest.warns(jv.DataWarning, match=DOUBTS[path]) if path in DOUBTS else nullcontext():
+        ticks = jv.read_ticks(shared / "data" / path, **options)
     assert (ticks.kind, ticks.sessions.name) == (kind, session)
     assert ticks.time[0] == pd.Timestamp(time).value
     assert price is None or ticks.price[0] == pytest.approx(price, rel=1e-12)

@@ -96,6 +96,15 @@ def test_extended_hours_do_not_hide_a_wrong_zone(make_bars, make_times, clock):
     assert "fit the hours" not in str(caught[0].message)
 
 
+def test_trades_an_hour_off_among_extended_hours(make_times):
+    minutes = make_times(WEEK, "04:00-20:00", "1min")
+    regular = make_times(WEEK, "09:30-16:00", "5s")
+    series = prices(regular.union(minutes + pd.Timedelta("1s")))
+    assert len(jv.Ticks.from_frame(series, session="XNYS").sessions.dates) == 5
+    with pytest.warns(jv.DataWarning, match="tz='America/Chicago'"):
+        jv.Ticks.from_frame(series.shift(freq="-1h"), session="XNYS")
+
+
 def test_a_wrong_label_and_a_wrong_zone_for_the_hours(make_times):
     series = trades(make_times(WEEK, "09:30-16:00", "1min"))
     with pytest.warns(jv.DataWarning, match="labelled UTC.*zone is America/New_York"):
@@ -189,7 +198,13 @@ def test_a_weekend_counts_if_the_price_moves(make_bars, currency):
     with pytest.warns(jv.DataWarning, match="session='24/7'"):
         jv.Ticks.from_frame(make_bars(week), session="fx")
     filled = currency(pd.bdate_range("2024-07-15", periods=10)).reindex(week).ffill()
-    assert len(jv.Ticks.from_frame(filled, session="fx").sessions.dates) == 10
+    for session in ("fx", None):
+        sessions = jv.Ticks.from_frame(filled, session=session).sessions
+        assert (len(sessions.dates), sessions.open_seconds, sessions.per_year) == (10, 86_400, 252)
+    early = filled.reindex(week - pd.Timedelta("21h")).bfill()
+    assert len(jv.Ticks.from_frame(early).sessions.dates) == 10
+    closes = currency(SPRING).close.rename("price")[::4]
+    assert jv.Ticks.from_frame(closes).sessions.open_seconds == 86_400
 
 
 def test_a_holiday_is_kept_if_it_was_traded_in_full(make_times):

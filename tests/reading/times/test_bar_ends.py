@@ -49,6 +49,8 @@ def test_prices_on_a_grid_are_closes_and_stay_where_they_are(make_bars, make_tim
         ticks = jv.Ticks.from_frame(series.set_axis(time), session="XNYS")
         assert ticks.kind == "bars"
         np.testing.assert_array_equal(ticks.time, time.asi8)
+    both = make_bars(make_times(DAYS[:2], "09:30-16:01")).close.rename("price")
+    assert jv.Ticks.from_frame(both[1:]).sessions.name == "09:30-16:00 (inferred)"
     moved = jv.Ticks.from_frame(series, session="XNYS", bar_stamp="start")
     np.testing.assert_array_equal(moved.time, ends.asi8)
     assert jv.Ticks.from_frame(series, session="XNYS", source="trades").kind == "trades"
