@@ -103,27 +103,34 @@ def named(sessions: Sessions) -> Sessions:
 def _day_start(active: Stretches, early: int) -> int:
     """Return the minute of the day at which one trading day gives way to the next.
 
-    It is midnight if that is in the night, else the middle of the night, else the minute at which
-    the week opens. The activity starts `early` minutes before an open, if it is a grid's.
+    It is midnight if that is in the night, and else the middle of the night. Without a night, or
+    with only a short pause at another time of day, it is the minute at which the week opens. The
+    activity starts `early` minutes before an open, if it is a grid's.
     """
-    seen = active.fold()
+    seen, week_opens = active.fold(), _week_start(active, early)
     for rare in (0, np.median(seen[seen > 0]) // 10):
         pauses = circular_runs(seen <= rare)
         (start, end), runner_up = [*pauses, (0, 0), (0, 0)][:2]
         stands_out = end - start >= max(2 * (runner_up[1] - runner_up[0]), _SHORTEST_NIGHT)
-        if stands_out or end - start >= _NIGHT:
+        ends_week = (
+            week_opens is None or (week_opens - start + 60) % DAY_MINUTES <= end - start + 120
+        )
+        if end - start >= _NIGHT or (stands_out and ends_week):
             return 0 if start == 0 or end >= DAY_MINUTES else (start + end) // 2
-    weekend = (active.end[:-1] - _WEEKEND.start) // _WEEK < (
-        active.start[1:] - _WEEKEND.start
-    ) // _WEEK
-    opens = active.start[1:][weekend & (active.start[1:] - active.end[:-1] > DAY_MINUTES)]
+    return week_opens or 0
+
+
+def _week_start(active: Stretches, early: int) -> int | None:
+    """Return the time of day at which weekends give way to trading, if the data show it."""
+    before, after = ((m - _WEEKEND.start) // _WEEK for m in (active.end[:-1], active.start[1:]))
+    opens = active.start[1:][(before < after) & (active.start[1:] - active.end[:-1] > DAY_MINUTES)]
     if active.start[0] // DAY_MINUTES % 7 == _SUNDAY:
         opens = np.append(opens, active.start[0])
     if len(opens):
         return 30 * int(np.bincount((opens + early) % DAY_MINUTES // 30).argmax())
     if active.end[-1] // DAY_MINUTES % 7 == _SATURDAY:
         return int(active.end[-1] + 15) // 30 * 30 % DAY_MINUTES
-    return 0
+    return None
 
 
 def _join_weekend_stubs(time: np.ndarray, edges: np.ndarray, days: np.ndarray) -> None:

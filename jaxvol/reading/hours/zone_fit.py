@@ -93,11 +93,23 @@ class ZoneFit:
         if not fits:
             return None
         best = min(fits.values(), key=lambda fit: (fit.trading, fit.time))
-        return next(
+        alike = [
             clock
             for clock, fit in fits.items()
             if fit.time < best.time + _LEAST_TIME and fit.trading < best.trading + 0.01
-        )
+        ]
+        # A clock with the wrong summer time leaves nothing outside, but opens late in some weeks.
+        late = {c: self._late_opens(sign * (self.offsets(used) - self.offsets(c))) for c in alike}
+        punctual = [clock for clock in alike if not late[clock]]
+        return punctual[0] if punctual and late[alike[0]] < 1 else alike[0]
+
+    def _late_opens(self, shift: np.ndarray) -> float:
+        """Return the share of the opens after a pause that the times would miss by half an hour."""
+        time, hours = self._time + shift, self._hours
+        opens = hours.open[1:][hours.open[1:] > hours.close[:-1]]
+        wait = time[np.searchsorted(time, opens).clip(max=len(time) - 1)] - opens
+        wait = wait[(wait >= 0) & (wait < DAY // 4)]  # the others have no data
+        return float(np.mean(wait > _LEAST_TIME + self._width)) if len(wait) else 0.0
 
     def confirms(self, used: str, chosen: str, clocks: Sequence[str]) -> bool:
         """Whether each of these clocks reads as the chosen one does, or fits clearly worse."""

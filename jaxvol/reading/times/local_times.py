@@ -34,7 +34,9 @@ def doubt_summer_time(clock: np.ndarray, tz: str, findings: Findings) -> None:
     usual = np.median(gaps[gaps > 0])
     slack = min(10 * usual, max(usual, _HOUR // 4))
     skips = (gaps > _HOUR + usual // 2) & (gaps <= _HOUR + 2 * slack)
-    if np.count_nonzero(skips) > 2 + (clock.max() - clock[sundays].min()) // (365 * DAY):
+    is_steady = usual <= _HOUR // 30 or np.mean(gaps == usual) > 0.9
+    years = (clock.max() - clock[sundays].min()) // (365 * DAY)
+    if not is_steady or np.count_nonzero(skips) > 2 + years:
         skips[:] = False  # trading is thin enough to skip an hour by chance
     repeats = (gaps >= -_HOUR) & (gaps <= slack - _HOUR)
     leaps = sundays[skips | repeats]

@@ -105,6 +105,18 @@ def test_trades_an_hour_off_among_extended_hours(make_times):
         jv.Ticks.from_frame(series.shift(freq="-1h"), session="XNYS")
 
 
+def test_the_zone_to_pass_has_the_right_summer_time(currency):
+    bars = currency(SPRING[:-1])
+    with pytest.warns(jv.DataWarning, match="tz='Europe/London'"):
+        jv.Ticks.from_frame(bars.set_index(on("Europe/London", bars.index)), session="fx")
+
+
+def test_a_pause_in_the_morning_does_not_start_the_day(currency):
+    sessions = jv.Ticks.from_frame(currency(SPRING[:10], "17:00-35:30,36:15-41:00")).sessions
+    np.testing.assert_array_equal(sessions.index, SPRING[:10])
+    assert spans(sessions)[:2] == ["Sun 17:00-11:30", "Mon 12:15-17:00"]
+
+
 def test_a_wrong_label_and_a_wrong_zone_for_the_hours(make_times):
     series = trades(make_times(WEEK, "09:30-16:00", "1min"))
     with pytest.warns(jv.DataWarning, match="labelled UTC.*zone is America/New_York"):
