@@ -18,7 +18,7 @@ import jaxvol as jv
 MODELS = {
     "TickSV": jv.TickSV(),
     "SPD": jv.SPD(),
-    "LogACD iv": jv.LogACD(garch=True, fourier=2),
+    "LogACD iv": jv.LogACD(garch=True, diurnal=True),
     "CPD": jv.CPD(),
 }
 LOCAL = {"RV 30 s": ("rv", "30s"), "BV 30 s": ("bv", "30s"), "TRV 30 s": ("trv", "30s")}

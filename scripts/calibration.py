@@ -47,7 +47,7 @@ FAMILIES = {
         {"n": 500},
     ),
     "SPD": (
-        jv.SPD(diurnal=None, day_level=False, likelihood="mixture"),
+        jv.SPD(diurnal=False, day_level=False, likelihood="mixture"),
         {
             "kappa": dist.LogNormal(-7.5, 0.3),
             "mu": dist.Normal(-19.5, 0.3),

@@ -17,7 +17,7 @@ import real_data
 import jaxvol as jv
 
 SPLIT = "2024-06-30"
-OTHERS = {"SPD": jv.SPD(), "LogACD iv": jv.LogACD(garch=True, fourier=2), "CPD": jv.CPD()}
+OTHERS = {"SPD": jv.SPD(), "LogACD iv": jv.LogACD(garch=True, diurnal=True), "CPD": jv.CPD()}
 
 
 def qlike(target, forecast):

@@ -30,7 +30,9 @@ def connect(address: str) -> "Client":
     try:
         from distributed import Client
     except ImportError:
-        raise DataError("--scheduler needs dask: install the extra jaxvol[dask].") from None
+        raise DataError(
+            '--scheduler needs dask: run `pip install ".[dask]"` in a clone of jaxvol.'
+        ) from None
     try:
         return Client(address)
     except (OSError, ValueError) as error:

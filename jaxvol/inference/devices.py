@@ -88,8 +88,8 @@ def _devices(device: DeviceLike) -> tuple[jax.Device, ...]:
         except (RuntimeError, IndexError, ValueError):
             present = ", ".join(sorted({"cpu", jax.default_backend()}))
             raise DataError(
-                f"JAX finds no device {device!r}; it has {present}. For an accelerator, install "
-                "the extra jaxvol[cuda] or jaxvol[tpu]."
+                f"JAX finds no device {device!r}; it has {present}. For an accelerator, run "
+                '`pip install ".[cuda]"` or `pip install ".[tpu]"` in a clone of jaxvol.'
             ) from None
     devices = tuple(device) if isinstance(device, Sequence) else (device,)
     if not devices or not all(isinstance(each, jax.Device) for each in devices):

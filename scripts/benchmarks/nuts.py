@@ -24,9 +24,9 @@ from scripts.benchmarks.timing import Row
 
 MODELS = {
     "ACD": jv.ACD(),
-    "LogACD iv": jv.LogACD(garch=True, fourier=2),
-    "SPD0": jv.SPD(),
-    "SPD1": jv.SPD(trades=True),
+    "LogACD iv": jv.LogACD(garch=True, diurnal=True),
+    "SPD": jv.SPD(),
+    "SPD with trades": jv.SPD(trades=True),
     "CPD": jv.CPD(),
     "SkellamGAS": jv.SkellamGAS(),
 }

@@ -8,7 +8,7 @@ import jaxvol as jv
 from jaxvol.kernels.laws.exit_time import MEAN_LOG, VAR_LOG
 from scripts.benchmarks.timing import Row, gradient_row, likelihood, timed
 
-MODEL = jv.SPD(diurnal=None, day_level=False)
+MODEL = jv.SPD(diurnal=False, day_level=False)
 PARAMS = {"kappa": 5e-4, "mu": -19.7, "sigma": 0.03}
 
 
