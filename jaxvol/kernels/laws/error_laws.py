@@ -15,12 +15,18 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import betaln, gammaln, log_ndtr
 
+from jaxvol._util.arrays import Numeric
 from jaxvol.kernels.laws import exit_time
+from jaxvol.kernels.vector_math import horner
 
 # A double-exponential rule for integrals over (0, inf) of what decays about as exp(-x).
 _T = np.arange(-19, 30) / 6
 _NODES = np.exp(_T - np.exp(-_T))
 _WEIGHTS = _NODES * (1 + np.exp(-_T)) / 6
+# log(Gamma(x + 1/2) / (Gamma(x) sqrt(x))) in odd powers of 1 / x, and the df = 2 x from which
+# these terms give it in double precision.
+_GAMMA_RATIO_SERIES = (-1 / 8, 1 / 192, -1 / 640, 17 / 14336, -31 / 18432)
+_SERIES_FROM_DF = 30
 
 
 class ErrorLaw(ABC):
@@ -150,8 +156,7 @@ class StudentT(ErrorLaw):
     df: float | Array
 
     def log_density(self, u: Array) -> Array:
-        constant = betaln(0.5, self.df / 2) + 0.5 * jnp.log(self.df - 2)
-        return -(self.df + 1) / 2 * jnp.log1p(u**2 / (self.df - 2)) - constant
+        return student_log_density(u**2, self.df)
 
     def log_tails(self, u: Array) -> tuple[Array, Array]:
         # With u = sqrt(df - 2) sinh(v), the density of v is proportional to cosh(v)^-df.
@@ -188,6 +193,20 @@ class LogExitTime(ErrorLaw):
 
 
 _exit_time_quantile = jax.jit(exit_time.quantile)
+
+
+def student_log_density(square: Array, df: Numeric) -> Array:
+    """Return the log density of Student's t of variance 1, at a point with this square.
+
+    It stays exact as `df` grows without bound, as it does in a fit to normal data. There a
+    difference of two `gammaln` is all rounding, so Stirling's series for it takes over.
+    """
+    half = jnp.minimum(df, 2 * _SERIES_FROM_DF) / 2
+    exact = gammaln(half + 0.5) - gammaln(half) - 0.5 * jnp.log(half)
+    series = horner(_GAMMA_RATIO_SERIES, jnp.asarray(2 / df) ** 2) * 2 / df
+    constant = jnp.where(df < _SERIES_FROM_DF, exact, series)
+    constant -= 0.5 * jnp.log(2 * math.pi * (df - 2) / df)
+    return constant - (df + 1) / 2 * jnp.log1p(square / (df - 2))
 
 
 def _log_complement(log_p: Array) -> Array:

@@ -66,3 +66,10 @@ def test_draws_are_standardised_and_follow_the_cdf(x64, law, shapes):
     levels = np.linspace(0.1, 0.9, 8)
     cdf = np.exp(logs(law, shapes, np.quantile(draws, levels))[1])
     np.testing.assert_allclose(cdf, levels, atol=0.01)
+
+
+@pytest.mark.parametrize("df", [2.5, 16.0, 29.9, 30.0, 1e3, 1e9, 1e18])
+def test_students_density_holds_as_it_nears_the_normal(df, x64):
+    u = np.linspace(-4, 4, 9)
+    expected = stats.t.logpdf(u, df, scale=np.sqrt(1 - 2 / df))
+    np.testing.assert_allclose(laws.student_log_density(u**2, df), expected, rtol=1e-12)
