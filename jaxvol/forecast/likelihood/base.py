@@ -33,13 +33,6 @@ class DailyFit(Fit):
     model: "DailyModel"
     data: DailySeries
 
-    def __post_init__(self) -> None:
-        # The edge at which a search ends is often that of stationarity, so say so there too.
-        if self.status in ("boundary", "singular", "not_converged"):
-            doubt = self._doubt()
-            if doubt and doubt not in self.message:
-                object.__setattr__(self, "message", f"{self.message} {doubt}")
-
     def filtered(self) -> pd.DataFrame:
         """Return what the model expected of each day, given the days before it."""
         with self._placement.active():

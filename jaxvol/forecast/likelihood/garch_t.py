@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array, lax
-from jax.scipy.special import gammaln
 
 from jaxvol._util.arguments import check_choice, check_count
 from jaxvol._util.arrays import ArrayLibrary, Numeric
@@ -24,6 +23,8 @@ from jaxvol.forecast.likelihood.base import DailyModel, generator, simulated_fra
 from jaxvol.inference.contract import Residuals
 from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import DeviceParams, HostParams, Parameter, Params
+from jaxvol.kernels.laws.error_laws import student_log_density
+from jaxvol.kernels.recurrence import lagged, linear_recurrence
 
 MONTH = 22
 # For each column, its last MONTH days along the first axis, the latest last.
@@ -102,7 +103,7 @@ class GarchRegression(DailyModel):
         return y
 
     def _calendar(self, data: DailySeries) -> Observations:
-        """Return a row for every day. Days that are not `active` only pass the state on."""
+        """Return a row for every day. Days that are not `active` only pass the variance on."""
         y = self._outcome(data)
         active = ~np.isnan(y) & (np.arange(len(y)) >= self._warmup)
         if data.settled is None and (
@@ -183,12 +184,28 @@ class GarchRegression(DailyModel):
         variance = before.variance + _combine(params, series, self._variance_names)
         error = series["y"] - mean
         after = self._update(params, variance, error**2, before.square)
-        after = jax.tree.map(partial(jnp.where, series["active"]), after, before)
+        idle = State(before.variance, start.square)
+        after = jax.tree.map(partial(jnp.where, series["active"]), after, idle)
         return Path(mean, variance, error, after)
 
     def _step(self, params: Params, state: State | None, row: Lanes) -> tuple[State, Array]:
         day = self._day(params, state, row)
         return day.state, self._densities(params, day, row.series["active"])
+
+    def _state_path(self, params: DeviceParams, lanes: Lanes) -> State:
+        """Use that `_day`'s square needs no state, and that its variance is linear in the last.
+
+        One linear recurrence differentiates more cheaply than a general one in two states.
+        """
+        zero, square = jnp.zeros_like(lanes.series["y"]), None
+        if self.arch == 2:
+            square = lagged(jnp.asarray(self._day(params, None, lanes).state.square))
+
+        def following(variance: Array) -> Numeric:
+            return self._day(params, State(variance, square), lanes).state.variance
+
+        offset, slope = jax.jvp(following, (zero,), (jnp.ones_like(zero),))
+        return State(lagged(linear_recurrence(slope, offset)), square)
 
     def _path(self, params: DeviceParams, lanes: Lanes) -> Path:
         """Return `_day` for every day."""
@@ -200,9 +217,8 @@ class GarchRegression(DailyModel):
         if self.errors == "normal":
             density = -0.5 * (jnp.log(2 * math.pi * variance) + path.error**2 / variance)
         else:
-            nu, width = params["nu"], (params["nu"] - 2) * variance
-            density = gammaln((nu + 1) / 2) - gammaln(nu / 2) - 0.5 * jnp.log(math.pi * width)
-            density -= (nu + 1) / 2 * jnp.log1p(path.error**2 / width)
+            density = student_log_density(path.error**2 / variance, params["nu"])
+            density -= 0.5 * jnp.log(variance)
         return jnp.where(active, density, 0.0)
 
     def _residuals(self, params: HostParams, data: DailySeries) -> Residuals:
