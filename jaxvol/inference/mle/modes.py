@@ -13,6 +13,8 @@ from jaxvol.inference.packing import CPU_CELLS, Layout, PackedShape
 from jaxvol.inference.task import CHUNK_BYTES, Task, buckets
 
 _ROUNDS = 5
+# How far from an impossible start to look for another, in coordinates that are of order one.
+_PROBE_DISTANCES = (0.25, 1.0, 4.0)
 # With this many chunks, a search on the first alone gives a cheap start and preconditioner.
 _PILOT_CHUNKS = 4
 _PILOT_TOLERANCE = 0.05
@@ -85,10 +87,32 @@ def _search(tasks: list[Task], shape: PackedShape, group: Group, workers: int) -
     positions, curves, reached = _climb(
         search, positions, free, _ROUNDS, tolerance, searched=searched
     )
+    # Held values can make the usual start of the other parameters impossible.
+    if (stuck := ~is_finite(curves) & ~free.all(axis=1)).any():
+        positions = _possible_starts(search, positions, free & stuck[:, None])
+        positions, curves, reached = _climb(
+            search, positions, free, _ROUNDS, tolerance, searched=False
+        )
     return [
         Mode(positions[i].astype(float), Curvature(*(part[i] for part in curves)), bool(reached[i]))
         for i in range(len(tasks))
     ]
+
+
+def _possible_starts(search: Search, positions: np.ndarray, movable: np.ndarray) -> np.ndarray:
+    """Move each position to the best of the nearest probes that have a likelihood, if any has."""
+    size = positions.shape[1]
+    directions = np.vstack([np.eye(size)[movable.any(axis=0)], np.ones(size)])
+    found, best = positions.copy(), np.full(len(positions), -np.inf)
+    for distance in _PROBE_DISTANCES:
+        if not (waiting := movable.any(axis=1) & np.isinf(best)).any():
+            break
+        for step in distance * np.vstack([directions, -directions]):
+            probes = np.where(movable, positions + step, positions).astype(positions.dtype)
+            curves = search.curvature(probes)
+            better = waiting & is_finite(curves) & (curves.log_likelihood > best)
+            found[better], best[better] = probes[better], curves.log_likelihood[better]
+    return found
 
 
 def is_finite(curves: Curvature[np.ndarray]) -> np.ndarray:
