@@ -1,7 +1,7 @@
 """Every likelihood model through every verb, by public names only.
 
-Compiling is nearly all of the cost. So each model sees small samples of one padded shape, and
-XLA's optimiser is off. The models' own tests check their numbers closely.
+Compiling is nearly all of the cost. So each model sees small samples of one padded shape. The
+models' own tests check their numbers closely.
 """
 
 import warnings
@@ -21,10 +21,11 @@ import jaxvol as jv
 INTRADAY = ["TickSV", "SPD", "ACD", "LogACD", "TACD", "CPD", "SkellamGAS"]
 DAILY = ["ACH", "GARCH", "HARC", "JumpSize", "Overnight", "HARCJN"]
 # HARCJN holds HARC and JumpSize at their defaults, so alone they take a form that compiles fast.
-PLAIN = {"arch": 0, "errors": "normal"}
-OPTIONS = {"HARC": PLAIN, "JumpSize": PLAIN, "HARCJN": {"overnight": None}}
-# TACD's coefficients may be negative. This seed's estimates keep simulated durations positive.
-SEEDS = {"TACD": 5}
+OPTIONS = {
+    "HARC": {"arch": 0, "errors": "normal"},
+    "JumpSize": {"arch": 0},
+    "HARCJN": {"overnight": None},
+}
 SESSIONS = 3
 DAYS = 400
 NUTS = {"chains": 1, "warmup": 0, "draws": 20, "seed": 1}
@@ -42,7 +43,7 @@ def daily_measures(seed):
     slow = lfilter([0.25], [1, -0.95], rng.standard_normal((2, DAYS)))
     c = np.exp(slow[0] + 0.2 * rng.standard_t(6, DAYS))
     is_jump = rng.random(DAYS) < 0.3 * np.exp(slow[1] / 2)
-    j = np.where(is_jump, c * np.exp(0.4 * rng.standard_t(4, DAYS) - 1), 0.0)
+    j = np.where(is_jump, c * np.exp(0.4 * rng.standard_normal(DAYS) - 1), 0.0)
     session, night = np.sqrt([c + j, 0.1 + c / 4]) * rng.standard_t(8, (2, DAYS))
     columns = {"c": c, "j": j, "open_to_close": session, "overnight": night}
     return pd.DataFrame(columns, pd.bdate_range("2020-01-01", periods=DAYS))
@@ -67,7 +68,7 @@ class Case:
         self.is_intraday = name in INTRADAY
         self.model = getattr(jv if self.is_intraday else jv.forecast, name)(**OPTIONS.get(name, {}))
         if self.is_intraday:
-            self.market = market(SEEDS.get(name, 0))
+            self.market = market(0)
             self.data, self.other = self.market.ticks, market(1).ticks
         else:
             self.data, self.other = daily_measures(0), daily_measures(1)
@@ -76,7 +77,7 @@ class Case:
             self.data, self.other = (
                 jv.price_changes(ticks, every="1min") for ticks in (self.data, self.other)
             )
-            self.size = {"like": self.data}
+            self.size["per_day"] = len(self.data) // SESSIONS
 
     @cached_property
     def fit(self):
@@ -95,14 +96,6 @@ class Case:
     def posterior(self):
         with pytest.warns(jv.SamplingWarning, match="raise draws"):
             return self.model.sample(self.data, **self.nuts)
-
-
-@pytest.fixture(scope="module", autouse=True)
-def unoptimised():
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
 
 
 case_of = cache(Case)
@@ -167,7 +160,8 @@ def test_residuals(case):
 
 def test_simulate(case):
     params = case.fit.params
-    first, again, other = (case.model.simulate(params, **case.size, seed=s) for s in (1, 1, 2))
+    with doubts(jv.DataWarning):
+        first, again, other = (case.model.simulate(params, **case.size, seed=s) for s in (1, 1, 2))
     assert_frame_equal(as_frame(first), as_frame(again))
     assert not as_frame(first).equals(as_frame(other))
     # The simulator and the likelihood describe one law, so the ranks are uniform.

@@ -1,6 +1,6 @@
 """Simulation and forecasts for the ACD family, from the same equations as the likelihood."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxvol._util.arrays import Numeric
 from jaxvol.data.durations import Covariates, Durations
-from jaxvol.errors import DataError
+from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.packing import padded_size
 from jaxvol.inference.parameters import DeviceParams, Params
@@ -24,6 +24,19 @@ from jaxvol.models.acd.variance import FALLBACK_SCALE
 
 _BLOCK = 128
 _MAX_CELLS = 20_000_000
+# Enough for a thousand series, if each has an even chance to stay positive.
+_REDRAWS = 20
+_IMPOSSIBLE = (
+    "These parameters give durations that are not positive and finite: check their signs, and "
+    "that the persistence is below 1."
+)
+
+
+class _Series(NamedTuple):
+    """Simulated durations, and whether they and their scales all stayed positive."""
+
+    x: np.ndarray
+    is_possible: bool
 
 
 class _Setting(NamedTuple):
@@ -51,14 +64,34 @@ def simulate(model: DurationLikelihood, params: Params, like: Durations, seed: i
         # The start, and maybe a threshold, is the mean duration, which only a trial can tell.
         trial = replace(like, offsets=np.array([0, 4096]), sessions=None, tail=np.zeros(1))
         for _ in range(3):
-            constants["unit"] = _like(model, values, constants, trial, 0, False)[0][2048:].mean()
-    return _assemble(like, *_like(model, values, constants, like, seed, True))
+            constants["unit"] = _like(model, values, constants, trial, 0)[0].x[2048:].mean()
+    rng = np.random.default_rng(seed)
+    return _assemble(like, _possible(partial(_like, model, values, constants, like, rng)))
+
+
+def _possible(draw: Callable[[], list[_Series]]) -> list[_Series]:
+    """Draw again each series that the likelihood would refuse. Negative coefficients allow such."""
+    series = draw()
+    redrawn = sum(not each.is_possible for each in series)
+    for _ in range(_REDRAWS):
+        if all(each.is_possible for each in series):
+            break
+        series = [old if old.is_possible else new for old, new in zip(series, draw(), strict=True)]
+    if not all(each.is_possible for each in series):
+        raise DataError(_IMPOSSIBLE)
+    if redrawn:
+        warn(
+            f"The conditional mean fell to zero in {redrawn:,} of {len(series):,} simulated "
+            "series, which were drawn again. Raise the negative coefficients to avoid that.",
+            DataWarning,
+        )
+    return series
 
 
 def replicate(model: DurationLikelihood, params: Params, data: Durations, seed: int) -> Durations:
     """Simulate as `simulate` does, but from the baseline of `data`, and at any parameters."""
     constants = model._observe(data).constants
-    return _assemble(data, *_like(model, params, constants, data, seed, False))
+    return _assemble(data, _like(model, params, constants, data, seed))
 
 
 def forecast(
@@ -93,7 +126,7 @@ def forecast(
         ahead["error"] = model._law(values).draw(np.random.default_rng(seed), (steps, paths + 1))
         ahead["error"][:, 0] = 1.0
         carry = jax.tree.map(lambda part: np.repeat(part, paths + 1), carry)
-        x = _checked(*_advance(model, setting, carry, ahead)[1], strict=False)
+        x = _checked(_advance(model, setting, carry, ahead)[1][0])
     mean = x[:, 0] if model._linear else x[:, 1:].mean(axis=1)
     lower, median, upper = np.quantile(x[:, 1:], [(1 - level) / 2, 0.5, (1 + level) / 2], axis=1)
     columns = {"mean": np.inf if model.errors == "t" else mean, "median": median}
@@ -106,31 +139,34 @@ def _like(
     params: Params,
     constants: Params,
     data: Durations,
-    seed: int,
-    strict: bool,
-) -> list[np.ndarray]:
+    seed: int | np.random.Generator,
+) -> list[_Series]:
     """Return each series' durations: up to its close, or without sessions as many as it has."""
     counts, clock = np.diff(data.offsets), Clock.of(data)
     lanes = np.resize(np.arange(len(counts)), padded_size(len(counts)))
     setting = _Setting(dict(params), constants, Clock(clock.opening[lanes], clock.length))
     blocks: list[np.ndarray] = []
-    elapsed = np.zeros(len(lanes))
+    elapsed, is_possible = np.zeros(len(lanes)), np.ones(len(lanes), bool)
     closes = np.inf if data.sessions is None else data.sessions.seconds[lanes]
     with Placement.choose("cpu").active():
         for x, scale in _blocks(model, setting, data, lanes, np.random.default_rng(seed)):
             # What happens after the close, an overflow included, does not matter.
             starts = np.cumsum(np.vstack([elapsed, np.asarray(x)[:-1].clip(max=1e250)]), axis=0)
             is_late = np.logical_or.accumulate(starts > closes)
-            blocks.append(_checked(*np.where(is_late, closes, [x, scale]), strict=strict))
+            kept = np.where(is_late, closes, [x, scale])
+            is_possible &= (kept > 0).all(axis=(0, 1))
+            blocks.append(_checked(kept[0]))
             elapsed = elapsed + blocks[-1].sum(axis=0)
             if data.sessions is None:
                 if len(blocks) * _BLOCK >= counts.max():
-                    return [x[:n] for x, n in zip(np.vstack(blocks).T, counts, strict=False)]
+                    break
             elif (elapsed > closes).all():
                 break
             elif len(blocks) * x.size > _MAX_CELLS:
                 raise DataError("These parameters give too many events: state them in seconds.")
-    return list(np.vstack(blocks).T[: len(counts)])
+    ends = counts if data.sessions is None else [None] * len(counts)
+    each = zip(np.vstack(blocks).T, ends, is_possible, strict=False)
+    return [_Series(x[:end], bool(possible)) for x, end, possible in each]
 
 
 def _blocks(
@@ -153,7 +189,8 @@ def _blocks(
         rows = rows + _BLOCK
 
 
-def _assemble(like: Durations, *series: np.ndarray) -> Durations:
+def _assemble(like: Durations, drawn: list[_Series]) -> Durations:
+    series = [each.x for each in drawn]
     if like.sessions is None:
         return Durations.from_array(np.concatenate(series), like.span, covariates=like.covariates)
     # A duration too short to move the clock merges with its neighbour, as tied stamps do.
@@ -173,13 +210,10 @@ def _columns(model: DurationLikelihood, data: Durations) -> dict[str, np.ndarray
     return {slope: data.covariates[name] for slope, name in pairs}
 
 
-def _checked(x: np.ndarray | Array, scale: np.ndarray | Array, *, strict: bool) -> np.ndarray:
+def _checked(x: np.ndarray | Array) -> np.ndarray:
     x = np.asarray(x)
-    if not np.isfinite(x).all() or (strict and not ((np.asarray(scale) > 0) & (x > 0)).all()):
-        raise DataError(
-            "These parameters give durations that are not positive and finite: check their "
-            "signs, and that the persistence is below 1."
-        )
+    if not np.isfinite(x).all():
+        raise DataError(_IMPOSSIBLE)
     return np.clip(x, 1e-300, 1e250)
 
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxvol._util.arguments import check_choice, check_seed, settle, settle_flags
 from jaxvol._util.arrays import ArrayLibrary, Numeric
+from jaxvol.data.calendars import simulated_sessions
 from jaxvol.data.changes import PriceChanges, as_price_changes
 from jaxvol.data.sessions import Grid
 from jaxvol.errors import DataError, DataWarning, warn
@@ -32,6 +33,7 @@ from jaxvol.models.spells_to_intervals import spreader
 _POWERS = {"unit": 0.0, "inverse_sqrt": 0.5, "inverse": 1.0}
 _USUAL_TERMS = 5
 _SECONDS_A_DAY = 23_400
+_SIMULATED_PRICE, _SIMULATED_TICK = 100.0, 0.01
 _DURATION = ("duration_short", "duration_medium", "duration_long")
 _DURATION_KNOTS = np.array([0.001, 0.1, 10.0])
 
@@ -267,18 +269,19 @@ class SkellamGAS(Model[PriceChanges]):
         Args:
             n: Simulate one series of this many changes.
             days, per_day: Or this many series, 1 by default, of so many changes, 23,400 by
-                default. Neither kind has a clock.
+                default. If `params` has a diurnal curve, each series is spread evenly over an
+                NYSE session, with a tick of 0.01 at a price of 100. Otherwise there is no clock.
             like: Data whose sizes, clock and price levels to keep instead.
         """
-        lengths = series_lengths(n, per_day, days)
+        lengths, names = series_lengths(n, per_day, days), dict(params)
+        terms = sum(str(name).startswith("diurnal") for name in names)
         if like is None:
             lengths = np.full(days or 1, _SECONDS_A_DAY) if lengths is None else lengths
             day = np.repeat(np.arange(len(lengths)), lengths)
             like = PriceChanges.from_array(np.ones(len(day)), day)
+            like = _on_a_clock(like) if terms else like
         elif days is not None or lengths is not None:
             raise DataError("`like` sets the size, so leave out days, per_day and n.")
-        names = dict(params)
-        terms = sum(str(name).startswith("diurnal") for name in names)
         model = replace(self, seasonal=None, diurnal=terms, duration_effect=_DURATION[0] in names)
         values = check_range(params, model._listing(0.0, 0.0, 0.0, 0.0))
         return model._replicate(values, model._prepare(like), check_seed(seed))
@@ -298,6 +301,23 @@ class SkellamGAS(Model[PriceChanges]):
         if np.isnan(y).any():
             raise DataError("The variance passes a million squared ticks: lower omega or alpha.")
         return replace(data, values=y.astype(np.int64), notes=("Simulated price changes.",))
+
+
+def _on_a_clock(changes: PriceChanges) -> PriceChanges:
+    """Spread series of one length evenly over a session each."""
+    sessions = simulated_sessions(len(changes.days))
+    per_day = len(changes) // len(changes.days)
+    step = sessions.length / per_day
+    return replace(
+        changes,
+        days=sessions.dates,
+        time=step * (np.arange(len(changes)) % per_day + 1),
+        duration=np.full(len(changes), step),
+        price=np.full(len(changes), _SIMULATED_PRICE),
+        tick_size=_SIMULATED_TICK,
+        step=step,
+        sessions=sessions,
+    )
 
 
 def _spline_names(terms: int) -> tuple[str, ...]:

@@ -193,3 +193,12 @@ def test_replicates_have_the_shape_and_units_of_the_data():
 def test_bad_requests_are_refused(work, message):
     with pytest.raises(jv.DataError, match=message):
         work()
+
+
+def test_tacd_draws_again_the_series_whose_mean_falls_to_zero():
+    model = jv.TACD(threshold=1.0)
+    regimes = {"omega": (0.1, 3.0), "alpha1": (0.1, -0.2), "beta1": (0.8, 0.0)}
+    params = {f"{name}_regime{i + 1}": both[i] for name, both in regimes.items() for i in (0, 1)}
+    with pytest.warns(jv.DataWarning, match="drawn again"):
+        data = model.simulate(params, days=8, per_day=100)
+    assert np.isfinite(model.log_likelihood(params, data))

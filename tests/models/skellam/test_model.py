@@ -145,3 +145,10 @@ def test_bad_input_is_refused(data):
     ):
         with pytest.raises(jv.DataError, match=message):
             call()
+
+
+def test_changes_simulated_with_a_diurnal_curve_have_the_clock_to_fit_it():
+    params = TRUTH | {f"diurnal{k}": 0.1 for k in range(1, 6)}
+    changes = MODEL.simulate(params, days=1)
+    assert (changes.step, changes.time[-1]) == (1.0, changes.sessions.length)
+    assert jv.SkellamGAS().at(params, changes).nobs == 23_400
