@@ -11,6 +11,21 @@ ROOT = Path(__file__).parents[1]
 CACHE = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cache"))
 jax.config.update("jax_compilation_cache_dir", CACHE)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+# Most of the suite's time is compiling, and over half of that is LLVM polishing machine code. This
+# stops only that: the programs, their rewritten loops and XLA's fusions stay as users get them.
+UNOPTIMISED = "jax_disable_most_optimizations"
+os.environ[UNOPTIMISED.upper()] = "1"
+jax.config.update(UNOPTIMISED, True)
+
+
+@pytest.fixture(scope="module")
+def optimised():
+    """Compile as users do, for tests of the machine code and those that mostly run it."""
+    jax.config.update(UNOPTIMISED, False)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv(UNOPTIMISED.upper())
+        yield
+    jax.config.update(UNOPTIMISED, True)
 
 
 @pytest.fixture(scope="session")

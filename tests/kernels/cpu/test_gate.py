@@ -32,6 +32,8 @@ import json, sys
 import numpyro, optax
 sys.modules.update(dict.fromkeys({INTERNALS}))
 from jaxvol.kernels.cpu import fusing, gate, rewriting
+
+pytestmark = pytest.mark.usefixtures("optimised")
 assert not gate.is_open() and not gate.compiler_options()
 rewriting.FlatFunction.__init__ = fusing._primitives = None
 {NUMBERS}

@@ -9,7 +9,7 @@ from jax import lax
 from jaxvol.kernels import vector_math
 from jaxvol.kernels.cpu import forward_sums, fusing, gate, scans
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "optimised")
 VALUES = np.array([0.2, 0.15, 0.7])
 
 
