@@ -30,6 +30,12 @@ def test_a_fit_across_a_shift_in_the_mean_says_so(model, shifted):
         assert "not stationary" in model.fit(shifted).message
 
 
+def test_a_fit_that_ends_at_a_boundary_says_so_too_and_once(shifted):
+    with pytest.warns(jv.ConvergenceWarning, match="boundary.*not stationary") as caught:
+        jv.ACD().fit(shifted, fixed={"alpha1": 0.1, "beta1": 0.95})
+    assert str(caught[0].message).count("not stationary") == 1
+
+
 @pytest.mark.parametrize(
     ("model", "calm", "change"),
     [

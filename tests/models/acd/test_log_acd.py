@@ -49,8 +49,8 @@ def test_likelihood_and_gradient_equal_a_plain_loop(x64, data):
     value, gradient = both(params)
     assert value == pytest.approx(sum(slow_log_likelihood(params, *day) for day in days), rel=1e-10)
     for name, at in params.items():
-        above, below = (both(params | {name: at + step})[0] for step in (1e-6, -1e-6))
-        assert float(gradient[name]) == pytest.approx(float(above - below) / 2e-6, rel=1e-4)
+        above, below = (both(params | {name: at + step})[0] for step in (1e-5, -1e-5))
+        assert float(gradient[name]) == pytest.approx(float(above - below) / 2e-5, rel=1e-4)
 
 
 def test_model_ii_starts_at_the_mean_log_duration():
