@@ -12,14 +12,13 @@ demo: $(VENV)/.base
 test: $(VENV)/.dev
 	$(BIN)/python $(PYTEST)
 
-# Something from every folder, and the default model through the command line and every verb.
-QUICK = tests/test_contract.py tests/test_layout.py tests/test_notebooks.py \
-        tests/cli/test_fit.py::test_demo_writes_results_near_the_truth tests/cli/test_options.py \
-        tests/_util tests/data tests/reading tests/realized tests/report tests/simulate \
-        tests/kernels/test_recurrence.py tests/kernels/laws/test_exit_time.py \
-        tests/inference/test_packing.py tests/models/test_options.py tests/forecast/test_har.py
+# The default model's main job, and tests of each layer that compile little.
+QUICK = tests/cli/test_fit.py::test_demo_writes_results_near_the_truth tests/cli/test_options.py \
+        tests/test_layout.py tests/test_notebooks.py tests/_util/test_caching.py tests/data \
+        tests/reading/test_read.py tests/realized/test_measures.py tests/report tests/simulate \
+        tests/kernels/test_recurrence.py tests/inference/test_packing.py tests/forecast/test_har.py
 test-quick: $(VENV)/.dev
-	$(BIN)/python $(PYTEST) $(QUICK) -k 'TickSV or not test_contract'
+	$(BIN)/python $(PYTEST) $(QUICK)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -12,6 +12,8 @@ from scipy.special import iv
 
 import jaxvol as jv
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 FIXTURES = Path(__file__).parent / "fixtures"
 
 

@@ -12,6 +12,8 @@ import jaxvol as jv
 from jaxvol.cli import asset, main
 from jaxvol.cli.output import folder_name
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 OUTPUTS = {"spot.csv", "daily.csv", "params.csv", "fit.jaxvol", "report.html"}
 QUICK = ("--model", "acd", "--session", "XNYS", "--every", "30min")
 
