@@ -72,6 +72,11 @@ class Likelihood(ABC, Generic[D]):
         """Return this model with the options that depend on the data settled."""
         return self
 
+    @property
+    def _compiled(self) -> Self:
+        """This model with only the options that compiled code reads, so that more data share it."""
+        return self
+
     def _carry_over(self, fitted: D, data: object) -> tuple[Self, D]:
         """Return the model and the data with which a result on `fitted` applies to new `data`.
 

@@ -88,7 +88,7 @@ def evaluator(method: Callable[..., Tree], task: Task) -> Callable[[Params], Tre
 
     def evaluate(params: Params) -> Tree:
         values = {name: np.asarray(params[name], dtype) for name in task.names}
-        return jax.tree.map(layout.unpack, _by_chunk(method, task.model, values, lanes))
+        return jax.tree.map(layout.unpack, _by_chunk(method, task.model._compiled, values, lanes))
 
     return evaluate
 

@@ -110,7 +110,9 @@ class Task(Generic[D]):
     def spec(self) -> Spec:
         everywhere = self.priors is not None
         priors = tuple(p.prior if everywhere or p.penalised else None for p in self.parameters)
-        return Spec(self.model, self.names, tuple(p.support for p in self.parameters), priors)
+        return Spec(
+            self.model._compiled, self.names, tuple(p.support for p in self.parameters), priors
+        )
 
     @property
     def cell_bytes(self) -> int:
