@@ -103,10 +103,18 @@ def _analyse(name: str, ticks: Ticks, recipe: Recipe, earlier: list[str]) -> Out
             result = recipe.model.sample(data, seed=recipe.seed, **options)
         if result.status in ("failed", "too_few_events"):
             raise DataError(result.message)
-        spot = result.spot_volatility(recipe.every, recipe.level, recipe.smoothed, seed=recipe.seed)
+        asked = (recipe.every, recipe.level, recipe.smoothed)
+        if isinstance(result, TickSVResult):
+            spot = result.spot_volatility(*asked, seed=recipe.seed, informed=True)
+        else:
+            spot = result.spot_volatility(*asked, seed=recipe.seed)
         daily = result.integrated_variance(recipe.level, seed=recipe.seed)
     warnings = (*earlier, *later)
-    tables = {"spot.csv": spot, "daily.csv": daily, "params.csv": result.to_frame()}
+    tables = {
+        "spot.csv": spot[["volatility", "lower", "upper"]],
+        "daily.csv": daily,
+        "params.csv": result.to_frame(),
+    }
     if isinstance(result, TickSVResult):
         tables["jumps.csv"] = result.jumps()
     files = {file: csv_bytes(table) for file, table in tables.items()}

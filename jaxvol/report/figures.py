@@ -12,9 +12,12 @@ from jaxvol.data.sessions import Sessions, Step
 from jaxvol.data.ticks import Ticks
 from jaxvol.inference.results.fit import Fit
 from jaxvol.inference.results.posterior import Posterior
+from jaxvol.models.tick_sv.results import TickSVResult
 from jaxvol.realized.returns import ratio
 from jaxvol.report.axes import BLUE, GREY, ORANGE, OpenTime, clock_marks, finish
 
+# Beyond this many intervals, steps are too narrow to see.
+_MOST_STEPS = 2000
 _MAX_POINTS = 20_000
 
 
@@ -30,7 +33,10 @@ def overview(result: Fit | Posterior, every: Step, level: float) -> Figure:
     figure = pyplot.figure(figsize=(10, 2.4 * sum(heights)), layout="constrained")
     rows = list(figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0])
     if sessions is not None and has_volatility:
-        spot = result.spot_volatility(every, level)
+        if isinstance(result, TickSVResult):
+            spot = result.spot_volatility(every, level, informed=True)
+        else:
+            spot = result.spot_volatility(every, level)
         spot_panel(rows[0].subplots(), spot, sessions, level)
         for row, draw in zip(rows[1:], extras, strict=False):
             draw(row.subplots())
@@ -81,11 +87,19 @@ def price_panel(ax: Axes, ticks: Ticks, jumps: pd.DataFrame | None = None) -> No
 
 
 def spot_panel(ax: Axes, spot: pd.DataFrame, sessions: Sessions, level: float) -> None:
-    """Draw spot volatility with its band."""
-    axis = OpenTime(sessions)
-    x, (middle, lower, upper) = axis.broken(100 * spot, steps=len(spot) < 2000)
-    ax.fill_between(x, lower, upper, color=BLUE, alpha=0.25, linewidth=0)
-    ax.plot(x, middle, color=BLUE, linewidth=1.0 if len(spot) < 2000 else 0.5)
+    """Draw spot volatility with its band, which is grey where a column `informed` is false."""
+    axis, steps = OpenTime(sessions), len(spot) < _MOST_STEPS
+    x, (middle, lower, upper, *informed) = axis.broken(100 * spot, steps=steps)
+    is_blind = informed[0] == 0 if informed else np.zeros(len(x), bool)
+    ax.fill_between(x, lower, upper, (~is_blind).tolist(), color=BLUE, alpha=0.25, linewidth=0)
+    ax.plot(x, middle, color=BLUE, linewidth=1.0 if steps else 0.5)
+    if is_blind.any():
+        # Without steps an interval is one point, and is shaded up to the next.
+        shaded = (is_blind if steps else is_blind | np.roll(is_blind, 1)).tolist()
+        ax.fill_between(
+            x, lower, upper, shaded, color=GREY, alpha=0.4, linewidth=0, label="no tick"
+        )
+        ax.legend(frameon=False, fontsize=9, loc="upper right")
     axis.label(ax)
     ax.set_ylim(bottom=0)
     finish(ax, f"Spot volatility with its {level:.0%} band", "% a year")

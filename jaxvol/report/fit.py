@@ -103,6 +103,8 @@ def _add_noise_and_jumps(
     ax.legend(frameon=False, fontsize=9)
     finish(ax, "Signature plot, without jumps", "% a year", "sampling step in seconds")
     page.figure(figure, "Volatility by sampling step")
+    page.text("What the variance is measured by, and the weight of each:")
+    page.table(result.measurements().round(3))
     squares = float((jumps["size"] ** 2).sum())
     share = squares / (squares + daily["variance"].sum())
     page.text(f"Jumps kept out of the variance: {len(jumps):,}, with {share:.1%} of the total.")

@@ -1,16 +1,15 @@
 """Ticks from the TickSV model itself."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
 from jaxvol.data.sessions import Sessions
 from jaxvol.data.ticks import Ticks
-from jaxvol.inference.parameters import Params
-from jaxvol.models.tick_sv.measuring.jumps import BLOCK
-from jaxvol.models.tick_sv.measuring.table import level_history
-from jaxvol.models.tick_sv.paths import fresh_state, walk_forward
-from jaxvol.simulate.market import brownian
+from jaxvol.inference.parameters import HostParams
+from jaxvol.models.tick_sv import equations
+from jaxvol.models.tick_sv.states.filtering import Dynamics
+from jaxvol.models.tick_sv.tables.table import level_history
 
 
 def random_ticks(sessions: Sessions, count: int, rng: np.random.Generator) -> Ticks:
@@ -22,33 +21,65 @@ def random_ticks(sessions: Sessions, count: int, rng: np.random.Generator) -> Ti
 
 
 def simulate(
-    model: Any,
-    params: Params,
+    given: HostParams,
     like: Ticks,
+    block: int,
+    columns: Mapping[str, np.ndarray],
     noise_variance: float,
     rng: np.random.Generator,
-    given: np.ndarray | None = None,
+    history: np.ndarray | None = None,
 ) -> Ticks:
     """Return new prices at the times of `like`. Each span opens at its price there.
 
-    Each span's history is that of the simulated spans before it, unless it is `given`.
+    Args:
+        columns: What `equations.calendar` reads, for every block.
+        history: Each span's. By default it is that of the simulated spans before it.
     """
-    sessions, law = like.sessions, model._law(params, np)
-    grid = sessions.grid(f"{BLOCK}s")
-    covariates = model._covariates(sessions, grid, np.zeros(len(grid.span)))
-    prices, variances, levels = [], [], np.empty(0)
+    params = {**equations.OPTIONAL, **given}
+    sessions, law = like.sessions, equations.dynamics(params, block, np)
+    calendar = np.asarray(equations.calendar(params, columns, np))
+    span_of_block = sessions.grid(f"{block}s").span
+    prices, variances, levels, recent = [], [], np.empty(0), 0.0
     for span, seconds in enumerate(np.split(like.seconds, like.offsets[1:-1])):
-        basis = covariates["basis"][grid.span == span]
-        history = level_history(levels, np.ones(len(levels)))[-1] if given is None else given[span]
-        past = {"history": np.nan_to_num(history), "has_history": np.isfinite(history)}
-        known, level_sd = model._known(params, {"basis": basis, **past})
-        walk = walk_forward(fresh_state(law, level_sd), law, (1,), rng)
-        log_variance = known + np.concatenate([next(walk) for _ in basis])
-        levels = np.r_[levels, log_variance.mean()]
-        variance = np.repeat(np.exp(log_variance), BLOCK)
+        known = calendar[span_of_block == span]
+        own = level_history(levels, np.ones(span))[-1] + params["history_bias"]
+        past = own if history is None else history[span]
+        mean, spread = equations.day_level(params, np.nan_to_num(past), np.isfinite(past), np)
+        # One Brownian path gives both the ticks and the blocks' returns, which push the variance.
+        times = np.union1d(seconds, block * np.arange(len(known) + 1))
+        steps = np.sqrt(np.diff(times)) * rng.standard_normal(len(times) - 1)
+        step_block = (times[:-1] // block).astype(int)
+        factors = _factors(
+            params, law, np.bincount(step_block, steps) / np.sqrt(block), recent, rng
+        )
+        hidden = mean + spread * rng.standard_normal() + factors
+        variance = np.exp(known + hidden + law.burst_sd * rng.standard_normal(len(known)))
+        levels = np.r_[levels, hidden.mean() - law.fresh_factor[0]]
+        recent = float(factors[-1] - law.fresh_factor[0])
+        path = np.r_[0.0, np.cumsum(np.sqrt(variance[step_block]) * steps)]
         noise = np.sqrt(noise_variance) * rng.standard_normal(len(seconds))
-        log_price = brownian(variance, seconds, rng) + noise
-        prices.append(like.price[like.offsets[span]] * np.exp(log_price))
-        variances.append(variance[np.minimum(seconds.astype(int), len(variance) - 1)])
+        prices.append(
+            like.price[like.offsets[span]] * np.exp(np.interp(seconds, times, path) + noise)
+        )
+        variances.append(variance[np.minimum(seconds // block, len(variance) - 1).astype(int)])
     extra = {"true_variance": np.concatenate(variances)}
     return Ticks(like.time, np.concatenate(prices), sessions, like.offsets, extra)
+
+
+def _factors(
+    params: HostParams, law: Dynamics, scores: np.ndarray, recent: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Return the sum of the slow and the fast factor in each block, given the blocks' scores."""
+    from scipy.signal import lfilter
+
+    drift, size, fast_drift = rng.standard_normal((3, len(scores)))
+    shifts = np.where(
+        rng.random(len(scores)) < law.shift_probability, law.shift_mean + law.shift_sd * size, 0.0
+    )
+    slow_push, fast_push = equations.pushes(params, np.roll(scores, 1), 0.0)
+    slow = law.sd * np.sqrt(1 - law.decay**2) * drift + shifts + slow_push
+    fast = np.sqrt(law.fast_noise) * fast_drift + fast_push
+    mean, variance = law.fresh_factor
+    slow[0] = mean + np.sqrt(variance) * drift[0] + params["carry"] * recent
+    fast[0] = law.fast_sd * fast_drift[0]
+    return lfilter([1.0], [1.0, -law.decay], slow) + lfilter([1.0], [1.0, -law.fast_decay], fast)

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import jaxvol as jv
-from jaxvol.models.tick_sv.measuring import jumps
-from jaxvol.models.tick_sv.measuring.table import minutes, signature_of
+from jaxvol.models.tick_sv.tables.sample import chosen_step, measure
+from scripts import markets
 
 DAYS = 22
 PARAMS = {"mu": -19.0, "persistence": 0.5, "day_sd": 0.3, "kappa": 5e-4, "factor_sd": 0.7}
@@ -56,16 +56,6 @@ def test_large_jumps_are_found_with_time_and_size(market, fit):
     np.testing.assert_allclose(found["size"].iloc[nearest], large["size"], atol=1e-3)
 
 
-@pytest.mark.parametrize("causal", [False, True])
-def test_splitting_the_sample_into_pieces_changes_nothing(market, causal, monkeypatch):
-    tables = []
-    for piece in (1, 2**40):
-        monkeypatch.setattr(jumps, "_PIECE", piece)
-        tables.append(minutes(replace(market.ticks), 5, causal))
-    np.testing.assert_array_equal(tables[0].jumps.time, tables[1].jumps.time)
-    np.testing.assert_allclose(tables[0].blocks, tables[1].blocks, rtol=1e-6, atol=1e-16)
-
-
 def test_a_distant_mu_does_not_drag_the_first_day(market, fit):
     frame = market.ticks.select(end=str(market.ticks.sessions.dates[0])).to_frame()
     thin = jv.Ticks.from_frame(frame.iloc[:: len(frame) // 80], session="XNYS")
@@ -77,14 +67,140 @@ def test_a_distant_mu_does_not_drag_the_first_day(market, fit):
     np.testing.assert_allclose(distant, usual, rtol=0.1)
 
 
-def test_parameters_are_recovered():
-    fit = jv.TickSV().fit(jv.TickSV().simulate(PARAMS, days=DAYS))
-    names = ["kappa", "factor_sd", "diurnal1", "diurnal2", "diurnal3"]
+def assert_recovered(fit, truth):
+    errors = ((fit.params - pd.Series(truth)) / fit.std_errors)[list(truth)]
+    assert errors[~(errors.abs() < 3.5)].empty
+
+
+def test_parameters_are_recovered_and_simulate_as_wild_a_market():
+    truth = PARAMS | {"fast_sd": 0.3, "fast_leverage": -0.08}
+    ticks = jv.TickSV().simulate(truth, days=DAYS)
+    fit = jv.TickSV().fit(ticks)
     assert fit.converged
-    assert (abs(fit.params - pd.Series(PARAMS)) < 3.5 * fit.std_errors)[names].all()
-    # Part of the bursts is booked as uncertainty about the noise, as the manual says.
-    assert 0.5 < fit.params["burst_sd"] / PARAMS["burst_sd"] < 1
+    assert_recovered(fit, truth)
+    assert fit.params["fast_leverage"] < -3 * fit.std_errors["fast_leverage"]
     assert fit.residuals().std() == pytest.approx(1, abs=0.1)
+    again = jv.TickSV().simulate(fit.params, days=400, per_day=100)
+    means = [np.log(each.extra["true_variance"]).mean() for each in (ticks, again)]
+    assert means[1] == pytest.approx(means[0], abs=0.2)
+    variances = [each.extra["true_variance"].mean() for each in (ticks, again)]
+    assert variances[1] == pytest.approx(variances[0], rel=0.3)
+    assert fit.params["mu"] == pytest.approx(means[0], abs=0.2)
+
+
+def test_bands_from_moments_agree_with_many_draws(market, fit):
+    given = fit.model.at(fit.params, market.ticks)
+    for method in ("spot_volatility", "integrated_variance"):
+        ratio = getattr(given, method)() / getattr(given, method)(draws=1000)
+        assert (ratio - 1).abs().quantile(0.95).max() < 0.03
+
+
+def test_results_follow_prices_that_are_edited_in_place(market, fit):
+    ticks = replace(market.ticks, price=market.ticks.price.copy())
+    before = jv.TickSV(step=5).at(fit.params, ticks).integrated_variance()["variance"].sum()
+    ticks.price[:] = ticks.price**2
+    after = jv.TickSV(step=5).at(fit.params, ticks).integrated_variance()["variance"].sum()
+    assert after / before == pytest.approx(4, rel=0.05)
+
+
+def test_gradual_jumps_are_listed_and_count_only_in_the_whole_variation():
+    market = markets.gradual_jumps(DAYS)
+    fit = jv.estimate(market.ticks)
+    found, daily = fit.jumps(), market.integrated_variance()
+    assert fit.converged and abs(len(found) - DAYS) <= 2
+    assert found["size"].abs().median() == pytest.approx(0.01, rel=0.1)
+    assert (found["end"] - found["start"]).median().total_seconds() == pytest.approx(120, abs=20)
+    assert 0.85 <= covered(fit.spot_volatility(), market.spot_volatility()) <= 0.95
+    assert covered(fit.integrated_variance(), daily) >= 0.75
+    assert covered(fit.integrated_variance(jumps=True), daily + 1e-4) >= 0.7
+
+
+def test_forecasts_can_include_jumps(market, fit):
+    plain, whole = (fit.rolling_forecast(jumps=each)["variance"].sum() for each in (False, True))
+    assert whole - plain == pytest.approx((market.jumps["size"] ** 2).sum(), rel=0.3)
+    plain, whole = (fit.forecast(every=None, jumps=each).iloc[0] for each in (False, True))
+    assert whole["upper"] > plain["upper"]
+    a_day = (market.jumps["size"] ** 2).sum() / DAYS
+    assert whole["variance"] - plain["variance"] == pytest.approx(a_day, rel=0.5)
+
+
+def test_bands_allow_for_jumps_that_are_too_small_to_find():
+    market = markets.small_jumps(DAYS)
+    fit, daily = jv.estimate(market.ticks), market.integrated_variance()
+    assert 0.85 <= covered(fit.spot_volatility(), market.spot_volatility()) <= 0.95
+    assert covered(fit.integrated_variance(), daily) >= 0.75
+    assert covered(fit.integrated_variance(jumps=True), daily + 20e-6) >= 0.75
+
+
+def error(fit, market):
+    ratio = fit.spot_volatility()["volatility"] / market.spot_volatility()
+    return np.sqrt(((ratio - 1) ** 2).mean())
+
+
+def test_short_steps_give_the_shape_under_lasting_noise():
+    market = markets.transient_impact(DAYS, even=True)
+    fit = jv.estimate(market.ticks)
+    assert fit.model.step >= 30 and error(fit, market) < 0.075
+    weights = fit.measurements()["weight"]
+    assert weights.idxmax() == "squares at 2 s" and weights.sum() == pytest.approx(1)
+
+
+def test_a_range_beats_a_close_and_bars_cost_by_their_number():
+    market = jv.simulate.news_and_bounce(DAYS, seed=3)
+    whole, closes = (
+        jv.estimate(markets.bars(market.ticks, "5min", columns))
+        for columns in (("open", "high", "low", "close"), ("close",))
+    )
+    assert whole.nobs == closes.nobs == 78 * DAYS
+    assert error(whole, market) < 0.8 * error(closes, market)
+
+
+def test_announcements_raise_the_estimate_and_the_forecast():
+    days = jv.simulate.li_nolte(DAYS + 1).ticks.sessions.index
+    times = days + pd.to_timedelta(600 + 17 * np.arange(DAYS + 1) % 300, unit="min")
+    model, news = jv.TickSV(announcements=times), {"announcement": 2.0, "announcement_kappa": 2e-3}
+    fit = model.fit(model.simulate(PARAMS | news, days=DAYS))
+    assert_recovered(fit, news)
+    ahead = fit.forecast(every="1min")["variance"].tz_localize(None)
+    assert ahead[times[-1]] > 4 * ahead[times[-1] - pd.Timedelta("1min")]
+    with pytest.raises(jv.DataError, match="time of day"):
+        jv.TickSV(announcements=["2024-06-12"])
+
+
+def odd_market(ticks, rng):
+    """Thin the ticks, then give the prices a few of the faults that real ones have."""
+    ticks = without(ticks, rng.random(len(ticks)) > 10 ** rng.uniform(-2.3, -0.5))
+    last = ticks.seconds[ticks.offsets[:-1]] + rng.choice([600, 12_000, 30_000], DAYS)
+    ticks = without(ticks, ticks.seconds > last[ticks.span])
+    moves = np.diff(np.log(ticks.price), prepend=np.log(100))
+    faults = [
+        lambda x: x * np.exp(2.5 * rng.standard_normal(DAYS))[ticks.span],
+        lambda x: np.where(rng.random(len(x)) < 0.9, 0.0, x),
+        lambda x: np.where(rng.random(DAYS)[ticks.span] < 0.3, 0.0, x),
+        lambda x: x + np.where(np.abs(ticks.seconds - 5000) < 200, 2e-3, 0.0),
+        lambda x: x * np.minimum(np.abs(rng.standard_cauchy(len(x))), 300),
+        lambda x: np.diff(np.round(np.cumsum(x) / 2e-3) * 2e-3, prepend=0.0),
+    ]
+    for at in rng.choice(len(faults), 2, replace=False):
+        moves = faults[at](moves)
+    return replace(ticks, price=10 ** rng.uniform(-4, 4) * np.exp(np.cumsum(moves)))
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.filterwarnings("ignore::jaxvol.ConvergenceWarning")
+def test_odd_markets_give_finite_ordered_bands(market, seed):
+    fit = jv.estimate(odd_market(market.ticks, np.random.default_rng(seed)))
+    frames = [fit.spot_volatility(), fit.integrated_variance(jumps=True), fit.forecast(jumps=True)]
+    for middle, lower, upper in (frame.to_numpy().T[:3] for frame in frames):
+        assert np.isfinite(upper).all() and (lower >= 0).all()
+        assert (lower <= middle).all() and (middle <= upper).all()
+
+
+def test_no_parameters_make_a_band_infinite(market, fit):
+    wild = {"shift_mean": 9.0, "shift_rate": 1e-3, "kappa": 1e-4, "shift_sd": 1.4}
+    given = fit.model.at(dict(fit.params) | wild, market.ticks)
+    for frame in (given.spot_volatility(), given.forecast(), given.rolling_forecast(draws=20)):
+        assert np.isfinite(frame).all(axis=None)
 
 
 def test_gradient_equals_differences(fit, x64):
@@ -97,19 +213,20 @@ def test_gradient_equals_differences(fit, x64):
         assert gradient[name] * value == pytest.approx((above - below) / 2e-5, rel=1e-4, abs=1e-4)
 
 
-@pytest.mark.parametrize("step", [1, 15, 120])
-def test_causal_output_ignores_later_ticks(market, fit, step):
-    ticks, model = market.ticks, replace(fit.model, step=step)
+@pytest.mark.parametrize(("step", "draws"), [(1, None), (15, 20), (120, None)])
+def test_causal_output_ignores_later_ticks(market, fit, step, draws):
+    ticks = market.ticks
+    model = jv.TickSV(step=step).at(fit.params, ticks).model
     cut = ticks.sessions.open[-2] + 3 * 3600 * 10**9
     later = ticks.time > cut
     shocks = np.random.default_rng(0).normal(0, 1e-3, len(ticks))
     changed = replace(ticks, price=ticks.price * np.exp(np.cumsum(later * shocks)))
     fits = [model.at(fit.params, data) for data in (ticks, changed)]
-    spots = [each.spot_volatility("100s", smoothed=False, draws=20) for each in fits]
+    spots = [each.spot_volatility("100s", smoothed=False, draws=draws) for each in fits]
     before = spots[0].index.as_unit("ns").asi8 < cut
     np.testing.assert_allclose(spots[0][before], spots[1][before], rtol=1e-6)
     assert spots[1][~before]["volatility"].mean() > 2 * spots[0][~before]["volatility"].mean()
-    ahead = [each.rolling_forecast(draws=20) for each in fits]
+    ahead = [each.rolling_forecast(draws=draws, jumps=True) for each in fits]
     known = ahead[0].index.as_unit("ns").asi8 <= cut
     np.testing.assert_allclose(ahead[0][known], ahead[1][known], rtol=1e-6)
 
@@ -124,10 +241,11 @@ def test_bands_widen_in_a_gap_and_forecasts_run_to_the_close(market, fit):
     last = ticks.span == DAYS - 1
     gap = last & (np.abs(ticks.seconds - 5400) < 1800)
     partial = fit.apply(without(ticks, gap | (last & (ticks.seconds > 14_390))))
-    spot = partial.spot_volatility(draws=100).iloc[-78:]
+    spot = partial.spot_volatility(informed=True).iloc[-78:]
+    assert np.flatnonzero(~spot["informed"]).tolist() == [*range(12, 24), *range(48, 78)]
     width = np.log(spot["upper"] / spot["lower"])
     assert width.iloc[18] > 2 * width.iloc[30]
-    rest, whole = partial.forecast(draws=400), partial.forecast(every=None, draws=400)
+    rest, whole = partial.forecast(), partial.forecast(every=None)
     assert rest.index.equals(spot.index[48:]) and len(partial.forecast("10min", "1min")) == 10
     assert rest["variance"].sum() == pytest.approx(whole["variance"].item())
     assert np.log(rest["upper"] / rest["lower"]).iloc[[0, 3, 20]].is_monotonic_increasing
@@ -139,7 +257,7 @@ def test_bands_widen_in_a_gap_and_forecasts_run_to_the_close(market, fit):
 def test_a_flat_day_and_the_price_scale_do_no_harm(market, fit):
     ticks = market.ticks
     flat = jv.estimate(replace(ticks, price=np.where(ticks.span == 5, 100.0, ticks.price)))
-    ratio = flat.integrated_variance(draws=40) / fit.integrated_variance(draws=40)
+    ratio = flat.integrated_variance() / fit.integrated_variance()
     assert ratio["variance"].iloc[5] < 0.2
     np.testing.assert_allclose(ratio["variance"].drop(ratio.index[5]), 1, atol=0.1)
     scaled = fit.model.fit(replace(ticks, price=ticks.price * 1e-6))
@@ -156,6 +274,11 @@ def test_too_little_is_refused(market):
         jv.TickSV(step=7)
 
 
+def test_diurnal_is_a_switch_or_a_number_of_terms():
+    assert jv.TickSV(diurnal=True) == jv.TickSV() != jv.TickSV(diurnal=1)
+    assert jv.TickSV(diurnal=False) == jv.TickSV(diurnal=0)
+
+
 @pytest.mark.parametrize(
     ("path", "low", "high"),
     [
@@ -169,7 +292,7 @@ def test_too_little_is_refused(market):
 @pytest.mark.filterwarnings("ignore:.*changed the five-minute variance")  # bad prints of IBM
 def test_the_chosen_step_agrees_with_realized_variance(shared, path, low, high):
     ticks = jv.read_ticks(shared / "data" / path, session="XNYS")
-    found = minutes(ticks, signature_of(ticks).choose(), False)
-    total = 60 * found.blocks.weight @ (found.blocks.value - found.blocks.floor)
+    found = measure(ticks, chosen_step(ticks), 60, False)
+    total = np.sum(found.covered * found.blocks.net)
     realized = jv.realized_measures(ticks, subsample=5, measures="rv")["rv"].sum()
     assert low < (total + found.jumps.size @ found.jumps.size) / realized < high

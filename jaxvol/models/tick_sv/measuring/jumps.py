@@ -1,8 +1,8 @@
-"""Finding price jumps, and the path of the log price without them."""
+"""Finding price jumps, sudden and gradual, and the path of the log price without them."""
 
+import math
 from collections.abc import Callable
-from functools import partial
-from itertools import pairwise, starmap
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,120 +11,148 @@ from jaxvol._util import threads
 from jaxvol._util.run_lengths import run_lengths, run_starts
 from jaxvol.data.sessions import SECOND
 from jaxvol.data.ticks import Ticks
+from jaxvol.models.tick_sv.measuring import drifts
+from jaxvol.models.tick_sv.measuring.averages import LONG, divide, smooth
+from jaxvol.models.tick_sv.measuring.walks import (
+    STRETCH,
+    Clock,
+    Moves,
+    Walk,
+    changes_and_moves,
+    walks_without,
+)
 
-BLOCK = 60
-_STEP = 5
-_THRESHOLD = 5.5
+# A normal move exceeds this many deviations about once in twenty years of five-second stretches.
+THRESHOLD = 5.5
+# The moves that give the deviation: the near ones before, half as many after, and the wide ones.
 _NEAR, _WIDE = 60, 600
+# With fewer moves than this on a side, the missing ones count as zero; on both, none is a jump.
+_FEWEST = 6
+# Near moves are capped at this many deviations, lest one jump hide the next.
+_CAP = 5.0
+# The deviation is at least this share of the wide one, so a lull does not make a jump.
+_LULL = 0.5
+# Where the price is mostly stale, one tick up or down must not pass for a jump.
 _SMALLEST_IN_TICKS = 3.0
-_PIECE = 2**17
-
-
-class Walk(NamedTuple):
-    """The log price without its jumps, one row a tick.
-
-    Attributes:
-        second: The number of the second that holds the tick, counted through all spans at
-            `stride` a span. A tick on a whole second belongs to the second that it ends.
-        gap: Seconds since the tick before, less any time cut out with a jump; 0 at a span's first.
-        level: The log price, less the jumps so far, from the first row.
-    """
-
-    second: np.ndarray
-    gap: np.ndarray
-    level: np.ndarray
-    stride: int
+# Moves beyond this many deviations are too common, in a market with small jumps, to be chance.
+_SUSPECT = 3.3
 
 
 class Jumps(NamedTuple):
-    """Each jump's time in nanoseconds, and its size in log price."""
+    """The jumps in time order. Times are nanoseconds.
+
+    Attributes:
+        time: The tick that moved most in the jump's direction.
+        start, end: The last tick before it, and its own last tick.
+        size: The change of the log price from `start` to `end`.
+        second: The second on the clock in which it ends.
+    """
 
     time: np.ndarray
+    start: np.ndarray
+    end: np.ndarray
     size: np.ndarray
+    second: np.ndarray
 
 
-class _Moves(NamedTuple):
-    """Each five-second stretch with a tick: its return, length, first second and first tick."""
+class Split(NamedTuple):
+    """Ticks taken apart.
 
-    size: np.ndarray
-    seconds: np.ndarray
-    when: np.ndarray
-    tick: np.ndarray
-
-
-def split_jumps(ticks: Ticks, *, causal: bool) -> tuple[list[Walk], Jumps]:
-    """Cut out every five-second move that is far larger than those on either side of it.
-
-    The walks hold a few whole spans each, so that work on one stays in the processor's cache.
-    If `causal`, a move is judged only by the ticks up to the end of its own minute.
+    Attributes:
+        keep: Which ticks are left in the walks.
+        moves: All the moves, jumps included.
+        scores, is_cut: Each move's square over its usual, and whether it was cut out.
     """
-    stride = -(-int(np.ceil(ticks.sessions.seconds.max())) // 600) * 600
-    firsts = np.r_[run_starts(ticks.offsets[:-1] // _PIECE), len(ticks.offsets) - 1]
-    parts = threads.each(partial(_changes, ticks, stride), starmap(slice, pairwise(firsts)))
-    moves = _Moves(*map(np.concatenate, zip(*(part[1] for part in parts), strict=True)))
+
+    walks: list[Walk]
+    jumps: Jumps
+    keep: np.ndarray
+    moves: Moves
+    scores: np.ndarray
+    is_cut: np.ndarray
+
+
+def split_jumps(ticks: Ticks, clock: Clock, *, causal: bool) -> Split:
+    """Cut out every move, and every run of moves, that is far larger than those on either side.
+
+    If `causal`, a move is judged only by the ticks up to the end of its own block.
+    """
+    pieces, parts = changes_and_moves(ticks, clock)
+    moves = Moves(*map(np.concatenate, zip(*parts, strict=True)))
+    starts = run_starts(moves.when // (clock.block if causal else clock.stride))
+    lengths = run_lengths(starts, len(moves.when))
+    seen = np.repeat(starts + lengths, lengths)
 
     def judge(own: tuple[int, int]) -> np.ndarray:
-        begin = max(own[0] - 3 * _WIDE, 0)
-        is_jump = _is_jump(_Moves(*(x[begin : own[1]] for x in moves)), stride, causal)
-        return is_jump[own[0] - begin :]
+        rows = slice(max(own[0] - 3 * _WIDE, 0), own[1])
+        scores = _scores(Moves(*(x[rows] for x in moves)), seen[rows] - rows.start)
+        return scores[own[0] - rows.start :]
 
-    bounds = np.cumsum([0, *(len(part[1].size) for part in parts)])
-    is_jump = np.concatenate(threads.each(judge, pairwise(bounds)))
-    found = np.flatnonzero(is_jump)
+    bounds = np.cumsum([0, *(len(part.size) for part in parts)])
+    scores = np.concatenate(threads.each(judge, pairwise(bounds)))
+    is_cut = scores > THRESHOLD**2
+    found = np.flatnonzero(is_cut)
     # Take in a neighbour that undoes most of the move; the one before, only with hindsight.
     for side in (1,) if causal else (1, -1):
-        other, own = np.clip(found + side, 0, len(is_jump) - 1), moves.size[found]
-        is_jump[other[moves.size[other] * np.sign(own) < -np.abs(own) / 2]] = True
-    jumps, keep = _cut(ticks, moves, np.flatnonzero(is_jump))
-
-    def walk(number: int) -> Walk:
-        kept = keep[slice(*ticks.offsets[firsts[number : number + 2]])]
-        second, gap, change = parts[number][0]
-        if (count := np.count_nonzero(kept)) < len(kept):
-            # Fresh memory is slow to touch, so the rows close up where they are.
-            for column in (second, gap, change):
-                column[:count] = column[kept]
-        level = np.cumsum(change[:count], out=change[:count])
-        return Walk(second[:count], gap[:count], level, stride)
-
-    return threads.each(walk, range(len(parts))), jumps
+        other, own = np.clip(found + side, 0, len(is_cut) - 1), moves.size[found]
+        is_cut[other[moves.size[other] * np.sign(own) < -np.abs(own) / 2]] = True
+    for run in drifts.find(moves, is_cut, seen, clock, causal=causal):
+        is_cut[run] = True
+    jumps, keep = _cut(ticks, moves, np.flatnonzero(is_cut), clock)
+    return Split(walks_without(pieces, keep, clock), jumps, keep, moves, scores, is_cut)
 
 
-def _changes(ticks: Ticks, stride: int, spans: slice) -> tuple[tuple[np.ndarray, ...], _Moves]:
-    """Return each tick's second, gap and change of log price in some spans, and their moves."""
-    offsets = ticks.offsets[spans.start : spans.stop + 1]
-    rows, counts, opens = slice(offsets[0], offsets[-1]), np.diff(offsets), offsets[:-1]
-    time, logs = ticks.time[rows], np.log(ticks.price[rows])
-    second = np.maximum(time - np.repeat(ticks.sessions.open[spans] + 1, counts), 0) // SECOND
-    second += np.repeat(stride * np.arange(spans.start, spans.stop), counts)
-    gap, change = np.empty((2, len(time)))
-    np.divide(np.diff(time), SECOND, out=gap[1:])
-    np.subtract(logs[1:], logs[:-1], out=change[1:])
-    gap[opens - opens[0]] = change[opens - opens[0]] = 0.0
-    starts = run_starts(second // _STEP)
-    sums = np.add.reduceat(change, starts), np.add.reduceat(gap, starts)
-    return (second, gap, change), _Moves(*sums, second[starts], starts + opens[0])
+def suspect_share(split: Split, clock: Clock, *, causal: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return each block's sum of squared moves that may be small jumps, and that of all moves.
+
+    They are the large moves below the threshold, as far as there are more than chance explains.
+    """
+    squares = np.where(split.is_cut, 0.0, split.moves.size**2)
+    is_large = (split.scores > _SUSPECT**2) & ~split.is_cut
+    found, moves = clock.total(split.moves.when[is_large]), clock.total(split.moves.when)
+    by_chance = math.erfc(_SUSPECT / math.sqrt(2)) * smooth(moves, LONG, causal)
+    excess = np.maximum(1 - divide(by_chance, smooth(found, LONG, causal)), 0.0)
+    suspect = excess * clock.total(split.moves.when[is_large], squares[is_large])
+    return suspect, clock.total(split.moves.when, squares)
 
 
-def _cut(ticks: Ticks, moves: _Moves, flagged: np.ndarray) -> tuple[Jumps, np.ndarray]:
+def _cut(ticks: Ticks, moves: Moves, flagged: np.ndarray, clock: Clock) -> tuple[Jumps, np.ndarray]:
     """Join adjacent flagged moves into jumps. Also return which ticks lie outside them."""
-    times, sizes, keep = [], [], np.ones(len(ticks), bool)
+    found, keep = [], np.ones(len(ticks), bool)
     edges = np.append(moves.tick, len(ticks))
-    runs = np.split(flagged, np.flatnonzero(np.diff(flagged) > 1) + 1) if len(flagged) else []
-    for run in runs:
-        rows, size = np.arange(edges[run[0]], edges[run[-1] + 1]), moves.size[run].sum()
-        rows = rows[ticks.offsets[np.searchsorted(ticks.offsets, rows)] != rows]
-        # A spike that comes straight back is cut out too, but it is no jump.
-        if abs(size) > np.abs(moves.size[run]).max() / 2:
-            change = np.log(ticks.price[rows]) - np.log(ticks.price[rows - 1])
-            times.append(ticks.time[rows[np.argmax(change * size)]])
-            sizes.append(size)
-        keep[rows] = False
-    return Jumps(np.array(times, np.int64), np.array(sizes, float)), keep
+    apart = (np.diff(flagged) > 1) | (np.diff(moves.when[flagged] // clock.stride) > 0)
+    for run in np.split(flagged, np.flatnonzero(apart) + 1) if len(flagged) else []:
+        span = moves.when[run[0]] // clock.stride
+        first, stop = max(edges[run[0]], ticks.offsets[span] + 1), edges[run[-1] + 1]
+        keep[first:stop] = False
+        time, logs = ticks.time[first - 1 : stop], np.log(ticks.price[first - 1 : stop])
+        for begin, end in _legs(time, logs, is_bars=ticks.kind == "bars"):
+            size = logs[end] - logs[begin]
+            largest = begin + 1 + np.argmax(np.diff(logs[begin : end + 1]) * size)
+            second = span * clock.stride + (time[end] - ticks.sessions.open[span] - 1) // SECOND
+            found.append((time[largest], time[begin], time[end], size, second))
+    kinds = (np.int64, np.int64, np.int64, float, np.int64)
+    columns = (np.array([row[k] for row in found], kind) for k, kind in enumerate(kinds))
+    return Jumps(*columns), keep
 
 
-def _is_jump(moves: _Moves, stride: int, causal: bool) -> np.ndarray:
-    """Judge each move by the `3 * _WIDE` before it, and by later ones of its span or minute."""
+def _legs(time: np.ndarray, logs: np.ndarray, *, is_bars: bool) -> list[tuple[int, int]]:
+    """Return the jumps in a stretch that was cut out: one, a flash move's two, or none."""
+    away, last = logs - logs[0], len(logs) - 1
+    turn = int(np.argmax(np.abs(away) + np.abs(away - away[-1])))
+    out, back = away[turn], away[-1] - away[turn]
+    if out * back >= 0 or min(abs(out), abs(back)) < max(abs(out), abs(back)) / 2:
+        return [(0, last)] if away[-1] else []
+    # A spike that comes straight back, or that one print makes, is a bad price and no jump.
+    far = time[np.abs(away - out) < min(abs(out), abs(back)) / 2]
+    is_whole_bar = is_bars and np.ptp(np.diff(time)) == 0 and time[1] - time[0] > STRETCH * SECOND
+    if is_whole_bar or far[-1] - far[0] > STRETCH * SECOND:
+        return [(0, turn), (turn, last)]
+    return []
+
+
+def _scores(moves: Moves, seen: np.ndarray) -> np.ndarray:
+    """Return each move's square over the usual, from earlier moves and later ones up to `seen`."""
     at, sizes = np.arange(len(moves.size)), np.abs(moves.size)
 
     def window(begin: np.ndarray, end: np.ndarray, least: int = 1) -> Callable[..., np.ndarray]:
@@ -139,17 +167,13 @@ def _is_jump(moves: _Moves, stride: int, causal: bool) -> np.ndarray:
         return mean
 
     # Noise does not shrink with the time between prices, so the usual time is added to each.
-    squares = sizes**2 / (moves.seconds + window(at - _WIDE, at + 1)(moves.seconds) + 1e-3)
-    starts = run_starts(moves.when // (BLOCK if causal else stride))
-    lengths = run_lengths(starts, len(at))
-    seen = np.repeat(starts + lengths, lengths)
+    squares = divide(sizes**2, moves.seconds + window(at - _WIDE, at + 1)(moves.seconds))
     wide = window(at - _WIDE, np.minimum(at + _WIDE, seen))
-    # Large moves are capped, lest one jump hide the next.
-    capped = np.minimum(squares, 25 * wide(squares))
+    capped = np.minimum(squares, _CAP**2 * wide(squares))
     before = window(at - _NEAR, at)(capped)
-    after = window(at + 1, np.minimum(at + 1 + _NEAR // 2, seen), least=6)(capped)
-    usual = np.maximum(np.maximum(before, after), wide(capped) / 4)
-    # Where the price is mostly stale, one tick up or down must not pass for a jump.
-    tick = wide(sizes) / np.maximum(wide(sizes != 0), 1e-9)
-    is_jump = (squares > _THRESHOLD**2 * usual) & (sizes > _SMALLEST_IN_TICKS * tick)
-    return is_jump & ((at >= _NEAR // 6) | (seen - at > _NEAR // 6))
+    after = window(at + 1, np.minimum(at + 1 + _NEAR // 2, seen), least=_FEWEST)(capped)
+    usual = np.maximum(np.maximum(before, after), _LULL**2 * wide(capped))
+    scores = divide(squares, usual)
+    tick = divide(wide(sizes), wide(sizes != 0))
+    can_jump = (sizes > _SMALLEST_IN_TICKS * tick) & (np.maximum(at, seen - at) > 2 * _FEWEST)
+    return np.where(can_jump, scores, np.minimum(scores, _SUSPECT**2))

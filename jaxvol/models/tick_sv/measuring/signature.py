@@ -5,17 +5,16 @@ at that step but not at much longer ones.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxvol._util import threads
 from jaxvol._util.run_lengths import run_starts
 from jaxvol.models.tick_sv.measuring.blocks import average, summarise
-from jaxvol.models.tick_sv.measuring.jumps import BLOCK, Walk
+from jaxvol.models.tick_sv.measuring.walks import MINUTE, WINDOW, Walk
 
 STEPS = (1, 2, 3, 5, 10, 15, 30, 60, 120, 300)
-_WINDOW = 10
 # Bias fades with the step, so it shows best against steps up to this many times longer.
 _NEAR = 12
 # Standard errors by which two steps may differ: at first, once a shorter step has failed, and
@@ -23,13 +22,15 @@ _NEAR = 12
 _CRITICAL, _SUSPICIOUS, _BEYOND_DOUBT = 2.8, 2.2, 4.5
 # Shorter steps cost the most, so they are estimated only while they could still be chosen.
 _CHEAP = 5
+# Prices lag if the shortest step that was tried has under this share of the longest's variance.
+_LAGGING = 0.7
 
 
 class _Estimate(NamedTuple):
     """The variance at one sampling step.
 
     Attributes:
-        windows: The variance a second net of noise in each ten-minute window.
+        windows: The variance a second net of noise in each window of ten blocks.
         rough: The same from the minutes around, which is steadier and always positive.
         error: The relative standard error of the total variance, by formula.
     """
@@ -39,17 +40,21 @@ class _Estimate(NamedTuple):
     error: float
 
 
+def useful_steps(walks: Sequence[Walk]) -> tuple[int, ...]:
+    """Return the steps that are not far below the time between ticks."""
+    gaps = np.concatenate([walk.gap[walk.gap > 0] for walk in walks])
+    shortest = min(max(np.quantile(gaps, 0.05), gaps.mean() / 4), walks[0].clock.block, STEPS[-1])
+    return tuple(step for step in STEPS if step >= 0.999 * shortest)
+
+
 class Signature:
-    """The variance at every step that is not far below the time between ticks."""
+    """The variance at every useful step."""
 
     def __init__(self, walks: Sequence[Walk]) -> None:
-        gaps = np.concatenate([walk.gap[walk.gap > 0] for walk in walks])
-        shortest = min(max(np.quantile(gaps, 0.05), gaps.mean() / 4), BLOCK)
-        self.steps = tuple(step for step in STEPS if step >= 0.999 * shortest)
-        self._walks, self._spans = walks, int(walks[-1].second[-1]) // walks[-1].stride + 1
-        count = self._spans * walks[-1].stride // (BLOCK * _WINDOW)
-        by_walk = [np.bincount(w.second // (BLOCK * _WINDOW), w.gap, count) for w in walks]
-        self._watched = np.sum(by_walk, axis=0)
+        clock, self.steps = walks[0].clock, useful_steps(walks)
+        self._walks, self._spans = walks, clock.spans
+        watched = np.sum([clock.total(walk.second, walk.gap) for walk in walks], axis=0)
+        self._watched = watched.reshape(-1, WINDOW).sum(axis=1)
 
     def variances(self) -> dict[str, np.ndarray]:
         """Return each step's variance a second: net of noise, and the plain realized one."""
@@ -59,6 +64,8 @@ class Signature:
 
     def choose(self) -> int:
         """Return the first step whose variance agrees with that of the longer ones."""
+        if len(self.steps) == 1:
+            return self.steps[0]
         found = threads.each(self._estimate, [step for step in self.steps if step >= _CHEAP])
         # No shorter step can agree with two that differ beyond doubt.
         while len(found) < len(self.steps) and self._agrees(found, _BEYOND_DOUBT):
@@ -69,10 +76,16 @@ class Signature:
             critical = np.where(longer <= _NEAR * step, near, _BEYOND_DOUBT)
             if self._agrees(found[-len(longer) - 1 :], critical):
                 # Where shorter steps failed, this one holds a bias just too small to detect.
-                return self.steps[number + 1] if number and step < BLOCK else step
+                # Beyond a minute that is worth a longer step only where prices lag: the short
+                # steps are then free of bounce, and make up for it as gauges.
+                lags = (
+                    self.steps[0] < MINUTE
+                    and found[0].windows.sum() < found[-1].windows.sum() * _LAGGING
+                )
+                return self.steps[number + 1] if number and (step < MINUTE or lags) else step
         return self.steps[-1]
 
-    def _agrees(self, found: Sequence[_Estimate], critical: Any) -> bool:
+    def _agrees(self, found: Sequence[_Estimate], critical: float | np.ndarray) -> bool:
         """Test the first estimate against the others, which are those of all longer steps."""
         first, errors = found[0], np.array([each.error for each in found[1:]])
         slack = (0.25 if len(found) == len(self.steps) else 0.5) * first.error * self._spans**0.5
@@ -85,16 +98,18 @@ class Signature:
 
     def _estimate(self, step: int) -> _Estimate:
         blocks = summarise(average(self._walks, step, causal=False), step, causal=False)
-        weight = (blocks.shape * (blocks.local / (blocks.local + blocks.floor)) ** 2).ravel()
-        net = (blocks.value - blocks.floor).ravel()
-        total, weights = (x.reshape(-1, _WINDOW).sum(axis=1) for x in (weight * net, weight))
-        rough = blocks.local.reshape(-1, _WINDOW).mean(axis=1)
+        weight = (blocks.precision / blocks.inflation).ravel()
+        net = blocks.net.ravel()
+        total, weights = (x.reshape(-1, WINDOW).sum(axis=1) for x in (weight * net, weight))
+        rough = blocks.local.reshape(-1, WINDOW).mean(axis=1)
         mean = np.where(weights > 0, total / np.maximum(weights, 1e-300), rough)
         windows = mean * self._watched / self._watched.mean()
         return _Estimate(windows, rough, max(weight.sum(), 1e-9) ** -0.5)
 
 
-def _agree(windows: np.ndarray, critical: np.ndarray, least: np.ndarray, slack: float) -> bool:
+def _agree(
+    windows: np.ndarray, critical: float | np.ndarray, least: np.ndarray, slack: float
+) -> bool:
     """Test whether every row's total equals that of the first, which is the most precise."""
     fine, coarse = windows[0], windows[1:]
     total = max(fine.sum(), 1e-300)

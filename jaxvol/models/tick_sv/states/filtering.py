@@ -1,42 +1,66 @@
 """The filter for a log variance that drifts, shifts and bursts, seen through Gamma observations.
 
-    log variance[t] = known[t] + level + factor[t] + burst[t]
+    log variance[t] = known[t] + level + factor[t] + fast[t] + burst[t]
     factor[t] = decay * factor[t-1] + drift[t] + shift[t]
+    fast[t] = fast_decay * fast[t-1] + fast drift[t]
 
 A shift comes with a small probability, and the evidence for it builds up over many steps. So the
-filter holds two normal laws: "calm", and "shifted lately". The second gains each step's new shifts
-and leaks slowly into the first. Arrays have these two cases in their first axis after time.
-
-The state is (level, factor), with the burst as a third entry where paths are wanted.
+filter holds two normal laws of (level, factor, fast): "calm", and "shifted lately". The second
+gains each step's new shifts and leaks slowly into the first. Arrays have these two cases in their
+first axis after time.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtr
 
+from jaxvol._util.arrays import Numeric
 from jaxvol.kernels import kalman
 from jaxvol.kernels.cpu import scans
-from jaxvol.kernels.kalman import Evidence, Gaussian
+from jaxvol.kernels.kalman import Evidence, Gaussian, Vector
 
+SIZE = 3
 # The share of "shifted lately" that turns calm each step. It tunes the filter, not the model.
 _LEAK = 0.05
-_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(5)
+_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(3)
 _LOG_WEIGHTS = np.log(_MASSES / _MASSES.sum()) + _NODES**2 / 2
+_SUM = (1.0,) * SIZE
 
 
-class Law(NamedTuple):
-    """The dynamics of one step. `sd` is the factor's stationary deviation without shifts."""
+class Dynamics(NamedTuple):
+    """One step. `sd` and `fast_sd` are the factors' stationary deviations without shifts."""
 
-    decay: Any
-    sd: Any
-    shift_probability: Any
-    shift_mean: Any
-    shift_sd: Any
-    burst_sd: Any
+    decay: Numeric
+    sd: Numeric
+    shift_probability: Numeric
+    shift_mean: Numeric
+    shift_sd: Numeric
+    burst_sd: Numeric
+    fast_decay: Numeric
+    fast_sd: Numeric
+
+    @property
+    def fresh_factor(self) -> tuple[Numeric, Numeric]:
+        """The factor's stationary mean and variance, at which each series starts."""
+        shifts = self.shift_probability * (self.shift_sd**2 + self.shift_mean**2)
+        mean = self.shift_probability * self.shift_mean / (1 - self.decay)
+        return mean, self.sd**2 + shifts / (1 - self.decay**2)
+
+    @property
+    def fast_noise(self) -> Numeric:
+        return self.fast_sd**2 * (1 - self.fast_decay**2)
+
+    def passage(self, from_shifted: np.ndarray, to_shifted: np.ndarray) -> tuple[Array, ...]:
+        """Return the probability of a passage between cases, and the factor's push and noise."""
+        chance = self.shift_probability
+        onward = chance + jnp.where(from_shifted, (1 - chance) * (1 - _LEAK), 0.0)
+        shifts = jnp.where(to_shifted, chance / onward, 0.0)
+        noise = self.sd**2 * (1 - self.decay**2)
+        noise = noise + shifts * (self.shift_sd**2 + (1 - shifts) * self.shift_mean**2)
+        return jnp.where(to_shifted, onward, 1 - onward), shifts * self.shift_mean, noise
 
 
 class Row(NamedTuple):
@@ -56,59 +80,39 @@ class Row(NamedTuple):
 class Belief(NamedTuple):
     """The probability and the normal law of each case."""
 
-    weight: Any
+    weight: Array
     state: Gaussian
 
-    def to_array(self) -> Array:
-        """Return the distinct entries in a last axis, so that a row moves in one piece."""
+    def flat(self) -> Vector:
+        """Return the distinct entries."""
         mean, cov = self.state
-        lower = [entry for i, row in enumerate(cov) for entry in row[: i + 1]]
-        return jnp.stack([self.weight, *mean, *lower], axis=-1)
+        return self.weight, *mean, *(entry for i, row in enumerate(cov) for entry in row[: i + 1])
 
     @classmethod
-    def from_array(cls, array: Any) -> "Belief":
-        """Invert `to_array` for a state with the burst."""
-        weight, *mean = (array[..., k] for k in range(4))
-        cov = kalman.symmetric(3, lambda i, j: array[..., 4 + i * (i + 1) // 2 + j])
-        return cls(weight, Gaussian(tuple(mean), cov))
-
-    def merged(self, axis: int) -> Gaussian:
-        """Return the normal law with the same moments, given the axis of the cases."""
-        cases = [jax.tree.map(lambda x, i=i: x.take(i, axis), self) for i in (0, 1)]
-        return kalman.collapse(*zip(*cases, strict=True))
+    def of(cls, flat: Vector) -> "Belief":
+        """Invert `flat`."""
+        cov = kalman.symmetric(SIZE, lambda i, j: flat[1 + SIZE + i * (i + 1) // 2 + j])
+        return cls(jnp.asarray(flat[0]), Gaussian(flat[1 : 1 + SIZE], cov))
 
 
-def fresh_factor(law: Law) -> tuple[Any, Any]:
-    """Return the factor's stationary mean and variance, at which each series starts."""
-    shifts = law.shift_probability * (law.shift_sd**2 + law.shift_mean**2)
-    mean = law.shift_probability * law.shift_mean / (1 - law.decay)
-    return mean, law.sd**2 + shifts / (1 - law.decay**2)
+class _Transition(NamedTuple):
+    """`Dynamics` as the filter reads them, with the passages from the same case and the other."""
 
-
-def _passage(law: Law, from_shifted: Any, to_shifted: Any) -> tuple[Array, Array, Array]:
-    """Return the probability of a passage between cases, and the factor's push and noise in it."""
-    chance = law.shift_probability
-    onward = chance + jnp.where(from_shifted, (1 - chance) * (1 - _LEAK), 0.0)
-    shifts = jnp.where(to_shifted, chance / onward, 0.0)
-    noise = law.sd**2 * (1 - law.decay**2)
-    noise += shifts * (law.shift_sd**2 + (1 - shifts) * law.shift_mean**2)
-    return jnp.where(to_shifted, onward, 1 - onward), shifts * law.shift_mean, noise
-
-
-class _Moves(NamedTuple):
-    """A `Law` as the filter reads it: `_passage` from the same case and from the other."""
-
-    passages: tuple[Any, Any]
-    fresh: tuple[Any, Any]
-    is_calm: Any
-    decay: Any
-    burst_variance: Any
+    passages: tuple[tuple[Array, ...], ...]
+    fresh: Vector
+    is_calm: np.ndarray
+    decays: Vector
+    fast_noise: Array
+    burst_variance: Array
 
     @classmethod
-    def of(cls, law: Law) -> "_Moves":
+    def of(cls, law: Dynamics) -> "_Transition":
         shifted = np.array([[False], [True]])
-        passages = (_passage(law, shifted, shifted), _passage(law, ~shifted, shifted))
-        return cls(passages, fresh_factor(law), ~shifted, law.decay, law.burst_sd**2)
+        passages = (law.passage(shifted, shifted), law.passage(~shifted, shifted))
+        fresh = tuple(map(jnp.asarray, (*law.fresh_factor, law.fast_sd**2)))
+        decays = tuple(map(jnp.asarray, (law.decay, law.fast_decay)))
+        noises = map(jnp.asarray, (law.fast_noise, law.burst_sd**2))
+        return cls(passages, fresh, ~shifted, decays, *noises)
 
 
 def _other(array: Array) -> Array:
@@ -116,21 +120,22 @@ def _other(array: Array) -> Array:
     return lax.rev(array, (0,))
 
 
-def _predict(belief: Belief, row: Row, moves: _Moves) -> Belief:
-    weight, ((level, factor), cov) = belief
-    link = moves.decay * cov[1][0]
-    own = (
-        jnp.where(row.first, moves.is_calm, weight),
-        (level, moves.decay * factor, cov[0][0], link, moves.decay**2 * cov[1][1]),
-    )
+def _predict(belief: Belief, row: Row, moves: _Transition) -> Belief:
+    noise = ((0.0,) * SIZE, (0.0,) * SIZE, (0.0, 0.0, moves.fast_noise))
+    moved = kalman.predict(belief.state, (1.0, *moves.decays), noise)
+    own = Belief(jnp.where(row.first, moves.is_calm, belief.weight), moved).flat()
     weights, parts = [], []
     for source, passage in zip((own, jax.tree.map(_other, own)), moves.passages, strict=True):
-        (weight, (level, factor, a, b, c)), (chance, push, noise) = source, passage
-        parts.append(Gaussian((level, factor + push), ((a, b), (b, c + noise))))
-        weights.append(chance * weight)
+        (weight, level, factor, fast, a, b, c, *rest), (chance, push, drift) = source, passage
+        parts.append(Belief.of((weight, level, factor + push, fast, a, b, c + drift, *rest)).state)
+        weights.append(jnp.asarray(chance * weight))
     total = weights[0] + weights[1]
     mixed = kalman.collapse([weight / total for weight in weights], parts)
-    fresh = Gaussian((0.0, moves.fresh[0]), ((row.level_sd**2, 0.0), (0.0, moves.fresh[1])))
+    mean, *spreads = moves.fresh
+    spreads = [row.level_sd**2, *spreads]
+    fresh = Gaussian(
+        (0.0, mean, 0.0), kalman.symmetric(SIZE, lambda i, j: spreads[i] if i == j else 0.0)
+    )
     return Belief(total, jax.tree.map(lambda a, b: jnp.where(row.first, a, b), fresh, mixed))
 
 
@@ -161,76 +166,42 @@ def gamma_evidence(
     return Evidence(log_density, slope, (after - variance) * firmness**2)
 
 
-def run(rows: Row, law: Law, *, for_paths: bool) -> Any:
-    """Return each row's log density or, if `for_paths`, its filtered and predicted beliefs.
+def _update(moves: _Transition, flat: Vector, row: Row) -> tuple[Belief, Belief, Array]:
+    """Return the predicted and the filtered belief, and the row's log density."""
+    before = _predict(Belief.of(flat), row, moves)
+    mean, variance = kalman.project(before.state, _SUM)
+    variance += moves.burst_variance
+    evidence = gamma_evidence(row.known + mean, variance, row.value, row.shape, row.floor)
+    top = lax.stop_gradient(jnp.maximum(evidence.log_density, _other(evidence.log_density)))
+    weight = before.weight * jnp.exp(evidence.log_density - top)
+    total = weight + _other(weight)
+    after = Belief(weight / total, kalman.update(before.state, _SUM, evidence))
+    return before, after, top + jnp.log(total)
 
-    Those are arrays `(steps, lanes, 2, entries)` for `Belief.from_array`.
-    """
 
-    def step(moves: _Moves, flat: tuple[Array, ...], row: Row) -> tuple[tuple[Array, ...], Any]:
-        weight, level, factor, a, b, c = flat
-        before = _predict(Belief(weight, Gaussian((level, factor), ((a, b), (b, c)))), row, moves)
-        mean, variance = kalman.project(before.state, (1.0, 1.0))
-        variance += moves.burst_variance
-        evidence = gamma_evidence(row.known + mean, variance, row.value, row.shape, row.floor)
-        top = lax.stop_gradient(jnp.maximum(evidence.log_density, _other(evidence.log_density)))
-        weight = before.weight * jnp.exp(evidence.log_density - top)
-        total, state = weight + _other(weight), before.state
-        if for_paths:
-            zero, (first, second) = 0 * mean, state.cov
-            cov = ((*first, zero), (*second, zero), (zero, zero, zero + moves.burst_variance))
-            state = Gaussian((*state.mean, zero), cov)
-        after = Belief(weight / total, kalman.update(state, (1.0,) * len(state.mean), evidence))
-        (a, *_), (b, c, *_), *_ = after.state.cov
-        flat = (after.weight, *after.state.mean[:2], a, b, c)
-        return flat, (after, before._replace(state=state)) if for_paths else top + jnp.log(total)
-
+def _for_both_cases(rows: Row) -> tuple[Vector, Row]:
+    """Return a state of zeros, and the rows."""
     steps, lanes = rows.value.shape
     rows = jax.tree.map(lambda column: jnp.broadcast_to(column[:, None], (steps, 2, lanes)), rows)
-    outputs = scans.scan(step, _Moves.of(law), (jnp.zeros_like(rows.value[0]),) * 6, rows)
-    return tuple(x.to_array().swapaxes(1, 2) for x in outputs) if for_paths else outputs[:, 0]
+    return (jnp.zeros_like(rows.value[0]),) * (1 + SIZE * (SIZE + 3) // 2), rows
 
 
-@jax.jit
-def draw_backward(filtered: Array, law: Law, last: Array, normals: Array) -> Array:
-    """Draw joint paths of `level + factor + burst`, `(steps, lanes, paths)`.
+def log_densities(rows: Row, law: Dynamics) -> Array:
+    """Return each row's log density given those before it."""
 
-    Args:
-        filtered: From `run` for paths, `(steps, lanes, 2, entries)`.
-        last: Where a series ends, `(steps, lanes)`.
-        normals: `(steps, lanes, 4, paths)`. The fourth chooses the case.
-    """
-    tiny = jnp.finfo(normals.dtype).eps
-    # There are more lanes than paths, so lanes go in the axis that is vectorised.
-    beliefs = Belief.from_array(filtered.swapaxes(1, 2)[:, :, None])
-    normals = jnp.moveaxis(normals, 1, -1)
-    root = kalman.cholesky(beliefs.state.cov)
-    root = [
-        [entry + tiny * (i == j) for j, entry in enumerate(row[: i + 1])]
-        for i, row in enumerate(root)
-    ]
+    def step(moves: _Transition, flat: Vector, row: Row) -> tuple[Vector, Array]:
+        _, after, density = _update(moves, flat, row)
+        return after.flat(), density
 
-    def step(law: Law, following: tuple[Array, ...], row: Any) -> tuple[Any, Any]:
-        level, ahead, was_shifted = following
-        weight, mean, root, last, normal = row
-        scores = jnp.where(last, normal[0], (level - mean[0]) / root[0][0])
-        centre, spread = mean[1] + root[1][0] * scores, root[1][1]
-        passages = zip(
-            *(_passage(law, source, was_shifted) for source in (False, True)), strict=True
-        )
-        chance, push, noise = map(jnp.stack, passages)
-        total = (law.decay * spread) ** 2 + noise + tiny**2
-        miss = ahead - law.decay * centre - push
-        fit = jnp.log(chance * lax.rsqrt(total) / root[0][0]) - (scores**2 + miss**2 / total) / 2
-        odds = jnp.log(weight + 1e-30) + jnp.where(last, 0.0, fit)
-        is_shifted = ndtr(normal[3]) < jax.nn.sigmoid(odds[1] - odds[0])
-        given = law.decay * spread * miss / total + jnp.sqrt(noise / total) * normal[1]
-        own = jnp.where(last, normal[1], given)
-        burst = mean[2] + kalman.dot(root[2], (scores, own, normal[2]))
-        cases = (mean[0] + root[0][0] * scores, centre + spread * own, burst)
-        level, factor, burst = (jnp.where(is_shifted, each[1], each[0]) for each in cases)
-        return (level, factor, is_shifted), level + factor + burst
+    return scans.scan(step, _Transition.of(law), *_for_both_cases(rows))[:, 0]
 
-    zero = jnp.zeros_like(normals[0, 0])
-    rows = (beliefs.weight, beliefs.state.mean, root, last, normals)
-    return scans.scan(step, law, (zero, zero, zero > 0), rows, reverse=True).swapaxes(1, 2)
+
+def beliefs(rows: Row, law: Dynamics) -> tuple[Belief, Belief]:
+    """Return each row's predicted and filtered belief, of arrays `(steps, 2, lanes)`."""
+
+    def step(moves: _Transition, flat: Vector, row: Row) -> tuple[Vector, tuple[Vector, Vector]]:
+        before, after, _ = _update(moves, flat, row)
+        return after.flat(), (before.flat(), after.flat())
+
+    before, after = scans.scan(step, _Transition.of(law), *_for_both_cases(rows))
+    return Belief.of(before), Belief.of(after)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from jaxvol.models.tick_sv.measuring.blocks import average
-from jaxvol.models.tick_sv.measuring.jumps import Walk
 from jaxvol.models.tick_sv.measuring.noisy_walk import Filter
+from jaxvol.models.tick_sv.measuring.walks import Clock, Walk
 
 
 def tridiagonal(diagonal, link):
@@ -15,7 +15,7 @@ def averaged_walk(count, seconds, seed):
     time = np.sort(rng.uniform(0, seconds, count))
     gap = np.diff(time, prepend=time[0])
     level = np.cumsum(np.sqrt(gap) * rng.normal(size=count)) + rng.normal(size=count)
-    return time, [Walk(time.astype(int), gap, level, seconds)]
+    return time, [Walk(time.astype(int), gap, level, Clock(60, seconds, 1))]
 
 
 def test_covariances_of_averaged_prices_equal_dense_algebra():

@@ -3,11 +3,12 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from jaxvol.models.tick_sv.states import filtering as kernel
-from jaxvol.models.tick_sv.states.filtering import Law, Row
+from jaxvol.models.tick_sv.states import filtering
+from jaxvol.models.tick_sv.states.filtering import Dynamics, Row
+from jaxvol.models.tick_sv.states.smoothing import smooth
 
 pytestmark = pytest.mark.usefixtures("x64")
-LAW = Law(decay=0.95, sd=0.6, shift_probability=0.02, shift_mean=0.5, shift_sd=0.7, burst_sd=0.2)
+LAW = Dynamics(0.95, 0.6, 0.02, 0.5, 0.7, burst_sd=0.2, fast_decay=0.6, fast_sd=0.3)
 
 
 def observed(steps=40):
@@ -25,43 +26,53 @@ def likelihood(rows, t, h):
 
 
 def grid_filter(rows, law):
-    """Return the exact log-likelihood and smoothed mean of level + factor, on a fine grid."""
-    level, factor = np.linspace(-1.5, 1.5, 41), np.linspace(-4, 4, 161)
+    """Return the exact log-likelihood, and the smoothed moments of the states' sum, on a grid."""
+    level = fast = np.linspace(-1.2, 1.2, 13)
+    factor = np.linspace(-4, 4, 65)
     drift = law.sd * np.sqrt(1 - law.decay**2)
     moved = factor - law.decay * factor[:, None]
     step = (1 - law.shift_probability) * norm.pdf(moved, 0, drift)
     step += law.shift_probability * norm.pdf(moved, law.shift_mean, np.hypot(drift, law.shift_sd))
-    step *= 0.05
-    mean, variance = kernel.fresh_factor(law)
-    state = np.outer(norm.pdf(level, 0, 0.3), norm.pdf(factor, mean, np.sqrt(variance)))
-    state /= state.sum()
-    nodes, masses = np.polynomial.hermite_e.hermegauss(15)
-    both, total, forward, seen = np.add.outer(level, factor), 0.0, [], []
+    quick = norm.pdf(fast, law.fast_decay * fast[:, None], np.sqrt(law.fast_noise))
+    step, quick = (each / each.sum(axis=1, keepdims=True) for each in (step, quick))
+    mean, variance = law.fresh_factor
+    starts = (
+        norm.pdf(level, 0, 0.3),
+        norm.pdf(factor, mean, variance**0.5),
+        norm.pdf(fast, 0, law.fast_sd),
+    )
+    state = np.einsum("i,j,k->ijk", *(each / each.sum() for each in starts))
+    nodes, masses = np.polynomial.hermite_e.hermegauss(9)
+    sums, total, forward, seen = level[:, None, None] + factor[:, None] + fast, 0.0, [], []
     for t in range(len(rows.value)):
         seen.append(
-            likelihood(rows, t, both[..., None] + law.burst_sd * nodes) @ masses / masses.sum()
+            likelihood(rows, t, sums[..., None] + law.burst_sd * nodes) @ masses / masses.sum()
         )
-        state = (state @ step if t else state) * seen[-1]
+        state = (step.T @ state @ quick if t else state) * seen[-1]
         total += np.log(state.sum())
         forward.append(state := state / state.sum())
-    behind, means = 1.0, []
+    behind, moments = np.ones_like(sums), []
     for state, weights in zip(forward[::-1], seen[::-1], strict=True):
-        means.append((state * behind * both).sum() / (state * behind).sum())
-        behind = (behind * weights / weights.max()) @ step.T
-    return total, np.array(means[::-1])
+        law_now = state * behind / (state * behind).sum()
+        moments.append([(law_now * sums).sum(), (law_now * sums**2).sum()])
+        behind = step @ (behind * weights / weights.max()) @ quick.T
+    first, second = np.array(moments[::-1]).T
+    return total, first, second - first**2
 
 
-def test_filter_and_paths_agree_with_a_fine_grid():
-    rows, run = observed(), jax.jit(kernel.run, static_argnames="for_paths")
-    total, means = grid_filter(rows, LAW)
-    assert run(rows, LAW, for_paths=False).sum() == pytest.approx(total, abs=0.3)
-    beliefs = run(rows, LAW, for_paths=True)[0]
-    normals = np.random.default_rng(0).standard_normal((40, 1, 4, 4000))
-    paths = kernel.draw_backward(beliefs, LAW, rows.first[::-1], normals)[:, 0]
-    assert np.sqrt(np.mean((paths.mean(axis=1) - means) ** 2)) < 0.1
-    assert np.corrcoef(paths[20], paths[21])[0, 1] > 0.3
+def test_filter_and_smoother_agree_with_a_fine_grid():
+    def run(rows, law):
+        smoothed = smooth(rows, law, filtering.beliefs(rows, law)[1], rows.first[::-1])
+        return filtering.log_densities(rows, law).sum(), smoothed
+
+    rows = observed()
+    (total, smoothed), (exact, means, variances) = jax.jit(run)(rows, LAW), grid_filter(rows, LAW)
+    assert total == pytest.approx(exact, abs=0.3)
+    # The smoother's mean also holds the burst's.
+    assert np.sqrt(np.mean((smoothed.mean[:, 0] - means) ** 2)) < 0.1
+    np.testing.assert_allclose(smoothed.cov[:, 0].sum(axis=(1, 2)), variances, rtol=0.2)
 
 
-def test_an_empty_minute_changes_nothing():
-    found = kernel.gamma_evidence(*np.array([[0.3], [0.8], [0.0], [0.0], [0.1]]))
+def test_an_empty_block_changes_nothing():
+    found = filtering.gamma_evidence(*np.array([[0.3], [0.8], [0.0], [0.0], [0.1]]))
     np.testing.assert_allclose(found, 0, atol=1e-12)

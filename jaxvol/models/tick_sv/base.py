@@ -1,0 +1,116 @@
+"""TickSV's options, and the table and the paths that they give. Its results build on this."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+from jax import Array
+
+from jaxvol._util.arguments import check_count
+from jaxvol.data.sessions import Grid, Sessions
+from jaxvol.data.ticks import Ticks
+from jaxvol.errors import DataError
+from jaxvol.inference.evaluation import evaluator
+from jaxvol.inference.model import Model
+from jaxvol.inference.packing import Lanes, Observations
+from jaxvol.inference.parameters import DeviceParams, Parameter
+from jaxvol.inference.task import Task
+from jaxvol.models.tick_sv import equations, likelihood
+from jaxvol.models.tick_sv.measuring.signature import STEPS
+from jaxvol.models.tick_sv.paths import Paths
+from jaxvol.models.tick_sv.states.laws import States
+from jaxvol.models.tick_sv.tables import announcements
+from jaxvol.models.tick_sv.tables.profile import Profile
+from jaxvol.models.tick_sv.tables.profiling import profile_of
+from jaxvol.models.tick_sv.tables.sample import chosen_step
+from jaxvol.models.tick_sv.tables.table import Table, tabulate
+
+# The terms of the usual diurnal curve, in sessions of up to twelve hours and in longer ones.
+_TERMS, _TERMS_IF_LONG, _LONG_SESSION = 8, 12, 43_200
+_MOST_TERMS = 40
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class TickSVBase(Model[Ticks]):
+    """See `TickSV`."""
+
+    step: int | None = None
+    diurnal: bool | int | None = None
+    announcements: tuple[str, ...] = ()
+    _profile: Profile | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.step is not None and (isinstance(self.step, bool) or self.step not in STEPS):
+            raise DataError(f"step must be one of {STEPS} seconds, not {self.step!r}.")
+        if isinstance(self.diurnal, bool | np.bool_):
+            # True would otherwise equal, and hash as, a curve of one term.
+            object.__setattr__(self, "diurnal", None if self.diurnal else 0)
+        if self.diurnal is not None and check_count("diurnal", self.diurnal, 0) > _MOST_TERMS:
+            raise DataError(f"diurnal takes at most {_MOST_TERMS} terms, not {self.diurnal}.")
+        object.__setattr__(self, "announcements", announcements.as_text(self.announcements))
+        if not isinstance(self._profile, Profile | None):
+            raise DataError("_profile is what a fit learns from its sample: leave it out.")
+
+    def __repr__(self) -> str:
+        news = f", announcements=<{len(self.announcements)} times>" if self.announcements else ""
+        return f"{type(self).__name__}(step={self.step}, diurnal={self.diurnal}{news})"
+
+    def _resolve(self, data: Ticks) -> Self:
+        usual = _TERMS if data.sessions.length <= _LONG_SESSION else _TERMS_IF_LONG
+        terms = usual if self.diurnal is None else self.diurnal
+        step, profile = int(self.step or chosen_step(data)), self._profile
+        if profile is None or not profile.suits(data):
+            profile = profile_of(data, step, terms, self.announcements)
+        return replace(self, step=step, diurnal=terms, _profile=profile)
+
+    @property
+    def _compiled(self) -> Self:
+        return type(self)()
+
+    @property
+    def _habits(self) -> Profile:
+        """The profile, or a blank one."""
+        return self._profile or Profile()
+
+    def _table(self, ticks: Ticks, *, causal: bool = False) -> Table:
+        assert self.step is not None
+        return tabulate(ticks, self.step, self._habits, causal)
+
+    def _calendar(self, sessions: Sessions, grid: Grid) -> dict[str, np.ndarray]:
+        terms = self.diurnal or 0
+        return equations.calendar_columns(sessions, grid, terms, self._habits, self.announcements)
+
+    def _observations(self, ticks: Ticks, table: Table) -> Observations:
+        series = self._calendar(ticks.sessions, table.grid) | likelihood.columns(table)
+        constants = {"block": float(self._habits.block), "mean_history": table.mean_history}
+        return Observations(table.lengths, series, constants)
+
+    def _observe(self, data: Ticks) -> Observations:
+        return self._observations(data, self._table(data))
+
+    def _listing(self, level: float = 0.0) -> list[Parameter]:
+        is_basic = self._profile is not None and self._profile.is_blank
+        announced = bool(self.announcements)
+        return equations.listing(
+            level, self.diurnal or 0, optional=not is_basic, announced=announced
+        )
+
+    def _log_densities(self, params: DeviceParams, lanes: Lanes) -> Array:
+        return likelihood.log_densities(params, lanes)
+
+    def _states(self, params: DeviceParams, lanes: Lanes) -> States:
+        return likelihood.states(params, lanes)
+
+    def _paths(self, ticks: Ticks, *, causal: bool, up_to: Grid | None = None) -> Paths:
+        """Return the states of some ticks, smoothed over each span or each interval of `up_to`."""
+        table = self._table(ticks, causal=causal)
+        observations = self._observations(ticks, table)
+        series = {**observations.series, "last": table.last_in(up_to)}
+        if not causal:
+            # With hindsight, a first day's own level stands in for its history.
+            series["history"] = np.where(
+                series["has_history"], series["history"], table.first_level
+            )
+        task = Task(self, ticks, observations._replace(series=series), self._listing())
+        evaluate = evaluator(TickSVBase._states, task)
+        return Paths(table, self._habits.block, evaluate)

@@ -1,0 +1,240 @@
+"""Estimating each gauge's loading, bias and error from a sample, and so its weight."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jaxvol.models.tick_sv.gauges.blending import (
+    CALIBRATIONS,
+    WILDEST,
+    Gauge,
+    anchor_weight,
+    calibrated,
+    compared,
+    uncalibrated,
+)
+from jaxvol.models.tick_sv.gauges.readings import Reading, is_activity
+from jaxvol.models.tick_sv.measuring.averages import (
+    LONG,
+    SHORT,
+    divide,
+    others,
+    ratio,
+    smooth,
+)
+from jaxvol.models.tick_sv.measuring.blocks import Blocks
+from jaxvol.models.tick_sv.measuring.seasons import Slots, daily_pattern
+
+# With fewer blocks than this, a gauge's error cannot be told from its bias.
+_FEWEST_BLOCKS = 300
+# The prior deviation of the loading of a gauge of price moves, about 1.
+_LOADING_SD = 0.25
+# A gauge of trading counts only if the returns follow it by this many standard errors.
+_SIGNIFICANT = 4.0
+# Below this loading a gauge hardly moves with the variance. Above the other it moves mostly
+# for reasons of its own.
+_LOADING_LIMITS = (0.25, 1.6)
+# The least relative variance of a bias over each memory: no sample shows it constant.
+_LEAST_DRIFT = (0.01, 0.001, 0.0005, 0.0)
+# A gauge that repeats the returns has no scatter about them, and is given this.
+_LEAST_SCATTER = 1e-3
+# Splits, rolls and holidays change trading for good, whatever the sample showed.
+_LEAST_DRIFT_OF_ACTIVITY = 0.25
+# Errors are compared over windows of this many seconds, the usual interval of a result.
+_WINDOW_SECONDS = 300
+# A bias that changes within minutes costs as much as an error that this many blocks share.
+_SHARED_BY = 8
+# The gauges are used if they cut the returns' variance by this factor, and each needs this weight.
+_WORTHWHILE, _LEAST_WEIGHT = 1.15, 0.03
+# Changes are measured against the mean of the windows within about this many.
+_LEVEL_MEMORY = 2.0
+# Of the change between windows, at most this share is put down to the variance itself.
+_MOST_SIGNAL = 0.6
+
+
+def learn(
+    readings: Mapping[str, Reading], blocks: Blocks, slots: Slots, *, step: int, block: int
+) -> tuple[tuple[Gauge, ...], float]:
+    """Return the gauges that are worth using, and `blend`'s `anchor_share`."""
+    # A return's error reaches into the blocks on either side of its own.
+    reach = -(-step // block)
+    found = (_describe(name, each, blocks, slots, reach) for name, each in readings.items())
+    # A bias is worth bearing only if it is below the error that the returns make by themselves.
+    bearable = divide(float(np.count_nonzero(blocks.shape)), _SHARED_BY * blocks.precision.sum())
+    gauges = [gauge for gauge in found if gauge is not None and gauge.drift[-1] < bearable]
+    if not gauges:
+        return (), 1.0
+    return _weigh(gauges, readings, blocks, slots, max(_WINDOW_SECONDS // block, 1))
+
+
+def _describe(
+    name: str, reading: Reading, blocks: Blocks, slots: Slots, reach: int
+) -> Gauge | None:
+    """Return a gauge with all but its precision, or None if it is of no use."""
+    is_seen = reading.exposure > 0
+    if np.count_nonzero(is_seen & (blocks.shape > 0)) < _FEWEST_BLOCKS:
+        return None
+    typical = float(np.average(reading.value, weights=reading.exposure))
+    if not typical > 0 or (loading := _loading(name, reading, blocks, slots, reach)) is None:
+        return None
+    gauge = Gauge(
+        name, loading, typical, (1.0,) * slots.size, float(reading.exposure[is_seen].mean())
+    )
+    variance = np.full(
+        slots.size,
+        np.median(divide(blocks.local, uncalibrated(gauge, reading, slots, False).around)[is_seen]),
+    )
+    for is_level in (True, False, True):
+        gauge = replace(gauge, variance=tuple(variance.tolist()))
+        anchor, own, weight = compared(uncalibrated(gauge, reading, slots, False), reading, blocks)
+        if not min(np.sum(weight * anchor), np.sum(weight * own)) > 0:
+            return None
+        if is_level:
+            variance *= np.sum(weight * anchor) / np.sum(weight * own)
+        else:
+            gap = daily_pattern(anchor - own, weight, slots)
+            variance *= np.exp(
+                np.clip(
+                    gap / (1 + daily_pattern((anchor + own) / 2 - 1, weight, slots)).clip(0.5),
+                    -2,
+                    2,
+                )
+            )
+    gauge = replace(gauge, variance=tuple(variance.tolist()))
+    # Each drift is measured in what the longer calibrations have left.
+    for memory, least in zip((*CALIBRATIONS, SHORT), _LEAST_DRIFT, strict=True):
+        estimate = calibrated(gauge, reading, blocks, slots, False)
+        anchor, own, weight = compared(estimate, reading, blocks)
+        if memory == LONG and is_activity(name):
+            least = _LEAST_DRIFT_OF_ACTIVITY
+        gauge = replace(
+            gauge,
+            scatter=max(
+                float(np.sum((weight * (anchor - own)) ** 2) / weight.sum()), _LEAST_SCATTER
+            ),
+            drift=(*gauge.drift, max(_shared(anchor - own, weight, memory, reach), 0.0) + least),
+        )
+    return gauge
+
+
+def _beyond(values: np.ndarray, memory: float, reach: int) -> np.ndarray:
+    """Return `smooth` without the blocks within `reach` of each."""
+    rest = others(values, memory, False)
+    for lag in range(1, reach + 1):
+        near = np.exp(-lag / memory) * values
+        rest[:, lag:] -= near[:, :-lag]
+        rest[:, :-lag] -= near[:, lag:]
+    return rest
+
+
+def _shared(gap: np.ndarray, weight: np.ndarray, memory: float, reach: int) -> float:
+    """Return the covariance of the gaps in blocks that are about `memory` apart."""
+    seen, pairs = (np.sum(x * _beyond(x, memory, reach)) for x in (weight * gap, weight))
+    return float(seen / pairs) if pairs > 0 else 0.0
+
+
+def _loading(name: str, reading: Reading, blocks: Blocks, slots: Slots, reach: int) -> float | None:
+    """Return how far the gauge moves with the variance, or None if it does not.
+
+    Both it and the returns are regressed on its readings in the blocks around, whose errors are
+    independent of theirs. The loading is the ratio of the slopes.
+    """
+    weight = anchor_weight(reading, blocks)
+    anchor = _deseasoned(blocks.net, weight, slots)
+    exposure = reading.exposure / reading.exposure.max()
+    own = _deseasoned(reading.value, exposure, slots)
+    total, mass = (
+        _beyond(x, SHORT / 2, reach) + exposure.mean() for x in (exposure * own, exposure)
+    )
+    instrument = np.log(np.maximum(total / mass, 1 / WILDEST))
+    instrument -= np.average(instrument, weights=weight)
+    (slope, errors), (base, base_errors) = (_slope(x, instrument, weight) for x in (own, anchor))
+    if not base > 0:
+        return None if is_activity(name) else 1.0
+    loading = slope / base
+    variance = np.sum((errors - loading * base_errors) ** 2) / base**2
+    if not is_activity(name):
+        loading = 1 + (loading - 1) * _LOADING_SD**2 / (_LOADING_SD**2 + variance)
+    elif base**2 < _SIGNIFICANT**2 * np.sum(base_errors**2):
+        return None
+    return float(loading) if _LOADING_LIMITS[0] <= loading <= _LOADING_LIMITS[1] else None
+
+
+def _span_mean(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    return divide(*(x.sum(axis=1, keepdims=True) for x in (weight * values, weight)))
+
+
+def _deseasoned(values: np.ndarray, weight: np.ndarray, slots: Slots) -> np.ndarray:
+    """Return values over their mean that day and their mean at that time of day."""
+    relative = np.clip(divide(values, _span_mean(values, weight)), -WILDEST, 4 * WILDEST)
+    total, mass = (slots.by_day(x).sum(axis=0, keepdims=True) for x in (weight * relative, weight))
+    curve = (smooth(total, SHORT, False) + 1) / (smooth(mass, SHORT, False) + 1)
+    return relative / np.maximum(curve[0], 1 / WILDEST)[slots.slot]
+
+
+def _slope(
+    values: np.ndarray, regressor: np.ndarray, weight: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """Return a log-linear Gamma regression's slope, and each block's part of its error."""
+    seen = weight > 0
+    values, regressor, weight = values[seen], regressor[seen], weight[seen]
+    leverage, slope = weight * regressor / max(np.sum(weight * regressor**2), 1.0), 0.0
+    for _ in range(4):
+        relative = values * np.exp(-slope * regressor)
+        errors = leverage * (
+            np.clip(divide(relative, np.average(relative, weights=weight)), -WILDEST, WILDEST) - 1
+        )
+        slope += float(np.clip(errors.sum(), -1, 1))
+    return slope, errors
+
+
+def _weigh(
+    gauges: Sequence[Gauge],
+    readings: Mapping[str, Reading],
+    blocks: Blocks,
+    slots: Slots,
+    window: int,
+) -> tuple[tuple[Gauge, ...], float]:
+    """Find the mix of the returns and the gauges that changes least from window to window.
+
+    All follow the variance alike, so what a mix saves is error.
+    """
+    from scipy.optimize import nnls
+
+    estimates = [calibrated(g, readings[g.name], blocks, slots, False) for g in gauges]
+    masses = [blocks.precision, *(readings[g.name].exposure / g.exposure for g in gauges)]
+    nets = [blocks.net, *(estimate.net for estimate in estimates)]
+
+    def summed(values: np.ndarray) -> np.ndarray:
+        return values.reshape(len(values), -1, window).sum(axis=2)
+
+    mass = np.stack([summed(each) for each in masses])
+    means = divide(np.stack([summed(m * net) for m, net in zip(masses, nets, strict=True)]), mass)
+    is_full = mass.min(axis=0) > 0
+    middle = np.where(is_full, np.abs(means).mean(axis=0), 0.0)
+    level = ratio(middle, is_full.astype(float), _LEVEL_MEMORY, False)
+
+    def changes(lag: int) -> np.ndarray:
+        both = is_full[:, lag:] & is_full[:, :-lag]
+        steps = divide(means[..., lag:] - means[..., :-lag], (level[:, lag:] + level[:, :-lag]) / 2)
+        return steps[:, both] @ steps[:, both].T / max(2 * np.count_nonzero(both), 1)
+
+    if np.count_nonzero(is_full) * window < _FEWEST_BLOCKS or not (near := changes(1))[0, 0] > 0:
+        return (), 1.0
+    doubts = np.r_[0.0, [np.sqrt(np.median(each.passing)) for each in estimates]]
+    cost = near + _SHARED_BY / window * np.outer(doubts, doubts)
+    root = np.linalg.cholesky(cost + 1e-6 * near[0, 0] * np.eye(len(cost)))
+    weights = nnls(root.T, np.linalg.solve(root, np.ones(len(cost))))[0]
+    weights = np.where(weights >= _LEAST_WEIGHT * weights.sum(), weights, 0.0)
+    weights /= weights.sum()
+    total, anchor = weights @ near @ weights, 1 / np.mean(1 / mass[0, is_full])
+    # The variance's own change grows with the lag: from two thirds of a unit to five thirds.
+    growing = 2 / 3 * (weights @ changes(2) @ weights - total)
+    signal = np.clip(growing, 0, _MOST_SIGNAL * min(total, near[0, 0]))
+    if near[0, 0] - signal < _WORTHWHILE * (weights @ cost @ weights - signal):
+        return (), 1.0
+    gain = (near[0, 0] - signal) / (total - signal)
+    precisions = weights * gain * anchor / mass[:, is_full].mean(axis=1)
+    weighed = (replace(g, precision=float(p)) for g, p in zip(gauges, precisions[1:], strict=True))
+    return tuple(g for g in weighed if g.precision > 0), float(min(weights[0] * gain, 1.0))

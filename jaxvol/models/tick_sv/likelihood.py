@@ -1,0 +1,82 @@
+"""The compiled part of TickSV: from a table and the parameters to densities and states."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvol._util.arrays import Numeric
+from jaxvol.inference.packing import Lanes
+from jaxvol.inference.parameters import DeviceParams
+from jaxvol.kernels.recurrence import lagged, led, linear_recurrence
+from jaxvol.models.tick_sv import equations
+from jaxvol.models.tick_sv.states import filtering
+from jaxvol.models.tick_sv.states.filtering import Dynamics, Row
+from jaxvol.models.tick_sv.states.laws import Outlook, States
+from jaxvol.models.tick_sv.states.smoothing import Mixture, smooth
+from jaxvol.models.tick_sv.tables.table import Table
+
+
+def columns(table: Table) -> dict[str, np.ndarray]:
+    """Return what is read here beside the calendar's columns. Variances are in local units."""
+    blocks, span = table.blocks, table.grid.span
+    value, floor = blocks.value / blocks.local, blocks.floor / blocks.local
+    return {
+        "history": np.nan_to_num(table.history[span]),
+        "has_history": np.isfinite(table.history[span]),
+        "recent": table.recent[span],
+        "score": table.score,
+        "jumped": table.jumped,
+        "log_local": np.log(blocks.local),
+        "value": value,
+        "shape": blocks.shape,
+        "floor": floor,
+        # This makes the density at the local variance that of the returns themselves.
+        "constant": blocks.log_density + blocks.shape * (np.log1p(floor) + value / (1 + floor)),
+    }
+
+
+class _Inputs(NamedTuple):
+    """The filter's, with the log variance that is known in advance and the factors' pushes."""
+
+    rows: Row
+    law: Dynamics
+    known: Array
+    pushes: tuple[Array, Array]
+
+
+def _inputs(given: DeviceParams, lanes: Lanes) -> _Inputs:
+    params, series, first = equations.completed(given), lanes.series, lanes.first
+    law = equations.dynamics(params, lanes.constants["block"])
+    level, level_sd = equations.day_level(params, series["history"], series["has_history"])
+    known = jnp.asarray(level + equations.calendar(params, series))
+
+    def pushed(decay: Numeric, start: Numeric, push: Numeric) -> Array:
+        return linear_recurrence(jnp.where(first, 0.0, decay), jnp.where(first, start, push))
+
+    slow = fast = jnp.zeros_like(known)
+    if "carry" in given:
+        pushes = equations.pushes(params, lagged(series["score"]), lagged(series["jumped"]))
+        slow = pushed(law.decay, params["carry"] * series["recent"], pushes[0])
+        fast = pushed(law.fast_decay, 0.0, pushes[1])
+    observed = (series[name] for name in ("value", "shape", "floor"))
+    rows = Row(first, jnp.asarray(level_sd), known + slow + fast - series["log_local"], *observed)
+    return _Inputs(rows, law, known, (slow, fast))
+
+
+def log_densities(params: DeviceParams, lanes: Lanes) -> Array:
+    """Return each block's log density given those before it."""
+    rows, law, *_ = _inputs(params, lanes)
+    return filtering.log_densities(rows, law) + lanes.series["constant"]
+
+
+def states(params: DeviceParams, lanes: Lanes) -> States[Array]:
+    """Filter, then smooth back from each block that the column `last` marks."""
+    rows, law, known, (slow, fast) = _inputs(params, lanes)
+    predicted, filtered = filtering.beliefs(rows, law)
+    smoothed = smooth(rows, law, filtered, lanes.series["last"] | led(lanes.first, True))
+    weight, mean, cov = Mixture.of(predicted)
+    mean += jnp.stack([jnp.zeros_like(slow), slow, fast], axis=1)[:, :, None]
+    outlook = Outlook(*(jnp.moveaxis(x, (-1, -2), (1, 2)) for x in (weight, mean, cov)))
+    return States(known, slow + fast, rows.level_sd, smoothed, outlook)

@@ -1,0 +1,49 @@
+"""Telling a feed that repeats its last price from a market that is calm."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxvol._util.run_lengths import run_lengths
+from jaxvol.data.sessions import SECOND
+from jaxvol.data.ticks import Ticks
+
+# A price is frozen once it has stood for this long, and for so many ticks that the log chance of it
+# is below this, if changes came at random and as often as in the `_LATEST` prices before it.
+_LEAST_TIME, _LOG_CHANCE, _LATEST = 300 * SECOND, -12.0, 500
+# No fewer repeats than this are a freeze, however seldom the price repeats.
+_FEWEST = 3
+
+
+def without_freezes(ticks: Ticks, *, causal: bool) -> Ticks:
+    """Drop the repeats of a frozen price, so that the move that ends it covers all their time.
+
+    With hindsight all the repeats go, unless they fill their span: its variance is then nil.
+    """
+    begins = np.r_[True, ticks.price[1:] != ticks.price[:-1]]
+    begins[ticks.offsets[:-1]] = True
+    starts = np.flatnonzero(begins)
+    lengths = run_lengths(starts, len(ticks))
+    long = np.flatnonzero(lengths > _FEWEST)
+    first, stop, earlier = starts[long], starts[long] + lengths[long], np.maximum(long - _LATEST, 0)
+    repeats = 1 - (long - earlier + 1) / (first - starts[earlier] + 2)
+    frozen_from = np.maximum(
+        first + np.maximum(np.ceil(_LOG_CHANCE / np.log(repeats)).astype(int), _FEWEST),
+        np.searchsorted(ticks.time, ticks.time[first] + _LEAST_TIME),
+    )
+    is_frozen = frozen_from < stop
+    if not causal:
+        fills = np.isin(first, ticks.offsets) & np.isin(stop, ticks.offsets)
+        frozen_from, is_frozen = first + 1, is_frozen & ~fills
+    if not is_frozen.any():
+        return ticks
+    keep = np.ones(len(ticks), bool)
+    for begin, end in zip(frozen_from[is_frozen], stop[is_frozen], strict=True):
+        keep[begin:end] = False
+    return replace(
+        ticks,
+        time=ticks.time[keep],
+        price=ticks.price[keep],
+        offsets=np.r_[0, np.cumsum(keep)][ticks.offsets],
+        extra={name: column[keep] for name, column in ticks.extra.items()},
+    )

@@ -1,0 +1,1 @@
+"""A sample as the table of blocks that the likelihood reads."""
