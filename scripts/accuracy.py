@@ -1,13 +1,16 @@
 """Every intraday estimator at its defaults: against the truth in simulation, and against RV.
 
-    python scripts/accuracy.py [simulated] [real] [--days 120] [--seeds 0 1]
+    python scripts/accuracy.py [simulated] [real] [thin] [every] [--days 120] [--seeds 0 1]
 
 Spot errors are RMSEs of annualised five-minute volatility times 100. Daily errors are RMSEs of
 the variance, annualised times 100 and as it is. Coverage is that of the 90% bands.
+`thin` compares thin stocks with 30-minute RV, and `every` checks that each real asset gets bands.
 """
 
 import argparse
+import sys
 import warnings
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -64,10 +67,46 @@ def real():
         fit = jv.estimate(ticks)
         rv = jv.realized_measures(ticks, subsample=5, measures="rv")["rv"].sum()
         jumps = (fit.jumps()["size"] ** 2).sum()
-        total = fit.integrated_variance()["variance"].sum() + jumps
+        total = fit.integrated_variance(jumps=True)["variance"].sum()
         rows[name] = {"ticks": len(ticks), "step": fit.model.step, "status": fit.status}
         rows[name] |= {"total / RV": total / rv, "jump share": jumps / total}
     return pd.DataFrame(rows).T.infer_objects()
+
+
+def thin():
+    """Return thin stocks' totals over subsampled 30-minute RV, and where they come from."""
+    rows = {}
+    for name, ticks in real_data.panel("us_stocks_1min_2024").items():
+        fit, sessions = jv.estimate(ticks), ticks.sessions
+        rv = jv.realized_measures(ticks, "30min", subsample=5, measures="rv")["rv"].sum()
+        spot, grid = fit.spot_volatility(informed=True), sessions.grid("5min")
+        variance = spot["volatility"] ** 2 * (grid.end - grid.start) / sessions.year_seconds / rv
+        rows[name] = {
+            "total": variance.sum(),
+            "with jumps": fit.integrated_variance(jumps=True)["variance"].sum() / rv,
+            "first ten minutes": variance[grid.start < 600].sum(),
+            "without a tick": variance[~spot["informed"]].sum(),
+            "time without a tick": 1 - spot["informed"].mean(),
+        }
+    return pd.DataFrame(rows).T
+
+
+def every():
+    """Return how the fits of each set's assets ended, and how many gave finite bands."""
+    rows = []
+    for name, assets in real_data.everything():
+        for ticks in assets.values():
+            try:
+                fit = jv.estimate(ticks)
+            except jv.DataError as error:
+                print(name, error)
+                rows.append((name, "refused", False))
+                continue
+            frames = fit.spot_volatility(), fit.integrated_variance(jumps=True)
+            rows.append((name, fit.status, all(np.isfinite(x).all(axis=None) for x in frames)))
+        print(name, Counter(row[1:] for row in rows if row[0] == name), file=sys.stderr, flush=True)
+    table = pd.DataFrame(rows, columns=["set", "status", "finite"])
+    return table.groupby(["set", "status"], sort=False)["finite"].agg(["size", "sum"])
 
 
 if __name__ == "__main__":
@@ -82,3 +121,7 @@ if __name__ == "__main__":
         print(simulated(options.days, options.seeds, options.models).round(3).to_string())
     if "real" in options.parts:
         print(real().round(3).to_string())
+    if "thin" in options.parts:
+        print(thin().round(2).to_string())
+    if "every" in options.parts:
+        print(every().to_string())

@@ -52,3 +52,25 @@ def panel(name):
         return {name: ticks(name)}
     session, stamp = PANELS[name]
     return jv.read_panel(DATA / "panels" / f"{name}.parquet", session=session, bar_stamp=stamp)
+
+
+def everything():
+    """Yield every set of ticks or bars by name, with its assets."""
+    for name in (*NAMES, *PANELS):
+        yield name, panel(name)
+    for path in (DATA / "taq/sampleMultiTradeData.csv.gz", DATA / "taq/transData.csv.gz"):
+        yield path.name, jv.read_panel(path, tz="America/New_York")
+    yield "SPY bars", jv.read_panel(DATA / "bars/spy_5min_ib_2018_2020.parquet", session="XNYS")
+    frame = pd.read_parquet(DATA / "bars/spy_1min_2019_2023.parquet")
+    time = pd.to_datetime(frame["date"]) + pd.to_timedelta(571 + frame["minute"], unit="min")
+    prices = frame[["price"]].assign(time=time)
+    yield "SPY minutes", {"SPY": jv.Ticks.from_frame(prices, session="XNYS")}
+    frame = pd.read_parquet(DATA / "panels/fx_triangle_1s_undated.parquet")
+    time = pd.Timestamp("2020-01-07") + pd.to_timedelta(frame.pop("second"), unit="s")
+    pairs = frame.assign(time=time).groupby("symbol", observed=True)
+    yield "fx_triangle", {name: jv.Ticks.from_frame(rows, tz="UTC") for name, rows in pairs}
+    for path in sorted(DATA.glob("vendors/*/*")):
+        try:
+            yield path.name, jv.read_panel(path)
+        except jv.DataError as error:
+            print(f"{path.name} is not read: {error}")

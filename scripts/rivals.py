@@ -6,6 +6,8 @@ from scipy.optimize import minimize
 from scipy.signal import lfilter
 
 LIVES = (3, 20, 150, 1500)
+# A light penalty keeps the regression sound on five days, and is nothing on twenty.
+RIDGE = 10.0
 INPUTS = {
     "absolute": ["absolute"],
     "downside": ["absolute", "downside"],
@@ -95,9 +97,18 @@ class Contest:
             columns += [np.log(self.average(relative, life) + 0.02) for life in LIVES]
         design = np.column_stack(columns)
         x, y = design[self.train], self.target[self.train]
-        slopes, inverse = np.r_[0.0, 1.0, np.zeros(x.shape[1] - 2)], np.linalg.pinv(x)
-        for _ in range(60):
-            slopes += 0.5 * inverse @ (y / np.exp(x @ slopes) - 1)
+        start = np.r_[0.0, 1.0, np.zeros(x.shape[1] - 2)]
+        penalty = RIDGE * np.diag(np.arange(len(start)) > 0)
+
+        def loss(slopes):
+            excess, away = y * np.exp(-x @ slopes), slopes - start
+            value = np.sum(x @ slopes + excess) + away @ penalty @ away / 2
+            return value, (1 - excess) @ x + penalty @ away
+
+        def hessian(slopes):
+            return x.T * (y * np.exp(-x @ slopes)) @ x + penalty
+
+        slopes = minimize(loss, start, jac=True, hess=hessian, method="trust-exact").x
         return self.scaled(np.exp(design @ slopes))
 
     def ewma(self):

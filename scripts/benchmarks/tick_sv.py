@@ -16,14 +16,14 @@ import pyarrow
 import pyarrow.csv
 
 import jaxvol as jv
-from jaxvol.models.tick_sv.states.filtering import fresh_factor
+from jaxvol.models.tick_sv import equations
 from scripts import real_data
 from scripts.benchmarks.timing import Row, gradient_row, likelihood, side_by_side, timed
 
-NODES, MASSES = np.polynomial.hermite_e.hermegauss(5)
+NODES, MASSES = np.polynomial.hermite_e.hermegauss(3)
 LOG_WEIGHTS = np.log(MASSES / MASSES.sum()) + NODES**2 / 2
 PARAMS = {"mu": -19.0, "persistence": 0.7, "day_sd": 0.3, "kappa": 5e-4, "factor_sd": 0.4}
-PARAMS |= {"shift_rate": 4e-5, "shift_mean": 0.5, "shift_sd": 0.7, "burst_sd": 0.25}
+PARAMS |= {"shift_rate": 4e-5, "shift_mean": 0.5, "shift_sd": 0.7, "burst_sd": 0.25, "fast_sd": 0.2}
 PARAMS |= {f"diurnal{k}": 0.3 / k for k in range(1, 9)}
 
 
@@ -43,13 +43,13 @@ def evidence(mean, variance, value, shape, floor, terms):
     offset = np.log(guess) - mean
     offset += (shape * share * excess - offset * firmness) / precision
     spread, top = 1 / np.sqrt(precision), -1e300
-    for k in range(5):
+    for k in range(len(NODES)):
         at = offset + spread * NODES[k]
         total = np.exp(mean + at) + floor
         terms[k] = LOG_WEIGHTS[k] - at * at * firmness / 2 - shape * (np.log(total) + value / total)
         top = max(top, terms[k])
     mass = first = second = 0.0
-    for k in range(5):
+    for k in range(len(NODES)):
         weight = np.exp(terms[k] - top)
         mass, first, second = (
             mass + weight,
@@ -68,72 +68,73 @@ def evidence(mean, variance, value, shape, floor, terms):
 @numba.njit(fastmath=True)
 def value_loop(law, fresh, first, level_sd, known, value, shape, floor):
     """The filter without any derivative, so a loop that gave the gradient too would be slower."""
-    decay, sd, chance, shift_mean, shift_sd, burst_sd = law
-    moves = np.empty((2, 2, 3))  # By the case left and the case entered: chance, push and noise.
+    decay, sd, chance, shift_mean, shift_sd, burst_sd, fast_decay, fast_sd = law
+    decays = np.array([1.0, decay, fast_decay])
+    # By the case left and the case entered.
+    chances, pushes, noises = np.empty((2, 2)), np.zeros((2, 2, 3)), np.zeros((2, 2, 3))
     for old in range(2):
         onward = chance + old * (1 - chance) * 0.95
         for new in range(2):
             shifts = new * chance / onward
-            noise = sd**2 * (1 - decay**2) + shifts * (shift_sd**2 + (1 - shifts) * shift_mean**2)
-            moves[old, new] = (onward if new else 1 - onward), shifts * shift_mean, noise
-    past, now, terms, logs, total = np.ones((2, 6)), np.ones((2, 6)), np.empty(5), np.empty(2), 0.0
-    for t in range(len(value)):
-        for new in range(2):
-            if first[t]:
-                weight, level, factor = moves[0, new, 0], 0.0, fresh[0]
-                a, b, c = level_sd[t] ** 2, 0.0, fresh[1]
-            else:
-                weight = level = factor = a = b = c = 0.0
-                for old in range(2):
-                    share, own = past[old, 0] * moves[old, new, 0], past[old, 1]
-                    moved = decay * past[old, 2] + moves[old, new, 1]
-                    weight, level, factor = (
-                        weight + share,
-                        level + share * own,
-                        factor + share * moved,
-                    )
-                    a += share * (past[old, 3] + own * own)
-                    b += share * (decay * past[old, 4] + own * moved)
-                    c += share * (decay**2 * past[old, 5] + moves[old, new, 2] + moved * moved)
-                level, factor = level / weight, factor / weight
-                a, b, c = a / weight - level**2, b / weight - level * factor, c / weight - factor**2
-            mean, variance = known[t] + level + factor, a + 2 * b + c + burst_sd**2
-            logs[new], slope, bend = evidence(mean, variance, value[t], shape[t], floor[t], terms)
-            u, v = a + b, b + c
-            now[new, 0], now[new, 1], now[new, 2] = weight, level + u * slope, factor + v * slope
-            now[new, 3], now[new, 4], now[new, 5] = (
-                a + u * u * bend,
-                b + u * v * bend,
-                c + v * v * bend,
+            chances[old, new], pushes[old, new, 1] = (
+                onward if new else 1 - onward,
+                shifts * shift_mean,
             )
-        now[1, 0] *= np.exp(logs[1] - logs[0])
-        mass = now[0, 0] + now[1, 0]
-        now[0, 0], now[1, 0], total = (
-            now[0, 0] / mass,
-            now[1, 0] / mass,
-            total + logs[0] + np.log(mass),
-        )
-        past, now = now, past
+            noises[old, new, 1] = sd**2 * (1 - decay**2)
+            noises[old, new, 1] += shifts * (shift_sd**2 + (1 - shifts) * shift_mean**2)
+            noises[old, new, 2] = fast_sd**2 * (1 - fast_decay**2)
+    weights, means, covs = np.ones((2, 2)), np.zeros((2, 2, 3)), np.zeros((2, 2, 3, 3))
+    terms, logs, link, total = np.empty(len(NODES)), np.empty(2), np.empty(3), 0.0
+    for t in range(len(value)):
+        now, past = t % 2, 1 - t % 2
+        for new in range(2):
+            mean, cov = means[now, new], covs[now, new]
+            mean[:], cov[:] = 0.0, 0.0
+            if first[t]:
+                weight, mean[1] = chances[0, new], fresh[0]
+                cov[0, 0], cov[1, 1], cov[2, 2] = level_sd[t] ** 2, fresh[1], fast_sd**2
+            else:
+                weight = weights[past, 0] * chances[0, new] + weights[past, 1] * chances[1, new]
+                for old in range(2):
+                    share = weights[past, old] * chances[old, new] / weight
+                    for i in range(3):
+                        link[i] = decays[i] * means[past, old, i] + pushes[old, new, i]
+                        mean[i] += share * link[i]
+                        cov[i, i] += share * noises[old, new, i]
+                        for j in range(i + 1):
+                            kept = decays[i] * decays[j] * covs[past, old, i, j]
+                            cov[i, j] += share * (kept + link[i] * link[j])
+                for i in range(3):
+                    for j in range(i + 1):
+                        cov[i, j] = cov[j, i] = cov[i, j] - mean[i] * mean[j]
+            for i in range(3):
+                link[i] = cov[i, 0] + cov[i, 1] + cov[i, 2]
+            centre, variance = known[t] + mean.sum(), link.sum() + burst_sd**2
+            logs[new], slope, bend = evidence(centre, variance, value[t], shape[t], floor[t], terms)
+            weights[now, new] = weight
+            for i in range(3):
+                mean[i] += link[i] * slope
+                for j in range(i + 1):
+                    cov[i, j] += link[i] * link[j] * bend
+        weights[now, 1] *= np.exp(logs[1] - logs[0])
+        mass = weights[now, 0] + weights[now, 1]
+        weights[now] /= mass
+        total += logs[0] + np.log(mass)
     return total
 
 
 def against_loop(days, target):
     model = jv.TickSV(step=5, diurnal=8)
-    ticks = model.simulate(PARAMS, 4000, days=days)
-    series = model._observe(ticks).series
-    law, first = model._law(PARAMS, np), ticks.sessions.grid("1min").start == 0
-    known, level_sd = model._known(PARAMS, series)
-    columns = (
-        level_sd,
-        known - series["log_local"],
-        series["value"],
-        series["shape"],
-        series["floor"],
-    )
+    ticks, params = model.simulate(PARAMS, per_day=4000, days=days), equations.OPTIONAL | PARAMS
+    series = model._resolve(ticks)._observe(ticks).series
+    law, first = equations.dynamics(params, 60.0, np), ticks.sessions.grid("1min").start == 0
+    level, level_sd = equations.day_level(params, series["history"], series["has_history"], np)
+    known = level + equations.calendar(params, series, np) - series["log_local"]
+    columns = (level_sd, known, series["value"], series["shape"], series["floor"])
     constant = series["constant"].sum()
 
     def theirs():
-        return [value_loop(tuple(law), fresh_factor(law), first, *columns) + constant]
+        return [value_loop(tuple(law), law.fresh_factor, first, *columns) + constant]
 
     task = f"TickSV value and gradient, {days} x 390 minutes"
     return gradient_row(
