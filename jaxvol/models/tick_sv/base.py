@@ -9,7 +9,7 @@ from jax import Array
 from jaxvol._util.arguments import check_count
 from jaxvol.data.sessions import Grid, Sessions
 from jaxvol.data.ticks import Ticks
-from jaxvol.errors import DataError
+from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.inference.evaluation import evaluator
 from jaxvol.inference.model import Model
 from jaxvol.inference.packing import Lanes, Observations
@@ -20,7 +20,7 @@ from jaxvol.models.tick_sv.measuring.signature import STEPS
 from jaxvol.models.tick_sv.paths import Paths
 from jaxvol.models.tick_sv.states.laws import States
 from jaxvol.models.tick_sv.tables import announcements
-from jaxvol.models.tick_sv.tables.profile import Profile
+from jaxvol.models.tick_sv.tables.profile import Profile, source_of
 from jaxvol.models.tick_sv.tables.profiling import profile_of
 from jaxvol.models.tick_sv.tables.sample import chosen_step
 from jaxvol.models.tick_sv.tables.table import Table, tabulate
@@ -62,6 +62,21 @@ class TickSVBase(Model[Ticks]):
         if profile is None or not profile.suits(data):
             profile = profile_of(data, step, terms, self.announcements)
         return replace(self, step=step, diurnal=terms, _profile=profile)
+
+    def _carry_over(self, fitted: Ticks, data: object) -> tuple[Self, Ticks]:
+        ticks, profile = self._prepare(data), self._habits
+        if profile.is_blank:
+            return self, ticks
+        if (ticks.kind, ticks.sessions.length) == (fitted.kind, fitted.sessions.length):
+            # A symbol may be only a file's name, and the caller has said that the fit applies.
+            return replace(self, _profile=replace(profile, source=source_of(ticks))), ticks
+        warn(
+            f"The fit is of {fitted!r}, and these are {ticks!r}: another kind of price, or other "
+            "hours. Its gauges and times of day do not apply, and are learnt from the new ticks. "
+            "Read both with the same session=, or fit again.",
+            DataWarning,
+        )
+        return self, ticks
 
     @property
     def _compiled(self) -> Self:

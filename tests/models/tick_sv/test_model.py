@@ -145,6 +145,15 @@ def test_short_steps_give_the_shape_under_lasting_noise():
     assert weights.idxmax() == "squares at 2 s" and weights.sum() == pytest.approx(1)
 
 
+def test_apply_keeps_what_the_sample_settled(market):
+    model = jv.TickSV(step=60).at(PARAMS, market.ticks)
+    day = replace(market.ticks.select(start=str(market.ticks.sessions.dates[-1])), symbol="file")
+    kept, _ = model.model._carry_over(market.ticks, day)
+    assert kept._resolve(day)._profile.gauges == model.model._profile.gauges != ()
+    with pytest.warns(jv.DataWarning, match="another kind of price"):
+        model.apply(replace(market.ticks, kind="quotes"))
+
+
 def test_a_range_beats_a_close_and_bars_cost_by_their_number():
     market = jv.simulate.news_and_bounce(DAYS, seed=3)
     whole, closes = (

@@ -1,4 +1,4 @@
-"""Estimating each gauge's loading, bias and error from a sample, and so its weight."""
+"""Estimating each gauge's bias and error from a sample, and so its weight."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -7,40 +7,36 @@ import numpy as np
 
 from jaxvol.models.tick_sv.gauges.blending import (
     CALIBRATIONS,
-    WILDEST,
     Gauge,
-    anchor_weight,
     calibrated,
     compared,
     uncalibrated,
 )
+from jaxvol.models.tick_sv.gauges.loadings import loading_of
 from jaxvol.models.tick_sv.gauges.readings import Reading, is_activity
 from jaxvol.models.tick_sv.measuring.averages import (
     LONG,
     SHORT,
+    beyond,
     divide,
-    others,
     ratio,
-    smooth,
 )
 from jaxvol.models.tick_sv.measuring.blocks import Blocks
 from jaxvol.models.tick_sv.measuring.seasons import Slots, daily_pattern
 
 # With fewer blocks than this, a gauge's error cannot be told from its bias.
 _FEWEST_BLOCKS = 300
-# The prior deviation of the loading of a gauge of price moves, about 1.
-_LOADING_SD = 0.25
-# A gauge of trading counts only if the returns follow it by this many standard errors.
-_SIGNIFICANT = 4.0
-# Below this loading a gauge hardly moves with the variance. Above the other it moves mostly
-# for reasons of its own.
-_LOADING_LIMITS = (0.25, 1.6)
 # The least relative variance of a bias over each memory: no sample shows it constant.
 _LEAST_DRIFT = (0.01, 0.001, 0.0005, 0.0)
 # A gauge that repeats the returns has no scatter about them, and is given this.
 _LEAST_SCATTER = 1e-3
 # Splits, rolls and holidays change trading for good, whatever the sample showed.
 _LEAST_DRIFT_OF_ACTIVITY = 0.25
+# The gap between two estimates over their mean stands for the log of their ratio. It lies within
+# the first of these if both are positive, and the second keeps a noisy mean from inflating it.
+_LARGEST_GAP, _LEAST_MEAN = 2.0, 0.5
+# Gauges that repeat each other make their covariance singular. This share of the returns' is added.
+_RIDGE = 1e-6
 # Errors are compared over windows of this many seconds, the usual interval of a result.
 _WINDOW_SECONDS = 300
 # A bias that changes within minutes costs as much as an error that this many blocks share.
@@ -76,117 +72,47 @@ def _describe(
     if np.count_nonzero(is_seen & (blocks.shape > 0)) < _FEWEST_BLOCKS:
         return None
     typical = float(np.average(reading.value, weights=reading.exposure))
-    if not typical > 0 or (loading := _loading(name, reading, blocks, slots, reach)) is None:
+    if not typical > 0 or (loading := loading_of(name, reading, blocks, slots, reach)) is None:
         return None
-    gauge = Gauge(
-        name, loading, typical, (1.0,) * slots.size, float(reading.exposure[is_seen].mean())
-    )
-    variance = np.full(
-        slots.size,
-        np.median(divide(blocks.local, uncalibrated(gauge, reading, slots, False).around)[is_seen]),
-    )
-    for is_level in (True, False, True):
-        gauge = replace(gauge, variance=tuple(variance.tolist()))
-        anchor, own, weight = compared(uncalibrated(gauge, reading, slots, False), reading, blocks)
-        if not min(np.sum(weight * anchor), np.sum(weight * own)) > 0:
-            return None
-        if is_level:
-            variance *= np.sum(weight * anchor) / np.sum(weight * own)
-        else:
-            gap = daily_pattern(anchor - own, weight, slots)
-            variance *= np.exp(
-                np.clip(
-                    gap / (1 + daily_pattern((anchor + own) / 2 - 1, weight, slots)).clip(0.5),
-                    -2,
-                    2,
-                )
-            )
-    gauge = replace(gauge, variance=tuple(variance.tolist()))
+    exposure = float(reading.exposure[is_seen].mean())
+    gauge = Gauge(name, loading, typical, (1.0,) * slots.size, exposure)
+    if (variance := _bias(gauge, reading, blocks, slots)) is None:
+        return None
+    gauge = replace(gauge, variance=variance)
     # Each drift is measured in what the longer calibrations have left.
     for memory, least in zip((*CALIBRATIONS, SHORT), _LEAST_DRIFT, strict=True):
         estimate = calibrated(gauge, reading, blocks, slots, False)
         anchor, own, weight = compared(estimate, reading, blocks)
         if memory == LONG and is_activity(name):
             least = _LEAST_DRIFT_OF_ACTIVITY
-        gauge = replace(
-            gauge,
-            scatter=max(
-                float(np.sum((weight * (anchor - own)) ** 2) / weight.sum()), _LEAST_SCATTER
-            ),
-            drift=(*gauge.drift, max(_shared(anchor - own, weight, memory, reach), 0.0) + least),
-        )
+        scatter = float(np.sum((weight * (anchor - own)) ** 2) / weight.sum())
+        drift = max(_shared(anchor - own, weight, memory, reach), 0.0) + least
+        gauge = replace(gauge, scatter=max(scatter, _LEAST_SCATTER), drift=(*gauge.drift, drift))
     return gauge
 
 
-def _beyond(values: np.ndarray, memory: float, reach: int) -> np.ndarray:
-    """Return `smooth` without the blocks within `reach` of each."""
-    rest = others(values, memory, False)
-    for lag in range(1, reach + 1):
-        near = np.exp(-lag / memory) * values
-        rest[:, lag:] -= near[:, :-lag]
-        rest[:, :-lag] -= near[:, lag:]
-    return rest
+def _bias(gauge: Gauge, reading: Reading, blocks: Blocks, slots: Slots) -> tuple[float, ...] | None:
+    """Return `Gauge.variance`: its level, then its pattern over the day, then its level again."""
+    rough = divide(blocks.local, uncalibrated(gauge, reading, slots, False).around)
+    variance = np.full(slots.size, np.median(rough[reading.exposure > 0]))
+    for is_level in (True, False, True):
+        so_far = replace(gauge, variance=tuple(variance.tolist()))
+        anchor, own, weight = compared(uncalibrated(so_far, reading, slots, False), reading, blocks)
+        if not min(np.sum(weight * anchor), np.sum(weight * own)) > 0:
+            return None
+        if is_level:
+            variance *= np.sum(weight * anchor) / np.sum(weight * own)
+        else:
+            mean = np.maximum(1 + daily_pattern((anchor + own) / 2 - 1, weight, slots), _LEAST_MEAN)
+            gap = daily_pattern(anchor - own, weight, slots) / mean
+            variance *= np.exp(np.clip(gap, -_LARGEST_GAP, _LARGEST_GAP))
+    return tuple(variance.tolist())
 
 
 def _shared(gap: np.ndarray, weight: np.ndarray, memory: float, reach: int) -> float:
     """Return the covariance of the gaps in blocks that are about `memory` apart."""
-    seen, pairs = (np.sum(x * _beyond(x, memory, reach)) for x in (weight * gap, weight))
+    seen, pairs = (np.sum(x * beyond(x, memory, reach)) for x in (weight * gap, weight))
     return float(seen / pairs) if pairs > 0 else 0.0
-
-
-def _loading(name: str, reading: Reading, blocks: Blocks, slots: Slots, reach: int) -> float | None:
-    """Return how far the gauge moves with the variance, or None if it does not.
-
-    Both it and the returns are regressed on its readings in the blocks around, whose errors are
-    independent of theirs. The loading is the ratio of the slopes.
-    """
-    weight = anchor_weight(reading, blocks)
-    anchor = _deseasoned(blocks.net, weight, slots)
-    exposure = reading.exposure / reading.exposure.max()
-    own = _deseasoned(reading.value, exposure, slots)
-    total, mass = (
-        _beyond(x, SHORT / 2, reach) + exposure.mean() for x in (exposure * own, exposure)
-    )
-    instrument = np.log(np.maximum(total / mass, 1 / WILDEST))
-    instrument -= np.average(instrument, weights=weight)
-    (slope, errors), (base, base_errors) = (_slope(x, instrument, weight) for x in (own, anchor))
-    if not base > 0:
-        return None if is_activity(name) else 1.0
-    loading = slope / base
-    variance = np.sum((errors - loading * base_errors) ** 2) / base**2
-    if not is_activity(name):
-        loading = 1 + (loading - 1) * _LOADING_SD**2 / (_LOADING_SD**2 + variance)
-    elif base**2 < _SIGNIFICANT**2 * np.sum(base_errors**2):
-        return None
-    return float(loading) if _LOADING_LIMITS[0] <= loading <= _LOADING_LIMITS[1] else None
-
-
-def _span_mean(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    return divide(*(x.sum(axis=1, keepdims=True) for x in (weight * values, weight)))
-
-
-def _deseasoned(values: np.ndarray, weight: np.ndarray, slots: Slots) -> np.ndarray:
-    """Return values over their mean that day and their mean at that time of day."""
-    relative = np.clip(divide(values, _span_mean(values, weight)), -WILDEST, 4 * WILDEST)
-    total, mass = (slots.by_day(x).sum(axis=0, keepdims=True) for x in (weight * relative, weight))
-    curve = (smooth(total, SHORT, False) + 1) / (smooth(mass, SHORT, False) + 1)
-    return relative / np.maximum(curve[0], 1 / WILDEST)[slots.slot]
-
-
-def _slope(
-    values: np.ndarray, regressor: np.ndarray, weight: np.ndarray
-) -> tuple[float, np.ndarray]:
-    """Return a log-linear Gamma regression's slope, and each block's part of its error."""
-    seen = weight > 0
-    values, regressor, weight = values[seen], regressor[seen], weight[seen]
-    leverage, slope = weight * regressor / max(np.sum(weight * regressor**2), 1.0), 0.0
-    for _ in range(4):
-        relative = values * np.exp(-slope * regressor)
-        errors = leverage * (
-            np.clip(divide(relative, np.average(relative, weights=weight)), -WILDEST, WILDEST) - 1
-        )
-        slope += float(np.clip(errors.sum(), -1, 1))
-    return slope, errors
 
 
 def _weigh(
@@ -224,7 +150,7 @@ def _weigh(
         return (), 1.0
     doubts = np.r_[0.0, [np.sqrt(np.median(each.passing)) for each in estimates]]
     cost = near + _SHARED_BY / window * np.outer(doubts, doubts)
-    root = np.linalg.cholesky(cost + 1e-6 * near[0, 0] * np.eye(len(cost)))
+    root = np.linalg.cholesky(cost + _RIDGE * near[0, 0] * np.eye(len(cost)))
     weights = nnls(root.T, np.linalg.solve(root, np.ones(len(cost))))[0]
     weights = np.where(weights >= _LEAST_WEIGHT * weights.sum(), weights, 0.0)
     weights /= weights.sum()

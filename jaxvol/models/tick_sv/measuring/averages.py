@@ -31,6 +31,16 @@ def others(values: np.ndarray, memory: float, causal: bool) -> np.ndarray:
     return smooth(values, memory, causal) - values
 
 
+def beyond(values: np.ndarray, memory: float, reach: int) -> np.ndarray:
+    """Return the two-sided `smooth` without the blocks within `reach` of each."""
+    rest = others(values, memory, False)
+    for lag in range(1, reach + 1):
+        near = np.exp(-lag / memory) * values
+        rest[:, lag:] -= near[:, :-lag]
+        rest[:, :-lag] -= near[:, lag:]
+    return rest
+
+
 def ratio(total: np.ndarray, weight: np.ndarray, memory: float, causal: bool) -> np.ndarray:
     """Return the local mean of `total / weight`."""
     return divide(smooth(total, memory, causal), smooth(weight, memory, causal))

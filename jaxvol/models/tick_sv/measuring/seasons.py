@@ -67,11 +67,11 @@ def daily_pattern(values: np.ndarray, weights: np.ndarray, slots: Slots) -> np.n
     if len(total) < _FEWEST_DAYS:
         return pattern
     for width in (*_WIDTHS, None):
+        # Two-sided exponential weights average about four widths of blocks.
+        apart = 1.0 if width is None else 4 * width
         rest = total - weight * pattern
         rest, mass = (x if width is None else smooth(x, width, False) for x in (rest, weight))
-        pattern = pattern + _shrunk_means(
-            rest, mass, independent=slots.size / (4 * (width or 0.25))
-        )
+        pattern = pattern + _shrunk_means(rest, mass, independent=slots.size / apart)
     return pattern
 
 

@@ -12,6 +12,8 @@ from jaxvol.models.tick_sv.states.filtering import SIZE
 # No log variance is less certain than this, which is a factor of 25 either way in a 90% band.
 # A wider law has its mean in a tail that no sample has seen.
 WIDEST = 4.0
+# A log variance's variance below this is rounding error.
+_NO_VARIANCE = 1e-7
 
 
 class Pieces(NamedTuple):
@@ -109,7 +111,7 @@ def _root(cov: np.ndarray) -> np.ndarray:
     root, rest = np.zeros_like(cov), cov.copy()
     for j in range(SIZE):
         pivot = rest[:, j, j, None]
-        column = divide(rest[:, j:, j], np.sqrt(np.where(pivot > 1e-7, pivot, 0.0)))
+        column = divide(rest[:, j:, j], np.sqrt(np.where(pivot > _NO_VARIANCE, pivot, 0.0)))
         root[:, j:, j] = column
         rest[:, j:, j:] -= column[:, :, None] * column[:, None]
     return root

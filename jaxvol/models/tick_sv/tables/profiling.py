@@ -21,8 +21,9 @@ from jaxvol.models.tick_sv.tables.table import blended, tabulate
 _WILDEST = 30.0
 # No time of day is taken as calmer than this share of the curve.
 _CALMEST = 0.05
-# Each of the curve's terms is shrunk as if by this many days at no slope, over all the slots.
-_RIDGE = 0.02
+# The spline is fitted by this many steps of Fisher's scoring. Each is damped by this share of the
+# information, for the hours without ticks, and moves no term by more than this.
+_SCORING_STEPS, _RIDGE, _LONGEST_STEP = 4, 0.02, 0.5
 # The blocks up to this many seconds after an announcement have no say in the pattern.
 _ANNOUNCED = 1800.0
 # A day is compared with those within about this many days, to tell the days of the week apart.
@@ -69,14 +70,16 @@ def _time_of_day(
     mass, total = slots.by_day(weights), slots.by_day(weights * net)
     curve, slopes = np.ones(slots.size), np.zeros(terms)
     information = basis.T * mass.sum(axis=0) @ basis + _RIDGE * mass.sum() * np.eye(terms)
-    for _ in range(4):
+    for _ in range(_SCORING_STEPS):
         levels = divide((total / curve).sum(axis=1), mass.sum(axis=1))
         relative = np.clip(divide(net, levels[slots.day] * curve[slots.slot]), -_WILDEST, _WILDEST)
         weights = np.where(levels[slots.day] > 0, weights, 0.0)
         errors = relative - divide(np.sum(weights * relative), weights.sum())
         fitted = curve
         score = slots.by_day(weights * errors).sum(axis=0) @ basis
-        slopes = slopes + np.clip(np.linalg.pinv(information) @ score, -0.5, 0.5)
+        slopes = slopes + np.clip(
+            np.linalg.pinv(information) @ score, -_LONGEST_STEP, _LONGEST_STEP
+        )
         curve = np.exp(basis @ slopes)
     sharp = daily_pattern(errors, weights, slots) if terms else np.zeros(slots.size)
     sharp = np.maximum(1 + sharp, _CALMEST)
