@@ -1,11 +1,11 @@
-"""Forecast IBM's next five minutes in the second half of 2024, with parameters from the first.
+"""The duration models' forecasts of IBM's next five minutes, fitted on the first half of 2024.
 
 The targets are realized variances of each interval, of which the finer hold more noise. The
 benchmark is an EWMA of realized variance over its diurnal curve. Its sampling step, curve, decay
 and scale are all tuned for QLIKE against each target on the first half.
-TickSV forecasts by itself. The duration models have no such forecast, so each carries forward its
-filtered variance of the last interval along the same diurnal curve. Each model is shown as it is,
-and times the one scale that was best in the first half.
+The duration models have no such forecast, so each carries forward its filtered variance of the
+last interval along the same diurnal curve. Each model is shown as it is, and times the one scale
+that was best in the first half. league.py judges TickSV.
 """
 
 import warnings
@@ -13,6 +13,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import real_data
+from rivals import qlike
 
 import jaxvol as jv
 
@@ -20,12 +21,7 @@ SPLIT = "2024-06-30"
 OTHERS = {"SPD": jv.SPD(), "LogACD iv": jv.LogACD(garch=True, diurnal=True), "CPD": jv.CPD()}
 
 
-def qlike(target, forecast):
-    """Return QLIKE up to a term in the target alone, so that a zero target is allowed."""
-    return np.log(forecast) + target / forecast
-
-
-def losses(target, inputs, forecasts, filtered):
+def losses(target, inputs, filtered):
     train = target.index < pd.Timestamp(SPLIT, tz=target.index.tz)
     clock = target.index.time
 
@@ -46,7 +42,7 @@ def losses(target, inputs, forecasts, filtered):
     carried = {name: (spot / curve).shift().bfill() * curve for name, spot in filtered.items()}
     baseline = qlike(target[~train], ewma[~train])
     rows = {}
-    for name, forecast in (forecasts | carried).items():
+    for name, forecast in carried.items():
         rows[name] = {}
         for label, version in (("as it is", forecast), ("scaled", scaled(forecast))):
             excess = qlike(target[~train], version[~train]) - baseline
@@ -58,7 +54,6 @@ def losses(target, inputs, forecasts, filtered):
 def main():
     ticks = real_data.ticks("IBM 2024")
     first = ticks.select(end=SPLIT)
-    forecasts = {"TickSV": jv.estimate(first).apply(ticks).rolling_forecast("5min")["variance"]}
     # A threshold and a credit from the first half alone keep the duration models causal.
     threshold = float(np.median(jv.price_durations(first).threshold))
     before, whole = (
@@ -75,7 +70,7 @@ def main():
     }
     for every, target in targets.items():
         print(f"QLIKE less the EWMA's, against RV of {every} returns")
-        print(losses(target, list(targets.values()), forecasts, filtered).round(4).to_string())
+        print(losses(target, list(targets.values()), filtered).round(4).to_string())
 
 
 if __name__ == "__main__":

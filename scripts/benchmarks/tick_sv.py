@@ -142,6 +142,11 @@ def against_loop(days, target):
     )
 
 
+def whole_job(path):
+    found = jv.estimate(jv.read_ticks(path, session="XNYS"))
+    return found.spot_volatility(), found.integrated_variance()
+
+
 def run() -> list[Row]:
     ticks = real_data.ticks("IBM 2024")
     with tempfile.TemporaryDirectory() as folder:
@@ -150,11 +155,13 @@ def run() -> list[Row]:
         pyarrow.csv.write_csv(table, path)
         read = partial(pd.read_csv, path, parse_dates=["time"])
         cold, warm, theirs = side_by_side(lambda: fit(ticks), read, 1)
+        whole = timed(lambda: whole_job(path), 1)[1]
     task = f"TickSV fit, {len(ticks):,} ticks in 252 days"
     tenth = ticks.select(end=str(ticks.sessions.dates[24]))
     small = timed(lambda: fit(tenth), 3)[1]
     return [
         Row(task, cold, warm, "`pandas.read_csv` of them", theirs, 1 / 3),
+        Row("The same, from CSV to bands", float("nan"), whole, "the same", theirs, 1 / 8),
         Row(task, float("nan"), warm, "11 times 25 days", 11 * small, 1),
         against_loop(1, 0.5),
         against_loop(256, 1.0),
