@@ -22,8 +22,9 @@ _NEAR = 12
 _CRITICAL, _SUSPICIOUS, _BEYOND_DOUBT = 2.8, 2.2, 4.5
 # Shorter steps cost the most, so they are estimated only while they could still be chosen.
 _CHEAP = 5
-# Prices lag if the shortest step that was tried has under this share of the longest's variance.
-_LAGGING = 0.7
+# A bias that halves with each doubling of the step is as large as the last doubling's change. Above
+# this share of the variance, it would rule a day's band.
+_STILL_MOVING = 0.06
 
 
 class _Estimate(NamedTuple):
@@ -76,14 +77,22 @@ class Signature:
             critical = np.where(longer <= _NEAR * step, near, _BEYOND_DOUBT)
             if self._agrees(found[-len(longer) - 1 :], critical):
                 # Where shorter steps failed, this one holds a bias just too small to detect.
-                # Beyond a minute that is worth a longer step only where prices lag: the short
-                # steps are then free of bounce, and make up for it as gauges.
-                lags = (
-                    self.steps[0] < MINUTE
-                    and found[0].windows.sum() < found[-1].windows.sum() * _LAGGING
+                chosen = self.steps[number + 1] if number and step < MINUTE else step
+                totals = [each.windows.sum() for each in found[::-1]]
+                return self._past_a_minute(
+                    dict(zip(self.steps[::-1], totals, strict=False)), chosen
                 )
-                return self.steps[number + 1] if number and (step < MINUTE or lags) else step
         return self.steps[-1]
+
+    def _past_a_minute(self, totals: dict[int, float], chosen: int) -> int:
+        """Return the next step in place of a minute, if the variance still moves up to there.
+
+        The noise then lasts long, and the short steps make up for the longer one as gauges.
+        """
+        if chosen != MINUTE or MINUTE // 2 not in totals:
+            return chosen
+        moves = abs(totals[MINUTE // 2] - totals[MINUTE]) > _STILL_MOVING * totals[MINUTE]
+        return 2 * MINUTE if moves else MINUTE
 
     def _agrees(self, found: Sequence[_Estimate], critical: float | np.ndarray) -> bool:
         """Test the first estimate against the others, which are those of all longer steps."""
