@@ -2,6 +2,7 @@ import os
 import re
 import subprocess
 import sys
+from contextlib import nullcontext
 from functools import cache, partial
 
 import jax
@@ -52,7 +53,10 @@ def test_float32_agrees_with_float64(model):
 def test_float32_agrees_with_float64_on_daily_data(model, shared):
     ticks = jv.read_ticks(shared / "data/bars/spy_5min_ib_2018_2020.parquet", session="XNYS")
     days = jv.realized_measures(ticks)
-    double, single = (model.fit(days, dtype=dtype) for dtype in ("float64", "float32"))
+    # With March 2020 in the sample, GARCH's persistence comes out above 1.
+    is_garch = isinstance(model, jv.forecast.GARCH)
+    with pytest.warns(jv.ConvergenceWarning, match="not stationary") if is_garch else nullcontext():
+        double, single = (model.fit(days, dtype=dtype) for dtype in ("float64", "float32"))
     assert single.dtype == "float32" and single.status == double.status == "converged"
     assert (abs(single.params - double.params) <= 0.1 * double.std_errors).all()
     np.testing.assert_allclose(single.filtered(), double.filtered(), rtol=0.005)

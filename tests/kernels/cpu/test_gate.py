@@ -11,6 +11,7 @@ import pytest
 
 from jaxvol.kernels.cpu import gate
 
+pytestmark = pytest.mark.usefixtures("optimised")
 INTERNALS = ["jax.extend.core", "jax.experimental.xla_metadata"]
 
 # ACD leaves its forward sums, and TickSV its rewritten and fused scans.
@@ -33,7 +34,6 @@ import numpyro, optax
 sys.modules.update(dict.fromkeys({INTERNALS}))
 from jaxvol.kernels.cpu import fusing, gate, rewriting
 
-pytestmark = pytest.mark.usefixtures("optimised")
 assert not gate.is_open() and not gate.compiler_options()
 rewriting.FlatFunction.__init__ = fusing._primitives = None
 {NUMBERS}

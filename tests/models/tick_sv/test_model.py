@@ -9,6 +9,7 @@ import jaxvol as jv
 from jaxvol.models.tick_sv.tables.sample import chosen_step, measure
 from scripts import markets
 
+pytestmark = pytest.mark.usefixtures("optimised")
 DAYS = 22
 PARAMS = {"mu": -19.0, "persistence": 0.5, "day_sd": 0.3, "kappa": 5e-4, "factor_sd": 0.7}
 PARAMS |= {"shift_rate": 1e-5, "shift_mean": 0.5, "shift_sd": 0.7, "burst_sd": 0.3}
