@@ -78,7 +78,7 @@ FAMILIES = {
         jv.TickSV(step=5, diurnal=0),
         {"mu": dist.Normal(-19, 0.5), "factor_sd": dist.LogNormal(-0.5, 0.3)},
         TICK_SV,
-        {"n": 10_000, "days": 1},
+        {"per_day": 10_000, "days": 1},
     ),
     "GARCH": (
         jv.forecast.GARCH(),
