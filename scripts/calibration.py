@@ -18,10 +18,12 @@ from numpyro import distributions as dist
 from scipy.stats import chisquare
 
 import jaxvol as jv
+from jaxvol.models.tick_sv.equations import OPTIONAL
 
 KEPT, THINNING, BINS = 49, 3, 5
 TICK_SV = {"persistence": 0.5, "day_sd": 0.3, "kappa": 5e-4, "shift_rate": 1e-6}
 TICK_SV |= {"shift_mean": 0.5, "shift_sd": 0.5, "burst_sd": 0.1}
+TICK_SV |= {name: value for name, value in OPTIONAL.items() if "announcement" not in name}
 
 # The model, its priors, its fixed parameters and the size of a simulated sample.
 FAMILIES = {
