@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,8 @@ from jaxvol.models.tick_sv.measuring.seasons import Slots
 from jaxvol.models.tick_sv.states.filtering import Dynamics
 from jaxvol.models.tick_sv.tables import announcements
 from jaxvol.models.tick_sv.tables.profile import Profile
+
+Value = TypeVar("Value", bound=Numeric)
 
 _STOCK_SESSION = 23_400.0
 # The deviation of the history about its mean, for a first day that has none.
@@ -69,7 +72,7 @@ def listing(level: float, terms: int, *, optional: bool, announced: bool) -> lis
     return [parameter._replace(penalised=True) for parameter in listed]
 
 
-def completed(params: Params) -> dict[str, Numeric]:
+def completed(params: Mapping[str, Value]) -> dict[str, Value | float]:
     """Add the optional parameters that are left out."""
     return {**OPTIONAL, **params}
 

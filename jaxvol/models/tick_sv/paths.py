@@ -33,7 +33,7 @@ class Paths:
         return self._latest(tuple(params.items()))
 
     def _motion(self, params: HostParams) -> Motion:
-        params = {**equations.OPTIONAL, **params}
+        params = equations.completed(params)
         law = equations.dynamics(params, self._block, np)
         return Motion(law, params["leverage"] ** 2, params["fast_leverage"] ** 2)
 
@@ -107,7 +107,7 @@ class Paths:
 
         def chain(params: HostParams) -> Chain:
             start, motion = self.states(params).predicted.take(origin), self._motion(params)
-            params = {**equations.OPTIONAL, **params}
+            params = equations.completed(params)
             level, spread = equations.day_level(
                 params, np.nan_to_num(history), np.isfinite(history), np
             )

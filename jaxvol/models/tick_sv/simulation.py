@@ -35,7 +35,7 @@ def simulate(
         columns: What `equations.calendar` reads, for every block.
         history: Each span's. By default it is that of the simulated spans before it.
     """
-    params = {**equations.OPTIONAL, **given}
+    params = equations.completed(given)
     sessions, law = like.sessions, equations.dynamics(params, block, np)
     calendar = np.asarray(equations.calendar(params, columns, np))
     span_of_block = sessions.grid(f"{block}s").span
