@@ -12,7 +12,7 @@ from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.inference.model import Model
 from jaxvol.inference.packing import Lanes, Observations
-from jaxvol.inference.parameters import DeviceParams, Parameter
+from jaxvol.inference.parameters import DeviceParams, HostParams, Parameter
 from jaxvol.models.tick_sv import equations, likelihood
 from jaxvol.models.tick_sv.measuring.signature import STEPS
 from jaxvol.models.tick_sv.outputs.requests import Asset
@@ -95,7 +95,7 @@ class TickSVBase(Model[Ticks]):
     def _observations(self, sessions: Sessions, table: Table) -> Observations:
         series = self._calendar(sessions, table.grid)
         series |= likelihood.columns(table, self._habits.steadiness)
-        constants = {"block": float(self._habits.block), "mean_history": table.mean_history}
+        constants = self._habits.constants | {"mean_history": table.mean_history}
         return Observations(table.lengths, series, constants)
 
     def _observe(self, data: Ticks) -> Observations:
@@ -110,6 +110,10 @@ class TickSVBase(Model[Ticks]):
 
     def _log_densities(self, params: DeviceParams, lanes: Lanes) -> Array:
         return likelihood.log_densities(params, lanes)
+
+    def _as_measured(self, params: HostParams) -> HostParams:
+        """Return the parameters as the passes that give bands take them."""
+        return equations.as_measured(params, self._habits.constants)
 
     def _asset(self, ticks: Ticks, *, causal: bool) -> Asset:
         """Return what requests about some ticks are made from."""

@@ -21,6 +21,8 @@ Value = TypeVar("Value", bound=Numeric)
 _STOCK_SESSION = 23_400.0
 # The deviation of the history about its mean, for a first day that has none.
 _HISTORY_SD = 0.7
+# The history averages the log of a local mean of the variance, whose memory is about so many blocks.
+_LOCAL_MEMORY = 9.0
 # Parameters that may be left out, with the values at which their terms vanish.
 OPTIONAL = {
     "history_bias": 0.0,
@@ -54,7 +56,7 @@ def listing(level: float, terms: int, *, optional: bool, announced: bool) -> lis
         listed.append(Parameter(f"diurnal{k}", "real", 0.0, ("Normal", 0, 0.6 / k**0.75)))
     if optional:
         listed += [
-            # The search holds this near the history's mean less `mu`; see `TickSV._couple`.
+            # The search holds this near what the history's mean implies; see `TickSV._couple`.
             Parameter("history_bias", "real", 0.0, ("Normal", 0, 1), scale=0.02),
             Parameter("carry", "real", 0.1, ("Normal", 0.1, 0.4)),
             Parameter("fast_kappa", "positive", 1.0, ("LogNormal", 0, 0.5), scale=1 / 300),
@@ -75,6 +77,39 @@ def listing(level: float, terms: int, *, optional: bool, announced: bool) -> lis
 def completed(params: Mapping[str, Value]) -> dict[str, Value | float]:
     """Add the optional parameters that are left out."""
     return {**OPTIONAL, **params}
+
+
+def history_excess(params: Mapping[str, Value], block: Value | float) -> Value:
+    """Return how far the factors and the bursts lift the history above the level.
+
+    Shifts add their mean. What averages out within a local mean adds half its variance.
+    """
+
+    def averaged_out(kappa: Value) -> Value:
+        faded = kappa * block * _LOCAL_MEMORY
+        return 1 - (1 + faded / 2) / (1 + faded) ** 2
+
+    shifts, size = params["shift_rate"] / params["kappa"], params["shift_mean"]
+    slow = params["factor_sd"] ** 2 + shifts * (size**2 + params["shift_sd"] ** 2) / 2
+    fast = params["fast_sd"] ** 2 * averaged_out(params["fast_kappa"])
+    return shifts * size + (params["burst_sd"] ** 2 + fast + slow * averaged_out(params["kappa"])) / 2
+
+
+def as_measured(params: Mapping[str, Value], constants: Mapping[str, Value]) -> dict[str, Value]:
+    """Turn the market's parameters into those of its measurements, which the filter takes.
+
+    Blurred bursts are smaller, and the level gains the mean variance that they lose. A fit that
+    was saved without a profile has no `history_bias`, and its parameters stand as they are.
+    """
+    if "history_bias" not in params:
+        return dict(params)
+    burst, sharpness = params["burst_sd"], constants["sharpness"]
+    lost = (1 - sharpness) * burst**2 / 2
+    return dict(params) | {
+        "mu": params["mu"] + lost,
+        "burst_sd": burst * sharpness**0.5,
+        "history_bias": params["history_bias"] + history_excess(params, constants["block"]) - lost,
+    }
 
 
 def calendar_columns(

@@ -88,12 +88,12 @@ def rows_of(params: Params, series: Mapping[str, A], first: A, pushed: A) -> tup
 
 def log_densities(params: DeviceParams, lanes: Lanes) -> Array:
     """Return each block's log density given those before it."""
-    rows, law, *_ = _inputs(params, lanes)
+    rows, law, *_ = _inputs(equations.as_measured(params, lanes.constants), lanes)
     return filtering.log_densities(rows, law) + lanes.series["constant"]
 
 
 def filtered(params: DeviceParams, lanes: Lanes) -> Filtered:
-    """Run the filter. Each lane may have parameters of its own."""
+    """Run the filter at parameters `as_measured`. Each lane may have parameters of its own."""
     rows, law, known, (slow, fast) = _inputs(params, lanes)
     before, after = map(Mixture.of, filtering.beliefs(rows, law))
     pushes = jnp.stack([jnp.zeros_like(slow), slow, fast], axis=1)[:, :, None]

@@ -46,7 +46,7 @@ class TickSV(TickSVBase):
         d slow = -kappa slow dt + factor_sd sqrt(2 kappa) dW + shifts + pushes
         d fast = -fast_kappa fast dt + fast_sd sqrt(2 fast_kappa) dB + pushes
 
-    `history` is the recent days' mean log variance. `calendar` is a spline, with the sharp times
+    `history` is the recent days' mean level, as measured. `calendar` is a spline, with the sharp times
     of day and days of the week that the sample shows, and the announcements. Shifts are
     N(shift_mean, shift_sd^2) and come at `shift_rate` a second. Pushes are `leverage` and
     `fast_leverage` times a block's return in deviations, and the effects of its jumps. `burst`
@@ -111,7 +111,8 @@ class TickSV(TickSVBase):
         # The history is a rough measure. Centring it makes `mu` the mean of the days' levels.
         if "history_bias" not in params:
             return params
-        centre = constants["mean_history"] - params["mu"]
+        excess = equations.history_excess(params, constants["block"])
+        centre = constants["mean_history"] - excess - params["mu"]
         return params | {"history_bias": params["history_bias"] + centre}
 
     def _completed(self, params: Params) -> Params:
@@ -157,7 +158,7 @@ class TickSV(TickSVBase):
 
         asset = self._asset(data, causal=False)
         grid, blocks, seen = asset.table.grid, asset.table.blocks, asset.table.blocks.shape > 0
-        order = passes.Order(asset.rolling(grid), [params])
+        order = passes.Order(asset.rolling(grid), [self._as_measured(params)])
         sums = passes.sums([order], Placement.current())[0].intervals
         value, floor = (x[seen] / blocks.local[seen] for x in (blocks.value, blocks.floor))
         mean = (sums.mean[0] / (blocks.local * (grid.end - grid.start)))[seen]
@@ -218,6 +219,8 @@ class TickSV(TickSVBase):
     def _replicate(self, params: HostParams, data: Ticks, seed: int) -> Ticks:
         table, rng = self._table(data), np.random.default_rng(seed)
         noise = max(float(np.median(table.blocks.noise)), 0.0)
-        history = np.nan_to_num(table.history, nan=table.first_level)
+        measured = equations.completed(self._as_measured(params))
+        bias = measured["history_bias"] + measured["mu"] - params["mu"]
+        history = np.nan_to_num(table.history, nan=table.first_level) - bias
         columns = self._calendar(data.sessions, table.grid)
         return simulation.simulate(params, data, self._habits.block, columns, noise, rng, history)

@@ -257,7 +257,8 @@ class TickSVFit(TickSVResult, Fit[TickSVBase, Ticks]):
     """A `Fit` of TickSV."""
 
     def _task(self) -> Task[Ticks]:
-        constants = {"mean_history": self.model._table(self.data).mean_history}
+        history = self.model._table(self.data).mean_history
+        constants = self.model._habits.constants | {"mean_history": history}
         nothing = Observations(np.zeros(0, int), {}, constants)
         return Task(self.model, self.data, nothing, self.model._listing())
 

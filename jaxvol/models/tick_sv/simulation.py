@@ -9,7 +9,7 @@ from jaxvol.data.ticks import Ticks
 from jaxvol.inference.parameters import HostParams
 from jaxvol.models.tick_sv import equations
 from jaxvol.models.tick_sv.states.filtering import Dynamics
-from jaxvol.models.tick_sv.tables.history import History, level_history
+from jaxvol.models.tick_sv.tables.history import RECENT_MEMORY, History, level_history
 
 
 def random_ticks(sessions: Sessions, count: int, rng: np.random.Generator) -> Ticks:
@@ -33,29 +33,30 @@ def simulate(
 
     Args:
         columns: What `equations.calendar` reads, for every block.
-        history: Each span's. By default it is that of the simulated spans before it.
+        history: Each span's, without its bias. By default that of the simulated spans before it.
     """
-    params = equations.completed(given)
+    params = equations.completed(given) | {"history_bias": 0.0}
     sessions, law = like.sessions, equations.dynamics(params, block, np)
     calendar = np.asarray(equations.calendar(params, columns, np))
     span_of_block = sessions.grid(f"{block}s").span
-    prices, variances, levels, recent = [], [], np.empty(0), 0.0
+    prices, variances, levels, closing = [], [], np.empty(0), np.nan
+    excess = equations.history_excess(params, block)
     for span, seconds in enumerate(np.split(like.seconds, like.offsets[1:-1])):
         known = calendar[span_of_block == span]
-        own = level_history(levels, np.ones(span), History())[-1] + params["history_bias"]
+        own = level_history(levels, np.ones(span), History())[-1]
         past = own if history is None else history[span]
         mean, spread = equations.day_level(params, np.nan_to_num(past), np.isfinite(past), np)
         # One Brownian path gives both the ticks and the blocks' returns, which push the variance.
         times = np.union1d(seconds, block * np.arange(len(known) + 1))
         steps = np.sqrt(np.diff(times)) * rng.standard_normal(len(times) - 1)
         step_block = (times[:-1] // block).astype(int)
-        factors = _factors(
-            params, law, np.bincount(step_block, steps) / np.sqrt(block), recent, rng
-        )
+        scores, recent = np.bincount(step_block, steps) / np.sqrt(block), closing - past - excess
+        factors = _factors(params, law, scores, np.nan_to_num(recent), rng)
         hidden = mean + spread * rng.standard_normal() + factors
         variance = np.exp(known + hidden + law.burst_sd * rng.standard_normal(len(known)))
         levels = np.r_[levels, hidden.mean() - law.fresh_factor[0]]
-        recent = float(factors[-1] - law.fresh_factor[0])
+        fading = np.exp(np.arange(-len(known), 0) / RECENT_MEMORY)
+        closing = np.log(np.average(variance / np.exp(known), weights=fading))
         path = np.r_[0.0, np.cumsum(np.sqrt(variance[step_block]) * steps)]
         noise = np.sqrt(noise_variance) * rng.standard_normal(len(seconds))
         prices.append(

@@ -45,8 +45,11 @@ _RIDGE = 1e-6
 _WINDOW_SECONDS = 300
 # A bias that changes within minutes costs as much as an error that this many blocks share.
 _SHARED_BY = 8
-# The gauges are used if they cut the returns' variance by this factor, and each needs this weight.
-_WORTHWHILE, _LEAST_WEIGHT = 1.15, 0.03
+# The gauges are used if they cut the returns' variance by this factor. A loading that is too high
+# by chance flattens a gauge, which looks like a gain of up to 1.3.
+_WORTHWHILE = 1.5
+# A gauge of less weight than this is not worth reading.
+_LEAST_WEIGHT = 0.03
 # Changes are measured against the mean of the windows within about this many.
 _LEVEL_MEMORY = 2.0
 # Of the change between windows, at most this share is put down to the variance itself.

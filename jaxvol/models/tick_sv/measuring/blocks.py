@@ -213,10 +213,10 @@ def observe(
     for _ in range(PASSES):
         stats = statistics(working)
         noise, borrowed, local = _local_estimates(stats, count, working, step, means)
-        working = step * xp.clip(noise / local / step, *_RATIO_LIMITS)
+        working = working_ratio(noise, local, step, xp)
 
     leak = divide(stats.info_vn, stats.info_vv)
-    floor = xp.maximum(noise * leak, 0.0) + _STALE_FLOOR * local
+    floor = _floor(noise * leak, local, xp) + _STALE_FLOOR * local
     net = divide(stats.signal, stats.info_vv) - noise * leak  # (4)
     value = xp.maximum(net + floor, LOWEST_IN_FLOORS * floor)
     shape = xp.where(local > NOTHING, stats.info_vv * (1 + floor / local) ** 2, 0.0)  # (5)
@@ -230,6 +230,19 @@ def observe(
     lasting = borrowed * cost / (means.sums(stats.info_vv, LONG) + cost + 1)  # (9)
     density = -(count * xp.log(2 * np.pi * local) + stats.log_variance + stats.squares / local) / 2
     return Blocks(value, shape, floor, local, density, noise, inflation, lasting)
+
+
+def working_ratio(
+    noise: np.ndarray, local: np.ndarray, step: int | np.ndarray, xp: ArrayLibrary = np
+) -> np.ndarray:
+    """Return the ratio of noise to variance at which to run the noise filter."""
+    return step * xp.clip(noise / local / step, *_RATIO_LIMITS)
+
+
+def _floor(leaked: np.ndarray, local: np.ndarray, xp: ArrayLibrary) -> np.ndarray:
+    """Return (5a), which gives the Gamma law the skewness of the statistic."""
+    share = xp.clip(leaked / local, 0.0, 1.0)
+    return xp.maximum(leaked, 0.0) * (1 - share / 2) / (1 + share**2 / 2)
 
 
 def _local_estimates(

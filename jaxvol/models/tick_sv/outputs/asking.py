@@ -87,7 +87,7 @@ class Asking(Result[TickSVBase, Ticks]):
     def _draws_for(
         self, seed: int, *, is_as_known: bool
     ) -> tuple[HostParams | None, list[HostParams]]:
-        """Return `_few_draws`. What was known at a time must not depend on the ticks after it."""
+        """Return `_few_draws` as measured. What was known at a time must ignore later ticks."""
         if self.status == "failed":
             raise DataError(f"A failed fit gives no volatility. {self.message}")
         blocks = (self.model._habits.learnt_from if is_as_known else 0) or self.nobs
@@ -95,7 +95,9 @@ class Asking(Result[TickSVBase, Ticks]):
         # A live feed repeats them until it has the most.
         while is_as_known and MOST_DRAWS % count:
             count += 1
-        return self._few_draws(count, seed)
+        centre, draws = self._few_draws(count, seed)
+        measured = self.model._as_measured
+        return None if centre is None else measured(centre), list(map(measured, draws))
 
     def _case(self, question: Question) -> Case:
         draws = self._draws_for(question.seed, is_as_known=question.view == "as known")
@@ -145,7 +147,7 @@ class Asking(Result[TickSVBase, Ticks]):
 
             @lru_cache(maxsize=1)
             def chain_at(items: tuple[tuple[str, float], ...]) -> Chain[np.ndarray]:
-                chain = passes.chain_at(request, dict(items), placement)
+                chain = passes.chain_at(request, self.model._as_measured(dict(items)), placement)
                 if by_day:
                     chain.last[chain.last] = ends
                 return chain

@@ -25,8 +25,9 @@ from jaxvol.kernels.kalman import Evidence, Gaussian, Vector
 SIZE = 3
 # The numbers in a flat belief.
 ENTRIES = 1 + SIZE * (SIZE + 3) // 2
-# The share of "shifted lately" that turns calm each step. It tunes the filter, not the model.
-_LEAK = 0.05
+# The share of "shifted lately" that turns calm each step. It tunes the filter, not the model:
+# on data from the model the likelihood peaks near this value, whatever the blocks' precision.
+_LEAK = 0.3
 _NODES, _MASSES = np.polynomial.hermite_e.hermegauss(3)
 _LOG_WEIGHTS = np.log(_MASSES / _MASSES.sum()) + _NODES**2 / 2
 _OUTER = float(_NODES[-1])

@@ -15,7 +15,7 @@ _LATEST = np.array([0.6, 0.08])
 # A fit's own history goes on into ticks that begin within this time of its end.
 _FRESH = 10 * DAY
 # A span's last blocks are averaged with this memory, and differ from the history by at most this.
-_RECENT_MEMORY, _MOST_RECENT = 20.0, 3.0
+RECENT_MEMORY, _MOST_RECENT = 20.0, 3.0
 
 
 class Ending(NamedTuple):
@@ -29,7 +29,7 @@ class Ending(NamedTuple):
     def of(cls, blocks: Blocks, season: np.ndarray) -> "Ending":
         is_seen, precision = blocks.shape > 0, blocks.precision
         total = np.where(is_seen, np.log(blocks.local) - season, 0.0).sum(axis=1)
-        last = CAUSAL.ratio(precision * blocks.net * np.exp(-season), precision, _RECENT_MEMORY)
+        last = CAUSAL.ratio(precision * blocks.net * np.exp(-season), precision, RECENT_MEMORY)
         return cls(total, is_seen.sum(axis=1), last[:, -1])
 
     def above(self, history: np.ndarray, usual: float | np.ndarray) -> np.ndarray:

@@ -28,6 +28,7 @@ class Profile:
         last_close, last_history: Where the sample ended, and its history by then.
         steadiness: The share of `Blocks.inflation` that the likelihood allows for.
         learnt_from: The number of blocks that held an observation.
+        sharpness: The share of the bursts' variance that the observations show as bursts.
     """
 
     source: tuple[str, str | None, float] | None = None
@@ -45,10 +46,16 @@ class Profile:
     last_history: float = 0.0
     steadiness: float = 0.0
     learnt_from: int = 0
+    sharpness: float = 1.0
 
     @property
     def is_blank(self) -> bool:
         return self.source is None
+
+    @property
+    def constants(self) -> dict[str, float]:
+        """What `equations.as_measured` reads."""
+        return {"block": float(self.block), "sharpness": self.sharpness}
 
     def suits(self, ticks: Ticks) -> bool:
         return self.is_blank or self.source == source_of(ticks)

@@ -32,6 +32,9 @@ _NEAR_DAYS = 7.0
 _DAYS_A_YEAR = 365
 # Bursts of this share of the noise's error shorten the filter's memory enough to ignore it.
 _OUTWEIGHED = 0.5
+# Bursts that are blurred by more than this spill hardly show. What looks like them is then mostly
+# error, which must not be scaled up any further.
+_MOST_SPILL = 0.2
 
 
 @remembered
@@ -57,6 +60,7 @@ def profile_of(ticks: Ticks, step: int, terms: int, announced: tuple[str, ...]) 
         jump_pattern=_jump_pattern(sample, levels, curve, slots),
         steadiness=_steadiness(blocks),
         learnt_from=int(np.count_nonzero(blocks.shape)),
+        sharpness=_sharpness(sample, blocks, share),
     )
     table = tabulate(sample, joined, sessions, slots, profile, HINDSIGHT)
     return replace(
@@ -66,6 +70,13 @@ def profile_of(ticks: Ticks, step: int, terms: int, announced: tuple[str, ...]) 
         last_close=int(sessions.close[-1]) if np.isfinite(table.history[-1]) else None,
         last_history=float(np.nan_to_num(table.history[-1])),
     )
+
+
+def _sharpness(sample: Sample, joined: Blocks, anchor_share: float) -> float:
+    """Return (11): the variance of a measured burst, less what it shares with the next block's."""
+    weight = divide(anchor_share * sample.blocks.precision.sum(), joined.precision.sum())
+    spill = min(float(weight) * sample.spill, _MOST_SPILL)
+    return (1 - spill) ** 2 + spill**2 / 2 - spill * (1 - spill)
 
 
 def _steadiness(blocks: Blocks) -> float:

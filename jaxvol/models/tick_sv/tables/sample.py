@@ -16,6 +16,7 @@ from jaxvol.models.tick_sv.measuring.blocks import Blocks, average, summarise
 from jaxvol.models.tick_sv.measuring.freezes import without_freezes
 from jaxvol.models.tick_sv.measuring.jumps import Jumps, split_jumps, suspect_squares
 from jaxvol.models.tick_sv.measuring.signature import Signature, useful_steps
+from jaxvol.models.tick_sv.measuring.spill import spill
 from jaxvol.models.tick_sv.measuring.walks import Clock, bar_length, block_length, with_opens
 
 # The step is chosen from about this many blocks: 30 sessions of a stock.
@@ -30,6 +31,8 @@ class Sample(NamedTuple):
         returns, jumped: The change of the log price, and the part of it that was cut out.
         covered: The seconds that the block's returns cover, gaps included.
         suspect, squares: The sum of squared moves that may be small jumps, and that of all moves.
+        spill: The share of a block's variance that the returns find in the blocks beside it. It is
+            0 without hindsight.
     """
 
     clock: Clock
@@ -41,6 +44,7 @@ class Sample(NamedTuple):
     covered: np.ndarray
     suspect: np.ndarray
     squares: np.ndarray
+    spill: float
 
 
 @remembered
@@ -61,15 +65,17 @@ def measure(
     if gauges is None:
         gauges = tuple(readings.names_on_offer(ticks, useful_steps(split.walks)[0], step))
     means, total = Averager(causal=causal), partial(clock.total, split.moves.when)
+    blocks = summarise(averages, step, means)
     return Sample(
         clock,
-        summarise(averages, step, means),
+        blocks,
         {name: readings.read(name, ticks, split, causal=causal) for name in gauges},
         split.jumps,
         total(split.moves.size),
         clock.total(split.moves.when[split.is_cut], split.moves.size[split.is_cut]),
         averages.total(averages.returns.signal + 2 * averages.returns.signal_link),
         *suspect_squares(split.moves.size, split.scores, split.is_cut, total, means),
+        0.0 if causal else spill(split.walks[0], step, blocks),
     )
 
 
