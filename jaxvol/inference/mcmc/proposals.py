@@ -85,10 +85,9 @@ class _Lesson(NamedTuple):
 def learn(target: Target, generators: Sequence[np.random.Generator]) -> list[Mixture]:
     """Learn each asset's mixture from its own proposals, beginning with the Laplace ones."""
     size = len(target.frames[0].order)
-    count = max(_POINTS_A_PARAMETER * size, _FEWEST_POINTS)
-    rows, numbers = np.zeros((_ROUNDS * count, size)), np.zeros(_ROUNDS * count)
-    nothing = Evaluated(rows, numbers, rows)
-    assets = [[_Lesson(t, nothing, numbers) for t in frame.laplace] for frame in target.frames]
+    nothing = _padding(size)
+    count = len(nothing.values) // _ROUNDS
+    assets = [[_Lesson(t, nothing, nothing.values) for t in f.laplace] for f in target.frames]
     for _ in range(_ROUNDS):
         mixtures = list(map(_mixture, assets))
         waiting = [[k for k, each in enumerate(own) if not each.is_done] for own in assets]
@@ -104,6 +103,17 @@ def learn(target: Target, generators: Sequence[np.random.Generator]) -> list[Mix
                     assets[i][k] = _taught(assets[i][k], seen, ratios + np.log(mixture.shares[k]))
         assets = list(map(_with_mass, assets))
     return list(map(_mixture, assets))
+
+
+def compile_ahead(size: int) -> None:
+    """Compile what `learn` runs on the transports of so many parameters."""
+    Transport.normal(np.zeros(size), np.ones(size), np.eye(size)).compile(_padding(size))
+
+
+def _padding(size: int) -> Evaluated:
+    """Return zeros in the place of all the rounds' points."""
+    rows = np.zeros((_ROUNDS * max(_POINTS_A_PARAMETER * size, _FEWEST_POINTS), size))
+    return Evaluated(rows, rows[:, 0], rows)
 
 
 def normalised(ratios: np.ndarray) -> np.ndarray:

@@ -11,11 +11,12 @@ from jaxvol._util.progress import progress_bar, shows_progress
 from jaxvol.errors import DataError
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.groups import Group
-from jaxvol.inference.mcmc import hmc, importance
+from jaxvol.inference.mcmc import hmc, importance, proposals
 from jaxvol.inference.mcmc.nuts import SEGMENT, Chain, advance, fresh_averaging, run_numpyro
 from jaxvol.inference.mcmc.settings import Plan, Settings
-from jaxvol.inference.mcmc.target import Target, laplace_root
+from jaxvol.inference.mcmc.target import Target, compile_values, laplace_root
 from jaxvol.inference.mle.modes import Mode, search_jobs, widest_group
+from jaxvol.inference.mle.searches import HostSearch, Search
 from jaxvol.inference.packing import Layout, PackedShape
 from jaxvol.inference.parameters import distribution, unconstrain
 from jaxvol.inference.results.posterior import Posterior
@@ -43,6 +44,17 @@ def draw(
     run = _by_nuts if plan.method == "nuts" else _by_transport
     found = dict(run(tasks, modes, plan, placement, memory))
     return [replace(found[i], method=plan.method)._judged() for i in range(len(tasks))]
+
+
+def compile_ahead(settings: Settings, task: Task, search: Search) -> None:
+    """Compile what `draw` will run, while the search for the mode is being compiled."""
+    method = settings.plan(task.model, search.group.placement).method
+    if method == "nuts":
+        task.compile_outputs()
+        return
+    proposals.compile_ahead(int(task.free.sum()))
+    if method == "importance" and isinstance(search, HostSearch):
+        compile_values(search)
 
 
 def _by_transport(

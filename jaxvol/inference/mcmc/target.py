@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxvol.inference.groups import Group
 from jaxvol.inference.mcmc.transport import Evaluated, Transport
 from jaxvol.inference.mle.modes import Mode
-from jaxvol.inference.mle.searches import one_chunk
+from jaxvol.inference.mle.searches import HostSearch, one_chunk
 from jaxvol.inference.objective import Problem, Spec, log_density, slopes
 from jaxvol.inference.packing import Layout, PackedShape
 from jaxvol.inference.task import Task
@@ -199,6 +199,12 @@ class Target:
         found = group.placement.each(run, range(len(self._parts)), group.placement.workers)
         joined = np.hstack(found).swapaxes(0, 1)
         return joined.reshape(assets, -1, *joined.shape[2:])[:, :count]
+
+
+def compile_values(search: HostSearch) -> None:
+    """Compile what `Target.values` runs on the chunks of this search."""
+    block = np.zeros((_BLOCK, len(search.spec.names)), search.group.placement.dtype)
+    search.group.compile(search.spec, {_values: (search.chunks[0], block)})
 
 
 def _values(spec: Spec, problem: Problem, positions: Array) -> Array:

@@ -74,6 +74,12 @@ class Transport(NamedTuple):
         z, log_jacobian = _blockwise(_inverted, self, points)
         return z, log_jacobian
 
+    def compile(self, seen: Evaluated) -> None:
+        """Get ready to map points, and to be `refitted` to as many as were `seen`."""
+        self.invert(self.push(seen.points[:1])[0])
+        with Placement.choose(dtype="float64").active():
+            _loss_and_slope.compile(self.coefficients, self, seen, seen.values, self.root)
+
     def refitted(self, seen: Evaluated, weights: np.ndarray) -> "Transport":
         """Return the map whose density best matches the values and gradients that were seen.
 

@@ -34,6 +34,15 @@ class Mode(NamedTuple):
     reached: bool
 
 
+# Compiles what will be wanted after a search, on a core that compiling the search leaves idle.
+Ahead = Callable[[Task, Search], None]
+
+
+def outputs_ahead(task: Task, search: Search) -> None:
+    """Compile what a result's bands run."""
+    task.compile_outputs()
+
+
 def widest_group(task: Task, shape: PackedShape, placement: Placement, memory: int) -> int:
     """Return how many assets of one shape fit in one device's share of the memory budget."""
     working = min(shape.cells * task.cell_bytes, CHUNK_BYTES) + task.held_bytes
@@ -47,13 +56,14 @@ def find_modes(
     placement: Placement,
     memory: int,
     on_done: Callable[[int], object] = lambda count: None,
+    ahead: Ahead = outputs_ahead,
 ) -> list[Mode]:
     """Maximise each task's objective, in vmapped groups of equal padded shape."""
     jobs = list(search_jobs(tasks, placement, memory))
 
     def run(job: tuple[list[int], PackedShape, Group], workers: int = 1) -> dict[int, Mode]:
         members, shape, group = job
-        modes = _search([tasks[i] for i in members], shape, group, workers)
+        modes = _search([tasks[i] for i in members], shape, group, workers, ahead)
         on_done(len(members))
         return dict(zip(members, modes, strict=True))
 
@@ -84,10 +94,12 @@ def search_jobs(
             yield members[at : at + group.width], shape, group
 
 
-def _search(tasks: list[Task], shape: PackedShape, group: Group, workers: int) -> list[Mode]:
+def _search(
+    tasks: list[Task], shape: PackedShape, group: Group, workers: int, ahead: Ahead
+) -> list[Mode]:
     spec, dtype = tasks[0].spec, group.placement.dtype
     problems = [task.problem(Layout(task.observations.lengths, shape), dtype) for task in tasks]
-    search = search_for(spec, group, problems, workers, tasks[0].compile_outputs)
+    search = search_for(spec, group, problems, workers, partial(ahead, tasks[0]))
     free = np.array([task.free for task in tasks])
     positions, tolerance = np.array([task.start for task in tasks], dtype), _TOLERANCE[dtype.name]
     is_long = shape.chunks >= _PILOT_CHUNKS

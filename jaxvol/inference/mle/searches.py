@@ -5,6 +5,7 @@ Arrays on the host have a row for each asset.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import jax
@@ -159,7 +160,7 @@ def search_for(
     group: Group,
     problems: Sequence[Problem],
     workers: int,
-    meanwhile: Callable[[], None],
+    meanwhile: Callable[[Search], None],
 ) -> Search:
     """Return the quicker way for these problems, compiled. `meanwhile` is `Group.compile`'s."""
     search: Search
@@ -172,7 +173,7 @@ def search_for(
     else:
         search = CompiledSearch(spec, group, counts, group.put(problems))
     if (key := (type(search), spec, group, shape)) not in _COMPILED:
-        search.compile(meanwhile)
+        search.compile(partial(meanwhile, search))
         _COMPILED.add(key)
     return search
 

@@ -92,7 +92,9 @@ def history_excess(params: Mapping[str, Value], block: Value | float) -> Value:
     shifts, size = params["shift_rate"] / params["kappa"], params["shift_mean"]
     slow = params["factor_sd"] ** 2 + shifts * (size**2 + params["shift_sd"] ** 2) / 2
     fast = params["fast_sd"] ** 2 * averaged_out(params["fast_kappa"])
-    return shifts * size + (params["burst_sd"] ** 2 + fast + slow * averaged_out(params["kappa"])) / 2
+    return (
+        shifts * size + (params["burst_sd"] ** 2 + fast + slow * averaged_out(params["kappa"])) / 2
+    )
 
 
 def as_measured(params: Mapping[str, Value], constants: Mapping[str, Value]) -> dict[str, Value]:
