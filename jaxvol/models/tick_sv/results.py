@@ -245,6 +245,8 @@ class TickSVResult(Asking):
         from jaxvol.models.tick_sv.live.feed import Live
         from jaxvol.models.tick_sv.live.setup import Member
 
+        check_probability("level", level)
+        check_choice("bar_stamp", bar_stamp, ("start", "end"))
         members = [
             Member(each.model, each.data, *each._draws_for(0, is_as_known=True), each._record())
             for each in results

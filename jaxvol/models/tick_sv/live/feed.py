@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util import saving
-from jaxvol._util.arguments import check_choice, check_probability
 from jaxvol._util.files import PathLike
 from jaxvol.data.sessions import NAT, Step
 from jaxvol.errors import DataError, DataWarning, warn
@@ -61,8 +60,6 @@ class Live:
         level: float,
         bar_stamp: str,
     ) -> "Live":
-        check_probability("level", level)
-        check_choice("bar_stamp", bar_stamp, ("start", "end"))
         groups: dict[Hashable, list[int]] = {}
         for position, member in enumerate(members):
             groups.setdefault(member.group, []).append(position)
@@ -105,17 +102,21 @@ class Live:
             ticks: A frame with `time` and `price`, and the other columns that the fit had. For a
                 batch it also has `symbol`, or comes in a mapping by asset. With `price`: one time,
                 or an array of them.
+            price: The price at each of those times.
+            size: Each tick's size, in place of a frame's own.
+            symbol: Each tick's asset, or one for all, in place of a frame's own.
         """
+        named = {"size": size, "symbol": symbol}
+        beside = {role: column for role, column in named.items() if column is not None}
         tables: list[Columns]
         if price is not None:
-            given = {"time": ticks, "price": price, "size": size, "symbol": symbol}
-            tables = [{role: column for role, column in given.items() if column is not None}]
+            tables = [{"time": ticks, "price": price, **beside}]
         elif isinstance(ticks, Mapping) and self._names is not None:
+            if beside:
+                raise DataError(f"Ticks by asset are complete: leave out {' and '.join(beside)}.")
             tables = [{**reading.columns_of(own), "symbol": name} for name, own in ticks.items()]
         else:
-            tables = [
-                {**reading.columns_of(ticks), **({} if symbol is None else {"symbol": symbol})}
-            ]
+            tables = [{**reading.columns_of(ticks), **beside}]
         # Everything is read before anything changes, so that an error leaves the feed as it was.
         parts = list(map(self._read, tables))
         for position, desk in enumerate(self._desks):
@@ -209,10 +210,8 @@ class Live:
                     unknown = len(time) - len(rows)
             else:
                 asset = self._assets_of(columns, len(time))
-                rows, unknown = (
-                    LiveRows(time, self._places[1, asset], values),
-                    int(np.sum(asset < 0)),
-                )
+                rows = LiveRows(time, self._places[1, asset], values)
+                unknown = int(np.sum(asset < 0))
                 if not (is_own := (asset >= 0) & (self._places[0, asset] == position)).all():
                     rows = rows[is_own]
             if self._stamps_start:

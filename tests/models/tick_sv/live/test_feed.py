@@ -118,6 +118,12 @@ def test_pieces_and_a_restart_change_nothing(case, start, size, tmp_path):
     pd.testing.assert_frame_equal(pd.concat(minutes), expected, check_exact=True)
 
 
+def test_sizes_may_come_beside_a_frame(case, start):
+    rows = case[1][:500]
+    found = start().update(rows[["time", "price"]], size=rows["size"])
+    pd.testing.assert_frame_equal(found, start().update(rows), check_exact=True)
+
+
 def test_bad_ticks_are_counted_and_do_no_harm(case, start):
     rows = case[1][:2000]
     soon = rows["time"] + pd.Timedelta(1, "ns")
@@ -244,6 +250,8 @@ def test_a_batch_gives_each_asset_its_own_minutes(case):
     found = to_the_close(live, [rows[at : at + 500] for at in range(0, len(rows), 500)])
     for name, (_, _, expected) in cases.items():
         pd.testing.assert_frame_equal(found.xs(name), expected, rtol=1e-6)
+    with pytest.raises(jv.DataError, match="leave out symbol"):
+        live.update({"A": rows}, symbol="A")
     assert live.counts["unknown"] == 5 and list(live.current().index) == ["A", 7]
     assert live.forecast("5min").index.names == live.jumps().index.names == ["asset", "time"]
 
