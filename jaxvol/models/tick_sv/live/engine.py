@@ -128,13 +128,16 @@ class LiveEngine:
         setup, span, spikes = self.setup, self.span, np.zeros(0, int)
         if not len(rows):
             return rows, 0
-        if not is_clean and setup.has_ties.any():
-            length, median = span.close - span.open, setup.kind == "trades"
-            rows = cleaning.without_ties(rows, span.open, length, median=median)
-        block, are_bars = blocks.cells(rows.time) // CELLS, setup.kind == "bars"
-        found = cleaning.find_spikes(rows, block, self.tail, setup.spike_limits, are_bars=are_bars)
         if not is_clean:
-            rows = cleaning.without(rows, spikes := found)
+            if setup.has_ties.any():
+                length, median = span.close - span.open, setup.kind == "trades"
+                rows = cleaning.without_ties(rows, span.open, length, median=median)
+            block, limits = blocks.cells(rows.time) // CELLS, setup.spike_limits
+            spikes = cleaning.find_spikes(
+                rows, block, self.tail, limits, are_bars=setup.kind == "bars"
+            )
+        cleaning.note_raw(rows, self.tail)
+        rows = cleaning.without(rows, spikes)
         if len(rows):
             rows = cleaning.without_freezes(rows, self.tail)
         if len(rows):

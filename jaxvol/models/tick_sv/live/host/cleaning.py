@@ -104,19 +104,13 @@ def find_spikes(
 ) -> np.ndarray:
     """Return the rows that lie far from the ticks before them and from their block's later ones."""
     lanes, logs = Lanes.of(rows), np.log(rows.values[PRICE])
-
-    def earlier(at: np.ndarray, back: np.ndarray) -> np.ndarray:
-        own = at[:, None] - back - lanes.first[np.searchsorted(lanes.first, at, "right") - 1, None]
-        kept = tail.raw[rows.lane[at, None], np.clip(_SIDE + own, 0, _SIDE - 1)]
-        return np.where(own >= 0, logs.take(at[:, None] - back, mode="clip"), kept)
-
     limit, sides = limits[rows.lane], np.arange(1, _SIDE + 1)
     steps = np.abs(logs - lanes.before(logs, tail.raw[:, -1]))
     steps_before = lanes.before(steps, np.abs(tail.raw[:, -1] - tail.raw[:, -2]))
     if len(at := np.flatnonzero(np.maximum(steps, steps_before) > limit / 2)):
         key = rows.lane * (block.max() + 1) + block
         last = np.searchsorted(key, key[at], "right") - 1
-        before = logs[at] - np.median(earlier(at, sides), axis=1)
+        before = logs[at] - np.median(_logs_up_to(rows, lanes, tail, at, 1), axis=1)
         after = logs[at] - np.median(logs[np.minimum(at[:, None] + sides, last[:, None])], axis=1)
         is_first = (tail.time[rows.lane[at]] == 0) & np.isin(at, lanes.first)
         least = np.where(is_first, np.maximum(limit[at], LONELY), limit[at])
@@ -127,8 +121,23 @@ def find_spikes(
         for k in np.flatnonzero(is_spike):
             is_spike[k] = abs(after[k]) > _SPIKE_IN_SPREADS * _spread(logs[first[k] : last[k] + 1])
         at = at[is_spike | is_leap]
-    tail.raw[lanes.lane] = earlier(lanes.last, sides[::-1] - 1)
     return at
+
+
+def note_raw(rows: LiveRows, tail: LiveTail) -> None:
+    """Keep each lane's last prices, spikes too, for `find_spikes` to judge the next rows by."""
+    lanes = Lanes.of(rows)
+    tail.raw[lanes.lane] = _logs_up_to(rows, lanes, tail, lanes.last, 0)
+
+
+def _logs_up_to(
+    rows: LiveRows, lanes: Lanes, tail: LiveTail, at: np.ndarray, back: int
+) -> np.ndarray:
+    """Return the `_SIDE` log prices of its lane that end `back` ticks before each of some rows."""
+    wanted = at[:, None] - back - np.arange(_SIDE)[::-1]
+    own = wanted - lanes.first[np.searchsorted(lanes.first, at, "right") - 1, None]
+    kept = tail.raw[rows.lane[at, None], np.clip(_SIDE + own, 0, _SIDE - 1)]
+    return np.where(own >= 0, np.log(rows.values[PRICE].take(wanted, mode="clip")), kept)
 
 
 def _spread(logs: np.ndarray) -> float:
