@@ -20,7 +20,7 @@ _MEMORIES = {1: 0.25, 5: 0.35, 22: 0.3}
 
 
 class Outlook:
-    """Forecasts of s_i s_j a second, from variances and the days' edges in open time."""
+    """Forecasts of s_i s_j per second, from variances and the days' edges in open time."""
 
     def __init__(self, variances: Variances, edges: np.ndarray) -> None:
         seconds = np.diff(variances.edges)[:, None]

@@ -64,12 +64,8 @@ class Interval:
     def __init__(
         self, covariance: np.ndarray, assembly: Assembly, paths: Sequence[Path], share: _Share
     ) -> None:
-        self.covariance, self._assembly, self._paths, self._share = (
-            covariance,
-            assembly,
-            paths,
-            share,
-        )
+        self.covariance = covariance
+        self._assembly, self._paths, self._share = assembly, paths, share
 
     @cached_property
     def correlation(self) -> np.ndarray:
@@ -153,7 +149,7 @@ def intervals(
     for first, last in pairwise(np.searchsorted(cuts, edges)):
         own, day = np.unique(cell[first:last]), days[cell[first]]
         is_whole = cell_edges[own[-1] + 1] <= cuts[last]
-        known = None if smoothed else places[own[-1]] + is_whole
+        known = None if smoothed else places[own[-1]] + (1 if is_whole else 0)
         if seen != (day, known):
             seen, matrices = (day, known), {}
             paths = [t.smoothed(day) if known is None else t.as_known(day, known) for t in tracks]

@@ -29,7 +29,7 @@ _COPY_DECIMALS = 9
 class TickCov:
     """Covariances of many assets from asynchronous, noisy ticks or bars.
 
-    The log prices are martingales plus jumps plus noise. Their covariance a second is
+    The log prices are martingales plus jumps plus noise. Their covariance per second is
 
         S(t) W exp(E(t)) W' S(t),
 

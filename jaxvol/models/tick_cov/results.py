@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
@@ -18,9 +17,11 @@ from jaxvol.inference.results.batch import Batch
 from jaxvol.models.tick_cov.forecasting import Outlook
 from jaxvol.models.tick_cov.intervals import Assembly, Interval, intervals
 from jaxvol.models.tick_cov.measuring.design import CovDesign
-from jaxvol.models.tick_cov.measuring.variances import USUAL_SECONDS, Variances, edges_of
+from jaxvol.models.tick_cov.measuring.variances import Variances, edges_of
 from jaxvol.models.tick_cov.states.group import CovGroup
 from jaxvol.models.tick_cov.states.motion import CovEvidence, Track
+from jaxvol.models.tick_sv.outputs.asking import USUAL_SECONDS
+from jaxvol.models.tick_sv.outputs.bands import normal_reach
 from jaxvol.realized.covariance.matrices import position_of, weight_vector
 from jaxvol.realized.covariance.panel import Name, Panel, asset_index, listed, matrix_frame
 from jaxvol.realized.sampling import Prices
@@ -65,7 +66,7 @@ class TickCovFit:
 
     @property
     def status(self) -> str:
-        """ "converged", or how the first search ended that did not."""
+        """Either "converged", or how the first search ended that did not."""
         if not all(group.converged for group in self.groups):
             return "max_iterations"
         return next((fit.status for fit in self.assets.values() if not fit.converged), "converged")
@@ -285,9 +286,8 @@ class TickCovFit:
         own = Variances.of(self.assets, self._panel, every, smoothed=smoothed)
         starts = np.searchsorted(own.edges, self._edges(every)[:-1])
         sums = own.rate * np.diff(own.edges)[:, None]
-        return found, np.sqrt(np.add.reduceat((sums * own.error) ** 2, starts)) / np.add.reduceat(
-            sums, starts
-        )
+        squares = np.add.reduceat((sums * own.error) ** 2, starts)
+        return found, np.sqrt(squares) / np.add.reduceat(sums, starts)
 
     def _outlook(self, smoothed: bool) -> Outlook:
         own = self.design.tied(Variances.of(self.assets, self._panel, smoothed=smoothed))
@@ -296,4 +296,4 @@ class TickCovFit:
 
 def _reach(level: float) -> float:
     check_probability("level", level)
-    return NormalDist().inv_cdf((1 + level) / 2)
+    return normal_reach(level)

@@ -43,7 +43,7 @@ class CovDesign:
         family: A label for each asset. Assets that nearly span each other, such as two feeds of one
             price or a currency triangle, share theirs. A family has one curve of volatility and
             jumps together, since separate errors would pass for a lack of correlation.
-        usual: Each asset's mean log variance a second.
+        usual: Each asset's mean log variance per second.
         delays: Seconds by which each asset follows the others.
         portfolios: (asset, factor). The weights of the standardised returns in each factor.
         common: The share of each factor's variance that is not its members' own.

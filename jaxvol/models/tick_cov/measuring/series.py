@@ -8,12 +8,13 @@ import pandas as pd
 
 from jaxvol.data.sessions import SECOND, Grid, Sessions
 from jaxvol.models.tick_cov.measuring.variances import Variances, edges_of, open_time
+from jaxvol.models.tick_sv.measuring.jumps import THRESHOLD
 from jaxvol.realized.covariance.panel import Panel
 
 # A tick's time is rounded up to one of this many parts of its step.
 PARTS = 20
-# As in TickSV, a jump exceeds this many deviations and this many typical price changes.
-_JUMP_DEVIATIONS, _JUMP_CHANGES = 5.5, 3.0
+# As in TickSV, a jump exceeds `THRESHOLD` deviations, and this many typical price changes.
+_JUMP_CHANGES = 3.0
 
 
 class Clock(NamedTuple):
@@ -89,9 +90,7 @@ class Series(NamedTuple):
         elapsed = np.diff(np.interp(time, self.edges, self.variance), prepend=0.0)
         elapsed[np.diff(self.span, prepend=-1) > 0] = 0.0
         moves, variance = (np.add.reduceat(x, starts) for x in (changes, elapsed))
-        limit = np.maximum(
-            _JUMP_DEVIATIONS * np.sqrt(variance + 2 * noise), _JUMP_CHANGES * typical
-        )
+        limit = np.maximum(THRESHOLD * np.sqrt(variance + 2 * noise), _JUMP_CHANGES * typical)
         return step[starts][np.abs(moves) > limit]
 
     def without(self, clock: Clock, steps: np.ndarray) -> "Series":

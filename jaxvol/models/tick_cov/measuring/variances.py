@@ -1,6 +1,5 @@
 """Each asset's variance from TickSV, on one axis of open time."""
 
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +7,11 @@ import pandas as pd
 
 from jaxvol.data.sessions import Grid, Sessions, Step
 from jaxvol.inference.results.batch import Batch
+from jaxvol.models.tick_sv.outputs.asking import USUAL_SECONDS
+from jaxvol.models.tick_sv.outputs.bands import normal_reach
 from jaxvol.realized.covariance.panel import Panel
 
-# TickSV works out this interval along with each session's total.
-USUAL_SECONDS = 300
+# Any level would do: TickSV's bands are read back as errors of the log variance.
 _LEVEL = 0.9
 
 
@@ -30,7 +30,7 @@ class Variances(NamedTuple):
 
     Attributes:
         edges: The intervals' limits in open time.
-        rate: The variance a second.
+        rate: The variance per second.
         error: The standard error of its logarithm.
     """
 
@@ -56,5 +56,5 @@ class Variances(NamedTuple):
         table[:, held] = fits.spot_volatility(every, _LEVEL, smoothed).to_numpy().T
         volatility, lower, upper = table.transpose(0, 2, 1)
         years = np.array([ticks.sessions.year_seconds for ticks in panel.ticks])
-        error = np.log(upper / lower) / NormalDist().inv_cdf((1 + _LEVEL) / 2)
+        error = np.log(upper / lower) / normal_reach(_LEVEL)
         return cls(edges_of(panel.sessions, grid), volatility**2 / years, error)

@@ -34,7 +34,7 @@ _DRAWN_BLOCKS, _FEWEST_DRAWS, MOST_DRAWS = 60_000, 1, 24
 # Assets are answered together until they have this many blocks, which take about 300 MB.
 _BLOCKS_TOGETHER = 750_000
 # The interval that is wanted most often. It is worked out along with the sessions' totals.
-_USUAL_SECONDS = 300
+USUAL_SECONDS = 300
 
 _answers: "Memory[Asking, Answer]" = Memory()
 
@@ -162,7 +162,7 @@ class Asking(Result[TickSVBase, Ticks]):
 
 def usual_interval(block: int) -> pd.Timedelta:
     """Return the interval that is wanted most often, for blocks of so many seconds."""
-    return pd.Timedelta(seconds=max(_USUAL_SECONDS, block))
+    return pd.Timedelta(seconds=max(USUAL_SECONDS, block))
 
 
 def _waves(results: Sequence[Asking]) -> Iterator[list[Asking]]:

@@ -14,6 +14,11 @@ JUMP_SPREAD = 1.0
 _HALVINGS = 20
 
 
+def normal_reach(level: float) -> float:
+    """Return the deviations on each side of its mean within which a normal law holds `level`."""
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
 class Moments(NamedTuple):
     """Each interval's expected variance, and the mean and the variance of its log."""
 
@@ -41,7 +46,7 @@ class Moments(NamedTuple):
 
     def band(self, level: float) -> np.ndarray:
         """Return the mean and the band of a log-normal law with these moments."""
-        reach = NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(self.spread)
+        reach = normal_reach(level) * np.sqrt(self.spread)
         return _ordered(self.mean, np.exp(self.centre - reach), np.exp(self.centre + reach))
 
 
@@ -52,9 +57,28 @@ def _ordered(mean: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarr
 def with_known(band: np.ndarray, added: np.ndarray, error: np.ndarray, level: float) -> np.ndarray:
     """Add an independent term, whose normal error has the variance `error`."""
     mean, lower, upper = band
-    reach = NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(error)
+    reach = normal_reach(level) * np.sqrt(error)
     below, above = np.hypot(mean - lower, reach), np.hypot(upper - mean, reach)
     return _ordered(mean + added, np.maximum(mean + added - below, lower), mean + added + above)
+
+
+class SomeJumps(NamedTuple):
+    """The chance that an interval has any jump, and the sum of their squares if it has.
+
+    Attributes:
+        mean, dispersion: That sum's mean, and its variance over its squared mean.
+    """
+
+    chance: np.ndarray
+    mean: np.ndarray
+    dispersion: np.ndarray
+
+    @classmethod
+    def of(cls, number: np.ndarray, squares: np.ndarray) -> "SomeJumps":
+        """`number` is the mean of a Poisson number of jumps, and `squares` their expected sum."""
+        chance = -np.expm1(-number)
+        dispersion = np.expm1(JUMP_SPREAD) / np.maximum(divide(number, chance), 1.0)
+        return cls(chance, divide(squares, chance), dispersion)
 
 
 def with_chance_of_jumps(
@@ -67,21 +91,16 @@ def with_chance_of_jumps(
     from scipy.special import ndtr
 
     mean, lower, upper = np.maximum(band, TINY)
-    quantile = NormalDist().inv_cdf((1 + level) / 2)
+    quantile = normal_reach(level)
     centre, spread = np.log(lower * upper) / 2, np.log(upper / lower) / (2 * quantile) + TINY
-    chance = -np.expm1(-count)
-    added, number = divide(share, chance), np.maximum(divide(count, chance), 1.0)
-    own = np.log1p((added / (1 + added)) ** 2 * np.expm1(JUMP_SPREAD) / number)
+    chance, added, dispersion = SomeJumps.of(count, share)
+    own = np.log1p((added / (1 + added)) ** 2 * dispersion)
     centres = np.stack([centre, centre + np.log1p(added) - own / 2])[:, None]
     spreads = np.stack([spread, np.sqrt(spread**2 + own)])[:, None]
-    weights, wanted = (
-        np.stack([1 - chance, chance])[:, None],
-        np.array([[1 - level], [1 + level]]) / 2,
-    )
-    low, high = (
-        (centres - quantile * spreads).min(axis=0),
-        (centres + quantile * spreads).max(axis=0),
-    )
+    weights = np.stack([1 - chance, chance])[:, None]
+    wanted = np.array([[1 - level], [1 + level]]) / 2
+    low = (centres - quantile * spreads).min(axis=0)
+    high = (centres + quantile * spreads).max(axis=0)
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
         is_low = (weights * ndtr((middle - centres) / spreads)).sum(axis=0) < wanted

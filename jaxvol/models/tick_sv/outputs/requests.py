@@ -148,10 +148,8 @@ class Asset:
     def suspect(self, grid: Grid, groups: np.ndarray | None = None) -> np.ndarray:
         """Return the share of each interval's or group's variance that may be small jumps."""
         cuts = Cuts.of(grid, self.block)
-        rows, labels = (
-            cuts.rows(self.table),
-            cuts.interval if groups is None else groups[cuts.interval],
-        )
+        rows = cuts.rows(self.table)
+        labels = cuts.interval if groups is None else groups[cuts.interval]
         variance = self.table.blocks.local[rows] * cuts.seconds
         suspect = variance * self.table.suspect[rows]
         return np.bincount(labels, suspect) / np.bincount(labels, variance)

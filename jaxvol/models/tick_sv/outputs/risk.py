@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxvol.data.sessions import SECOND, Grid
 from jaxvol.data.ticks import Ticks
-from jaxvol.models.tick_sv.measuring.averages import TINY, divide
-from jaxvol.models.tick_sv.outputs.bands import JUMP_SPREAD, Moments
+from jaxvol.models.tick_sv.measuring.averages import TINY
+from jaxvol.models.tick_sv.outputs.bands import Moments, SomeJumps
 
 _NODES, _MASSES = np.polynomial.hermite_e.hermegauss(11)
 _JUMP_NODES, _JUMP_MASSES = np.polynomial.hermite_e.hermegauss(5)
@@ -38,10 +38,10 @@ class Law(NamedTuple):
     @classmethod
     def of(cls, variance: Moments, number: np.ndarray, squares: np.ndarray) -> "Law":
         """`number` and `squares` are the expected number of jumps and sum of their squares."""
-        chance = -np.expm1(-number)
-        spread = np.log1p(np.expm1(JUMP_SPREAD) / np.maximum(divide(number, chance), 1.0))
+        chance, mean, dispersion = SomeJumps.of(number, squares)
+        spread = np.log1p(dispersion)
         sizes = np.exp(np.sqrt(spread) * _JUMP_NODES[:, None] - spread / 2)
-        added = np.vstack([np.zeros_like(chance), divide(squares, chance) * sizes])
+        added = np.vstack([np.zeros_like(chance), mean * sizes])
         chances = np.vstack([1 - chance, chance * _JUMP_MASSES[:, None] / _JUMP_MASSES.sum()])
         own = np.exp(variance.centre + np.sqrt(variance.spread) * _NODES[:, None, None])
         parts = _MASSES[:, None, None] / _MASSES.sum() * chances, np.sqrt(own + added + TINY)
