@@ -12,7 +12,7 @@ from jaxvol._util.arguments import check_choice, check_count, check_positive, ch
 from jaxvol.data import calendars
 from jaxvol.data.sessions import SECOND, Sessions, Step, step_nanoseconds
 from jaxvol.data.ticks import Ticks
-from jaxvol.errors import DataError
+from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.realized import candles, noise, power
 from jaxvol.realized.jumps import jump_tests, splits
 from jaxvol.realized.returns import Returns, ReturnsLike, as_returns
@@ -46,6 +46,12 @@ TEST = ("z", "p_value", "jump", "c", "j")
 DENSE = ("prv", "pbv", "ptrv", "rk", "tsrv")
 VARIANCES = ("rv", "bv", "bv_staggered", "trv", "minrv", "medrv", "dv", *DENSE, "ok")
 _HURT_BY_STALE = {"bv", "bv_staggered", "trv", "minrv", "medrv", "dv", *TEST}
+# The variances that each option of `local_volatility` changes.
+_USED_BY = {
+    **dict.fromkeys(("every_ticks", "per_day", "subsample"), (*SPARSE, "ok")),
+    "truncation": ("trv", "dv", "ptrv"),
+    "theta": ("prv", "pbv", "ptrv"),
+}
 _LONGEST_NIGHT = np.timedelta64(7, "D")
 # Futures that trade around the clock pause between sessions for this long, in nanoseconds.
 _PAUSE = (60 * SECOND, 3 * 3600 * SECOND)
@@ -108,10 +114,8 @@ def realized_measures(
         refuse_sampling(subsample=None if subsample == 1 else subsample)
         sampler, step, grids = None, "", [as_returns(data)]
     else:
-        sampler, step = (
-            Sampler.of(ticks, interval),
-            _step(ticks, check_step(every, every_ticks), per_day),
-        )
+        sampler = Sampler.of(ticks, interval)
+        step = _step(ticks, check_step(every, every_ticks), per_day)
         grids = [sampler.returns(step, shift) for shift in shifts]
     names = _names(measures, sampler)
     has_nights = bool({"overnight", "adjustment"} & set(names))
@@ -254,6 +258,10 @@ def local_volatility(
     ticks = need_ticks(data, "local_volatility")
     if measure in DENSE and every is not None:
         raise DataError(f"{measure} uses every tick: leave out every.")
+    if unused := [
+        name for name, users in _USED_BY.items() if name in options and measure not in users
+    ]:
+        warn(f"{measure} has no use for {' or '.join(unused)}: leave that out.", DataWarning)
     if every is None and not {"per_day", "every_ticks"} & options.keys():
         every = "tick" if measure in DENSE or ticks.kind == "bars" else "5s"
     table = realized_measures(ticks, every, interval=interval, measures=measure, **options)

@@ -9,10 +9,12 @@ from math import sqrt
 
 import numpy as np
 
+from jaxvol._util.arguments import check_count, check_flag
 from jaxvol.data.calendars import simulated_sessions
 from jaxvol.errors import DataError
 from jaxvol.simulate.market import Day, Market, assemble, brownian, ornstein_uhlenbeck
 
+# The open seconds of a full NYSE session, and of a year.
 _SECONDS = 23_400
 _YEAR = 252 * _SECONDS
 
@@ -28,10 +30,10 @@ def pelletier_wei(
 ) -> Market:
     """Simulate section 4 of Pelletier and Wei (2018): about 15% volatility and clustered trades.
 
-    Log variance a second and the log mean trade duration follow a bivariate Ornstein-Uhlenbeck
+    Log variance per second and the log mean trade duration follow a bivariate Ornstein-Uhlenbeck
     process, drawn afresh each day, with speeds (5e-4, 6e-4), means (-20, 0.48), diffusions
     (0.035, 0.017) and correlation -0.8. Trade durations are Gamma with shape 0.1. Jumps come at
-    3.8e-5 a second with deviation 0.005, and the noise is independent and normal.
+    3.8e-5 per second with deviation 0.005, and the noise is independent and normal.
 
     Departures: the state moves each second, not at each trade, and of trades in the same
     microsecond only the first is kept, which thins the shortest durations.
@@ -54,7 +56,7 @@ def pelletier_wei(
         (day() for _ in range(days)),
         simulated_sessions(days),
         jump_rng,
-        jumps_a_day=3.8e-5 * _SECONDS * jumps,
+        jumps_a_day=3.8e-5 * _SECONDS if check_flag("jumps", jumps) else 0.0,
         jump_size=0.005,
         price=price,
         tick_size=tick_size,
@@ -106,7 +108,7 @@ def li_nolte(
         each_day(),
         simulated_sessions(days),
         jump_rng,
-        jumps_a_day=0.2 * jumps,
+        jumps_a_day=0.2 if check_flag("jumps", jumps) else 0.0,
         jump_size=0.02,
         price=price,
         tick_size=tick_size,
@@ -128,8 +130,8 @@ def news_and_bounce(
 
     Log variance is a persistent day level, a reverse-J curve and a slow Ornstein-Uhlenbeck
     factor. About once a day news multiplies it by 2 to 9 at once, which fades over half an hour.
-    Trades come faster when variance is high, and bounce
-    by `half_spread` in log price with order signs of autocorrelation `persistence`.
+    Trades come faster when variance is high, and bounce by `half_spread` in log price with order
+    signs of autocorrelation `persistence`. A jump comes every other day, with deviation 0.005.
     """
     rng, jump_rng = _generators(seed, half_spread)
     if trades_a_day < 10 or not -1 < persistence < 1:
@@ -143,9 +145,8 @@ def news_and_bounce(
             shocks = 0.3 * sqrt(2 / 5000) * rng.standard_normal(_SECONDS)
             factor = np.exp(ornstein_uhlenbeck(1 / 5000, shocks, 0.3 * rng.standard_normal()))
             for news in rng.uniform(0, _SECONDS, rng.poisson(1.0)):
-                factor *= 1 + rng.uniform(1, 8) * (clock >= news) * np.exp(
-                    -abs(clock - news) / 1800
-                )
+                after = clock >= news
+                factor[after] *= 1 + rng.uniform(1, 8) * np.exp((news - clock[after]) / 1800)
             variance = 0.05 / _YEAR * np.exp(level) * shape * factor
             activity = np.r_[0, np.cumsum(np.sqrt(variance))]
             arrivals = np.sort(rng.uniform(0, activity[-1], rng.poisson(trades_a_day) + 2))
@@ -158,7 +159,7 @@ def news_and_bounce(
         each_day(),
         simulated_sessions(days),
         jump_rng,
-        jumps_a_day=0.5 * jumps,
+        jumps_a_day=0.5 if check_flag("jumps", jumps) else 0.0,
         jump_size=0.005,
         price=price,
         tick_size=tick_size,
@@ -166,9 +167,9 @@ def news_and_bounce(
 
 
 def _generators(seed: int, noise: float) -> list[np.random.Generator]:
-    if seed < 0 or not noise >= 0:
-        raise DataError("The seed and the size of the noise must not be negative.")
-    return np.random.default_rng(seed).spawn(2)
+    if not noise >= 0:
+        raise DataError(f"The size of the noise must be 0 or more, not {noise}.")
+    return np.random.default_rng(check_count("seed", seed, 0)).spawn(2)
 
 
 def _reverse_j() -> np.ndarray:

@@ -11,6 +11,9 @@ from jaxvol.data.sessions import SECOND, Sessions, Step
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError
 
+# The night undoes this share of the drift so far, so that long runs keep their price level.
+_NIGHTLY_PULL = 0.05
+
 
 class Day(NamedTuple):
     """One span of a design.
@@ -111,8 +114,7 @@ def assemble(
         variances.append(day.variance)
         jump_times.append(opening + (when * SECOND).astype(np.int64))
         jump_sizes.append(sizes)
-        # The night undoes a little of the drift, so that long runs keep their price level.
-        level = efficient[-1] - 0.05 * (efficient[-1] - np.log(price))
+        level = efficient[-1] - _NIGHTLY_PULL * (efficient[-1] - np.log(price))
     observed = np.concatenate(prices)
     if tick_size is not None:
         observed = np.round(np.maximum(np.rint(observed / tick_size), 1) * tick_size, 12)

@@ -158,6 +158,12 @@ def test_local_volatility_is_annualised(ticks, measure):
     assert volatility.mean() == pytest.approx(0.01 * math.sqrt(252), rel=0.03)
 
 
+@pytest.mark.parametrize(("measure", "option"), [("prv", "every_ticks"), ("rv", "theta")])
+def test_local_volatility_warns_of_an_option_that_its_measure_ignores(ticks, measure, option):
+    with pytest.warns(jv.DataWarning, match=f"no use for {option}"):
+        realized.local_volatility(ticks, measure, interval="1h", **{option: 2})
+
+
 def test_candlestick_interval(ticks):
     assert interval_factors(1, 0.9) == pytest.approx((0.634, 1.482), abs=0.002)
     assert interval_factors(5, 0.9) == pytest.approx((0.825, 1.194), abs=0.002)

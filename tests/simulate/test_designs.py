@@ -37,3 +37,5 @@ def test_rounding_and_bad_options():
     np.testing.assert_allclose(price / 0.05, np.rint(price / 0.05), atol=1e-8)
     with pytest.raises(jv.DataError, match="days"):
         li_nolte(0)
+    with pytest.raises(jv.DataError, match="jumps must be True or False"):
+        li_nolte(1, jumps=5)

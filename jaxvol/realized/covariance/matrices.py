@@ -105,6 +105,8 @@ def beta(covariance: pd.DataFrame, market: Hashable) -> pd.DataFrame | pd.Series
     variance = matrices[:, at, at, None]
     betas = matrices[:, :, at] / np.where(variance > 0, variance, np.nan)
     if covariance.index.nlevels == 1:
+        if len(matrices) > 1:
+            raise DataError("These matrices have no dates: stack them with pd.concat(..., keys=).")
         return pd.Series(betas[0], covariance.columns, name="beta")
     dates = covariance.index.droplevel(-1)[:: matrices.shape[1]]
     return pd.DataFrame(betas, dates, covariance.columns)

@@ -43,6 +43,7 @@ def test_shrinkage_keeps_variances_and_comes_nearer_the_truth():
         (lambda: correlation(RETURNS), "same assets"),
         (lambda: nearest_psd(np.eye(2)), "same assets"),
         (lambda: beta(STACK, "SPY"), "no asset 'SPY'"),
+        (lambda: beta(STACK.droplevel(0), "a"), "no dates"),
         (lambda: shrink(STACK), "either weight"),
         (lambda: shrink(STACK, 1.5), "from 0 to 1"),
     ],
