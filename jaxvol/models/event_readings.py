@@ -13,11 +13,10 @@ from jaxvol.data.thresholds import MIN_EVENTS
 from jaxvol.inference.results.totals import RoughTotal
 from jaxvol.inference.results.truth.readings import Ceilings, Reader, Readings, Scale
 from jaxvol.kernels.laws import exit_time
+from jaxvol.realized.duration_variance import TAIL_EVENTS
 
 _EXIT_TIME_VARIANCE = 2 / 3
 _LEAN = exit_time.MEAN_LOG / _EXIT_TIME_VARIANCE
-# The mean squared move of an unfinished spell, in events.
-_TAIL_EVENTS = 1 / 6
 # A stretch of m spells lasts at least (1 - 0.9 / m) of a 78th of the session. So a usual spell is
 # a reading by itself, a burst is one reading and not many wild ones, and a span has few readings.
 _STRETCHES, _LONE_DISCOUNT = 78, 0.9
@@ -34,7 +33,7 @@ def credited_total(data: Durations) -> RoughTotal | None:
     """Return the variance that the events are credited with, if they came from ticks."""
     if data.realized is None or data.credit is None or data.tail_credit is None:
         return None
-    variance = float(data.credit.sum() + _TAIL_EVENTS * data.tail_credit.sum())
+    variance = float(data.credit.sum() + TAIL_EVENTS * data.tail_credit.sum())
     return RoughTotal(variance, data.realized, "use a wider threshold, with the correction")
 
 
@@ -55,7 +54,7 @@ def _read(data: Durations, span: int, smoothed: bool) -> Readings:
         # The last stretch takes in what is left of the span.
         kept = max(len(cuts) - 1, 1)
         cuts, edges = np.r_[cuts[:kept], len(times) - 1], np.r_[edges[:kept], last_tick]
-        totals = np.r_[totals[:kept], credited[-2] + _TAIL_EVENTS * data.tail_credit[span]]
+        totals = np.r_[totals[:kept], credited[-2] + TAIL_EVENTS * data.tail_credit[span]]
     error = _EXIT_TIME_VARIANCE / np.maximum(np.diff(cuts), 1)
     readings = Readings(edges, np.diff(totals), error, _LEAN, ends_at_events=True)
     return readings._replace(scale=_scale(data, rows), ceilings=ceilings)

@@ -13,9 +13,13 @@ from jaxvol.realized.jumps.jump_tests import STALE_SHARE
 from jaxvol.realized.returns import Returns, ratio
 from jaxvol.realized.sampling import Prices, Sampler, need_ticks
 
+# The paper's weights, and the variance of one candle's size over that of its return.
 RANGE_WEIGHT, RETURN_WEIGHT = 0.811, 0.369
 RELATIVE_VARIANCE = 0.0625
-_CELL = 0.002
+# The law of a size is held at this many multiples of this width, up to four deviations.
+_CELLS, _CELL = 2000, 0.002
+# The mean of more candles than this is all but normal, so its law is that of so many, narrowed.
+_MOST_CONVOLVED = 256
 
 
 def _size(width: np.ndarray, move: np.ndarray) -> np.ndarray:
@@ -54,10 +58,11 @@ def candlestick_volatility(
 ) -> pd.DataFrame:
     """Estimate annualised spot volatility from the open, high, low and close of log prices.
 
-    It is the mean of (0.811 range - 0.369 |return|) / sqrt(time) over an interval's candles, with
-    no finite-sample factor. The band is the shortest that holds the truth with chance `level`,
-    for any number of candles, if volatility is constant in the interval. Few ticks in a candle
-    make its range too small, and a wide bid-ask spread makes it too large.
+        volatility = mean over the interval's candles of (0.811 range - 0.369 |return|) / sqrt(time)
+
+    The source is Li, Wang and Zhang (2024). The band is the shortest that holds the truth with
+    chance `level`, for any number of candles, if volatility is constant in the interval. Few ticks
+    in a candle make its range too small, and a wide bid-ask spread makes it too large.
 
     Args:
         data: Ticks, or bars with open, high and low.
@@ -89,7 +94,7 @@ def _one_candle() -> np.ndarray:
 
     The joint density of range and absolute return comes from the method of images.
     """
-    size = np.arange(2000)[:, None] * _CELL
+    size = np.arange(_CELLS)[:, None] * _CELL
     nodes, weights = np.polynomial.legendre.leggauss(32)
     widest = size / (RANGE_WEIGHT - RETURN_WEIGHT)
     move = widest * (nodes + 1) / 2
@@ -108,7 +113,7 @@ def _one_candle() -> np.ndarray:
 @lru_cache(maxsize=1024)
 def interval_factors(candles: int, level: float) -> tuple[float, float]:
     """Return the shortest interval for truth / estimate from the mean of so many candles."""
-    exact = min(candles, 256)
+    exact = min(candles, _MOST_CONVOLVED)
     one = _one_candle()
     size = len(one) * exact
     chance = np.maximum(np.fft.irfft(np.fft.rfft(one, size) ** exact, size), 0.0)

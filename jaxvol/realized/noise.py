@@ -51,15 +51,18 @@ def _bipower(returns: Returns, window: np.ndarray, averaged: np.ndarray) -> np.n
 def preaveraged_rv(
     returns: Returns, *, theta: float = 0.5, finite_sample: bool = True
 ) -> np.ndarray:
-    """PRV = sum B^2 / (K psi2) - n psi1 w / (K^2 psi2), floored at 0: Jacod et al. (2009).
+    """Return the variance net of noise, from pre-averaged returns: Jacod et al. (2009).
 
-    B are the returns averaged with weights min(j, K - j)/K over K = ceil(theta sqrt n), and the
-    noise variance w is minus the returns' first autocovariance. The sum has the finite-sample
-    factor n/(n - K + 2), and psi1 and psi2 are the exact sums for K.
+        PRV = max(n/(n - K + 2) sum B^2 / (K psi2) - n psi1 w / (K^2 psi2), 0)
 
-    `finite_sample=False` gives the asymptotic form of highfrequency's rMRCov, whose theta is 0.8:
-    with N = n + 1 prices, K = floor(theta sqrt N), one more (partial) window, no factor and no
-    floor, sum B^2 / (theta psi2 sqrt N) - psi1 RV / (2 N theta^2 psi2).
+    B are the returns averaged with weights `min(j, K - j)/K` over `K = ceil(theta sqrt n)`, the
+    noise variance w is minus the returns' first autocovariance, and psi1 and psi2 are the exact
+    sums for K.
+
+    `finite_sample=False` gives the asymptotic form of highfrequency's rMRCov, whose theta is 0.8.
+    It has N = n + 1 prices, `K = floor(theta sqrt N)` and one more (partial) window:
+
+        sum B^2 / (theta psi2 sqrt N) - psi1 RV / (2 N theta^2 psi2)
     """
     window = _window(returns, theta)
     if check_flag("finite_sample", finite_sample):
@@ -74,7 +77,12 @@ def preaveraged_rv(
 
 @per_series
 def preaveraged_bipower(returns: Returns, *, theta: float = 0.5) -> np.ndarray:
-    """PBV: `preaveraged_rv` with (pi/2) |B[i] B[i-K]| for B^2, and the factor n/(n - 2K + 2)."""
+    """Return the variance net of noise and jumps: `preaveraged_rv`, but with this sum.
+
+        n/(n - 2K + 2) (pi/2) sum |B[i] B[i-K]|
+
+    The source is Podolskij and Vetter (2009).
+    """
     window = _window(returns, theta)
     return _remove_noise(returns, window, _bipower(returns, window, preaverage(returns, window)))
 
@@ -83,9 +91,11 @@ def preaveraged_bipower(returns: Returns, *, theta: float = 0.5) -> np.ndarray:
 def preaveraged_truncated_rv(
     returns: Returns, *, theta: float = 0.5, truncation: float = 3.0
 ) -> np.ndarray:
-    """PTRV: `preaveraged_rv` over |B| <= truncation s (n/K)^0.01, with its factor n/(n - K + 2).
+    """Return the variance net of noise and jumps: `preaveraged_rv` over the smaller B only.
 
-    s^2 is the bipower estimate of the variance of B.
+        |B| <= truncation s (n/K)^0.01
+
+    s is the bipower estimate of the deviation of B.
     """
     check_positive("truncation", truncation, finite=False)
     window = _window(returns, theta)
@@ -113,6 +123,15 @@ def parzen_bandwidth(returns: Returns) -> np.ndarray:
     return np.ceil(np.minimum(PARZEN_BANDWIDTH * share**0.4 * count**0.6, count)).astype(int)
 
 
+def lag_weights(
+    kernel: str, bandwidth: int, count: int, *, flat_top: bool, finite_sample: bool
+) -> np.ndarray:
+    """Return the weights of `realized_kernel` from lag 1 on, for so many returns."""
+    lags = np.arange(1, min(bandwidth, count - 1) + 1)
+    weights = KERNELS[kernel]((lags - 1) / bandwidth if flat_top else lags / (bandwidth + 1))
+    return weights * (count / (count - lags)) if finite_sample else weights
+
+
 @per_series
 def realized_kernel(
     returns: Returns,
@@ -122,13 +141,15 @@ def realized_kernel(
     flat_top: bool = False,
     finite_sample: bool = False,
 ) -> np.ndarray:
-    """RK = RV + 2 sum over h = 1..H of k(h/(H+1)) sum r[i] r[i-h], with no finite-sample factor.
+    """Return the variance net of noise, from the returns' weighted autocovariances.
+
+        RK = RV + 2 sum over h = 1..H of k(h/(H+1)) sum r[i] r[i-h]
 
     With its defaults it is never negative: Barndorff-Nielsen, Hansen, Lunde and Shephard (2009),
     without their averaging of the end points.
 
     Args:
-        bandwidth: H. By default 3.5134 (noise variance / variance)^0.4 n^0.6, for each day.
+        bandwidth: H. By default `3.5134 (noise variance / variance)^0.4 n^0.6`, for each day.
         kernel: "parzen", "bartlett" or "rectangular".
         flat_top: Use k((h-1)/H), as highfrequency does. The result can then be negative.
         finite_sample: Give lag h the factor n/(n-h). The result can then be negative.
@@ -140,18 +161,18 @@ def realized_kernel(
     total = realized_variance(returns)
     series = zip(returns.split(returns.values), np.broadcast_to(widths, total.shape), strict=True)
     for row, (r, width) in enumerate(series):
-        lags = np.arange(1, min(width, len(r) - 1) + 1)
-        if len(lags):
-            weights = KERNELS[kernel]((lags - 1) / width if flat_top else lags / (width + 1))
-            factor = len(r) / (len(r) - lags) if finite_sample else 1.0
-            covariances = np.correlate(np.pad(r[1:], (0, len(lags))), r)
-            total[row] += 2 * (weights * factor * covariances).sum()
+        weights = lag_weights(kernel, width, len(r), flat_top=flat_top, finite_sample=finite_sample)
+        if len(weights):
+            covariances = np.correlate(np.pad(r[1:], (0, len(weights))), r)
+            total[row] += 2 * (weights * covariances).sum()
     return total
 
 
 @per_series
 def two_scale_rv(returns: Returns, *, slow: int | None = None) -> np.ndarray:
-    """TSRV = (RV_K - RV/K) / (1 - 1/K), floored at 0: Zhang, Mykland and Ait-Sahalia (2005).
+    """Return the variance net of noise by two scales: Zhang, Mykland and Ait-Sahalia (2005).
+
+        TSRV = max((RV_K - RV/K) / (1 - 1/K), 0)
 
     RV_K is the sum of all squared K-step returns over K, with the finite-sample factor
     n/(n - K + 1). `slow` is K, by default n^(2/3) / 4 and at least 2.

@@ -13,26 +13,38 @@ from jaxvol._util.arguments import check_flag, check_positive
 from jaxvol.errors import DataError
 from jaxvol.realized.returns import Returns, per_series, ratio
 
+# A jump lies beyond this many deviations, unless the caller says otherwise.
+_TRUNCATION = 3.0
+# The threshold shrinks as the step to this power, a little slower than a return does.
+_THRESHOLD_POWER = 0.49
+
 
 @per_series
 def realized_variance(returns: Returns) -> np.ndarray:
-    """RV = sum r^2, with no finite-sample factor."""
+    """Return the sum of squared returns, with no finite-sample factor."""
     return returns.total(returns.values**2)
 
 
 @per_series
 def bipower_variation(returns: Returns, *, stagger: bool = False) -> np.ndarray:
-    """BV = (pi/2) sum |r[i] r[i-1]|, with the finite-sample factor n/(n-1).
+    """Return the variance without jumps of Barndorff-Nielsen and Shephard (2004).
 
-    `stagger` pairs r[i] with r[i-2], with the factor n/(n-2): Andersen, Bollerslev and Huang
-    (2011), eq. 7. The R package highfrequency applies no factor.
+        BV = n/(n-1) (pi/2) sum |r[i] r[i-1]|
+
+    `stagger` pairs `r[i]` with `r[i-2]`, with the factor n/(n-2): Andersen, Bollerslev and Huang
+    (2011), eq. 7. The R package highfrequency applies no finite-sample factor.
     """
     return _multipower(returns, 2, 1.0, stagger)
 
 
 @per_series
 def min_rv(returns: Returns) -> np.ndarray:
-    """MinRV = pi/(pi-2) sum min(|r[i]|, |r[i-1]|)^2, with the finite-sample factor n/(n-1)."""
+    """Return the variance without jumps, from the smaller of each two returns.
+
+        MinRV = n/(n-1) pi/(pi-2) sum min(|r[i]|, |r[i-1]|)^2
+
+    The source is Andersen, Dobrev and Schaumburg (2012).
+    """
     squares = returns.values**2
     least = np.minimum(squares, returns.lag(squares, 1))
     return math.pi / (math.pi - 2) * returns.scaled_total(least, 1)
@@ -40,9 +52,11 @@ def min_rv(returns: Returns) -> np.ndarray:
 
 @per_series
 def med_rv(returns: Returns) -> np.ndarray:
-    """MedRV = pi/(6 - 4 sqrt 3 + pi) sum median(|r[i]|, |r[i-1]|, |r[i-2]|)^2.
+    """Return the variance without jumps, from the median of each three returns.
 
-    The finite-sample factor is n/(n-2).
+        MedRV = n/(n-2) pi/(6 - 4 sqrt 3 + pi) sum median(|r[i]|, |r[i-1]|, |r[i-2]|)^2
+
+    The source is Andersen, Dobrev and Schaumburg (2012).
     """
     a = returns.values**2
     b, c = returns.lag(a, 1), returns.lag(a, 2)
@@ -55,12 +69,12 @@ def truncation_level(variance: np.ndarray, count: np.ndarray, truncation: float)
     check_positive("truncation", truncation, finite=False)
     if math.isinf(truncation):
         return np.full(len(count), np.inf)
-    return truncation * np.sqrt(variance) * ratio(1.0, count) ** 0.49
+    return truncation * np.sqrt(variance) * ratio(1.0, count) ** _THRESHOLD_POWER
 
 
 def _threshold(returns: Returns, threshold: ArrayLike | None) -> np.ndarray:
     if threshold is None:
-        return truncation_level(med_rv(returns), returns.count, 3.0)
+        return truncation_level(med_rv(returns), returns.count, _TRUNCATION)
     limit = np.asarray(threshold)
     fits = limit.ndim < 2 and limit.size in (1, len(returns.count))
     if limit.dtype.kind not in "iuf" or not fits or np.any(limit < 0):
@@ -70,9 +84,11 @@ def _threshold(returns: Returns, threshold: ArrayLike | None) -> np.ndarray:
 
 @per_series
 def truncated_rv(returns: Returns, *, threshold: ArrayLike | None = None) -> np.ndarray:
-    """TRV = sum r^2 over |r| <= threshold, with no finite-sample factor.
+    """Return the sum of the squared returns that are too small to be jumps: Mancini (2009).
 
-    The default threshold is 3 sqrt(MedRV) n^-0.49. It also cuts the normal tails, so TRV runs a
+        TRV = sum r^2 over |r| <= threshold
+
+    The default threshold is `3 sqrt(MedRV) n^-0.49`. It also cuts the normal tails, so TRV runs a
     few percent low, and more so where volatility varies over the day.
     """
     limit, r = _threshold(returns, threshold), returns.values
@@ -82,9 +98,11 @@ def truncated_rv(returns: Returns, *, threshold: ArrayLike | None = None) -> np.
 
 @per_series
 def differenced_variance(returns: Returns, *, threshold: ArrayLike | None = None) -> np.ndarray:
-    """DV = sum (r[i] - r[i-1])^2 / 2 over differences within sqrt 2 times `threshold`.
+    """Return the variance without jumps or drift, from the differences of returns.
 
-    The finite-sample factor is n/(n-1), and the default threshold is that of `truncated_rv`.
+        DV = n/(n-1) sum d^2 / 2 over |d| <= sqrt(2) threshold,    d = r[i] - r[i-1]
+
+    The default threshold is that of `truncated_rv`.
     """
     limit = _threshold(returns, threshold)
     halves = (returns.values - returns.lag(returns.values, 1)) ** 2 / 2
@@ -94,33 +112,40 @@ def differenced_variance(returns: Returns, *, threshold: ArrayLike | None = None
 
 @per_series
 def downside_semivariance(returns: Returns) -> np.ndarray:
-    """RS- = sum r^2 over r < 0, with no finite-sample factor."""
+    """Return RS-, the sum of the squared negative returns, with no finite-sample factor."""
     return returns.total(np.minimum(returns.values, 0.0) ** 2)
 
 
 @per_series
 def upside_semivariance(returns: Returns) -> np.ndarray:
-    """RS+ = sum r^2 over r > 0, with no finite-sample factor."""
+    """Return RS+, the sum of the squared positive returns, with no finite-sample factor."""
     return returns.total(np.maximum(returns.values, 0.0) ** 2)
 
 
 @per_series
 def signed_jump_variation(returns: Returns) -> np.ndarray:
-    """RS+ - RS-, with no finite-sample factor. It tends to the squared jumps, with their signs."""
+    """Return RS+ less RS-, which tends to the sum of the squared jumps with their signs."""
     return returns.total(returns.values * np.abs(returns.values))
 
 
 @per_series
 def realized_quarticity(returns: Returns) -> np.ndarray:
-    """RQ = (n/3) sum r^4, with no finite-sample factor. highfrequency has n + 1 for n."""
+    """Return the integrated quarticity, which sets the error of realized variance.
+
+        RQ = (n/3) sum r^4
+
+    The R package highfrequency has n + 1 for n.
+    """
     return returns.count / 3 * returns.total(np.square(returns.values**2))
 
 
 @per_series
 def tripower_quarticity(returns: Returns, *, stagger: bool = False) -> np.ndarray:
-    """TQ = n m^-3 sum |r[i] r[i-1] r[i-2]|^(4/3), m = E|Z|^(4/3), with the factor n/(n-2).
+    """Return the quarticity without jumps, from products of three returns.
 
-    `stagger` uses r[i], r[i-2] and r[i-4], with the factor n/(n-4): Andersen, Bollerslev and
+        TQ = n/(n-2) n m^-3 sum |r[i] r[i-1] r[i-2]|^(4/3),    m = E|Z|^(4/3)
+
+    `stagger` uses `r[i] r[i-2] r[i-4]`, with the factor n/(n-4): Andersen, Bollerslev and
     Huang (2011), eq. 10.
     """
     return returns.count * _multipower(returns, 3, 4 / 3, stagger)
@@ -128,7 +153,12 @@ def tripower_quarticity(returns: Returns, *, stagger: bool = False) -> np.ndarra
 
 @per_series
 def quadpower_quarticity(returns: Returns) -> np.ndarray:
-    """QQ = n (pi^2/4) sum |r[i] r[i-1] r[i-2] r[i-3]|, with the finite-sample factor n/(n-3)."""
+    """Return the quarticity without jumps, from products of four returns.
+
+        QQ = n/(n-3) n (pi^2/4) sum |r[i] r[i-1] r[i-2] r[i-3]|
+
+    The source is Barndorff-Nielsen and Shephard (2004).
+    """
     return returns.count * _multipower(returns, 4, 1.0, False)
 
 

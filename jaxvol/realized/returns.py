@@ -14,6 +14,9 @@ from jaxvol.errors import DataError
 P = ParamSpec("P")
 # One whole number, or one for each series.
 Counts = int | np.ndarray
+# Positive numbers are taken for prices if so many change by under this share on average, or if
+# all are above what even a return in percent seldom reaches.
+_FEWEST_PRICES, _PRICE_MOVE, _LARGEST_RETURN = 10, 0.05, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,8 +121,8 @@ def _check(values: np.ndarray) -> None:
     if np.isinf(values).any():
         raise DataError("Some returns are infinite: drop the zero prices that they came from.")
     moves = np.abs(np.diff(values)).sum()
-    smooth = len(values) >= 10 and 0 < moves < values.sum() / 20
-    if values.min() > 0 and (smooth or values.min() > 10):
+    smooth = len(values) >= _FEWEST_PRICES and 0 < moves < _PRICE_MOVE * values.sum()
+    if values.min() > 0 and (smooth or values.min() > _LARGEST_RETURN):
         raise DataError(
             "These look like prices, not returns: pass np.diff(np.log(prices)), or ticks made "
             "by Ticks.from_frame."

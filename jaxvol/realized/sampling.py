@@ -1,6 +1,7 @@
 """Ticks or bars to returns, on clock time or tick time, by day or by intraday interval."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
@@ -18,6 +19,8 @@ from jaxvol.realized.returns import Returns, ReturnsLike, as_returns
 Prices: TypeAlias = Ticks | pd.DataFrame
 
 _TICKS = re.compile(r"(\d+)? ?ticks?")
+# The default step in nanoseconds: long enough for the noise of a liquid asset not to matter.
+SPARSE_STEP = 300 * SECOND
 _PRICE_COLUMNS = {"price", "close", "bid", "ask", "mid", "last", "time", "timestamp"}
 
 
@@ -57,9 +60,16 @@ def check_step(every: Step | None, every_ticks: int | None = None) -> Step | Non
     return every
 
 
+def step_list(every: Sequence[Step]) -> list[int]:
+    """Return the nanoseconds of each step of a curve."""
+    if not pd.api.types.is_list_like(every) or not len(every):
+        raise DataError("every must be a list of steps, such as ['5s', '1min', '5min'].")
+    return list(map(step_nanoseconds, every))
+
+
 def sparse_step(ticks: Ticks) -> Step:
     """Return the default step: five minutes, or every bar if bars are longer."""
-    long = ticks.kind == "bars" and len(ticks) > 1 and np.diff(ticks.time).min() > 300 * SECOND
+    long = ticks.kind == "bars" and len(ticks) > 1 and np.diff(ticks.time).min() > SPARSE_STEP
     return "tick" if long else "5min"
 
 

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxvol.data.sessions import SECOND, Step, step_nanoseconds
-from jaxvol.errors import DataError
+from jaxvol.data.sessions import SECOND, Step
 from jaxvol.realized.power import realized_variance
-from jaxvol.realized.sampling import Prices, Sampler, need_ticks
+from jaxvol.realized.sampling import SPARSE_STEP, Prices, Sampler, need_ticks, step_list
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _STEPS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1200, 1800, 3600)
-_FULL_SUBSAMPLE_SECONDS = 300
+# From `SPARSE_STEP` on, returns are few enough to gain from this many shifted grids.
+_GRIDS = 5
 
 
 def signature(data: Prices, every: Sequence[Step] | None = None) -> pd.Series:
@@ -30,14 +30,13 @@ def signature(data: Prices, every: Sequence[Step] | None = None) -> pd.Series:
         gap = np.median(np.diff(ticks.time)) / SECOND if len(ticks) > 1 else 0.0
         least = min(gap if ticks.kind == "bars" else gap / 2, _STEPS[-1])
         every = [f"{seconds}s" for seconds in _STEPS if seconds >= least]
-    if not pd.api.types.is_list_like(every) or not len(every):
-        raise DataError("every must be a list of steps, such as ['5s', '1min', '5min'].")
     sampler, means = Sampler.of(ticks), {}
-    for step in every:
-        seconds = step_nanoseconds(step) / SECOND
-        shifts = np.arange(5) / 5 if seconds >= _FULL_SUBSAMPLE_SECONDS else [0.0]
-        daily = np.concatenate([realized_variance(sampler.returns(step, s)) for s in shifts])
-        means[seconds] = pd.Series(daily).mean()
+    for step in step_list(every):
+        shifts = np.arange(_GRIDS) / _GRIDS if step >= SPARSE_STEP else [0.0]
+        daily = np.concatenate(
+            [realized_variance(sampler.returns(pd.Timedelta(step), s)) for s in shifts]
+        )
+        means[step / SECOND] = pd.Series(daily).mean()
     return pd.Series(means, name="rv").rename_axis("seconds").sort_index()
 
 

@@ -8,9 +8,7 @@ import numpy as np
 from jaxvol.data.sessions import MAX_GRID
 from jaxvol.errors import DataError
 from jaxvol.realized.covariance.panel import Path
-
-# Mancini and Gobbi's threshold shrinks as the step to this power, a little slower than a return.
-_THRESHOLD_POWER = 0.49
+from jaxvol.realized.power import truncation_level
 
 
 def returns_at(paths: Sequence[Path], times: np.ndarray) -> np.ndarray:
@@ -68,8 +66,8 @@ def bipower(returns: np.ndarray) -> np.ndarray:
 
 
 def thresholded(returns: np.ndarray, truncation: float = 3.0) -> np.ndarray:
-    """`plain` without each asset's returns beyond `truncation` sqrt(BV) / n^0.49."""
-    limit = truncation * np.sqrt(_bipower(returns)) / len(returns) ** _THRESHOLD_POWER
+    """`plain` without each asset's returns beyond `truncation_level`: Mancini and Gobbi."""
+    limit = truncation_level(_bipower(returns), np.full(returns.shape[1], len(returns)), truncation)
     if np.isnan(limit).any():
         return np.full((len(limit), len(limit)), np.nan)
     return plain(np.where(np.abs(returns) > limit, 0.0, returns))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxvol.realized.covariance.on_grid import plain, returns_at
 from jaxvol.realized.covariance.panel import Path
-from jaxvol.realized.noise import KERNELS, parzen_bandwidth, preaveraging_sums
+from jaxvol.realized.noise import lag_weights, parzen_bandwidth, preaveraging_sums
 from jaxvol.realized.returns import Returns
 
 _NEVER = np.iinfo(np.int64).max
@@ -100,12 +100,9 @@ def kernel(
     if bandwidth is None:
         each = Returns(returns.T.ravel(), np.full(len(paths), n), pd.RangeIndex(len(paths)))
         bandwidth = max(math.ceil(parzen_bandwidth(each).mean()), 1)
-    lags = np.arange(1, min(bandwidth, n - 1) + 1)
-    weights = KERNELS[kernel]((lags - 1) / bandwidth if flat_top else lags / (bandwidth + 1))
-    if finite_sample:
-        weights = weights * n / (n - lags)
+    weights = lag_weights(kernel, bandwidth, n, flat_top=flat_top, finite_sample=finite_sample)
     earlier = np.zeros_like(returns)
-    for lag, weight in zip(lags, weights, strict=True):
+    for lag, weight in enumerate(weights, 1):
         earlier[lag:] += weight * returns[:-lag]
     lagged = returns.T @ earlier
     return plain(returns) + (lagged + lagged.T)

@@ -15,7 +15,7 @@ from jaxvol.realized.covariance import on_grid, on_ticks
 from jaxvol.realized.covariance.matrices import mean_correlation
 from jaxvol.realized.covariance.panel import Name, Panel, Path, listed, matrix_frame
 from jaxvol.realized.noise import KERNELS
-from jaxvol.realized.sampling import Prices
+from jaxvol.realized.sampling import SPARSE_STEP, Prices, step_list
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,8 +51,6 @@ _CHECKS: dict[str, Callable[[str, object], object]] = {
     "fast": check_count,
 }
 _EPPS_SECONDS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600)
-# Shorter steps have so many returns that shifted grids add nothing.
-_SUBSAMPLED_FROM = 300 * SECOND
 # With this share of zero returns, bipower variation is about as much too low.
 _STALE = 0.25
 
@@ -121,7 +119,7 @@ def _checked(method: str, options: _Options) -> dict[str, object]:
 
 def _usual_step(panel: Panel) -> int:
     bars = (np.diff(t.time).min() for t in panel.ticks if t.kind == "bars" and len(t) > 1)
-    return int(max([300 * SECOND, *bars]))
+    return int(max([SPARSE_STEP, *bars]))
 
 
 def _warn_if_stale(panel: Panel, paths: Sequence[Mapping[int, Path]], step: int) -> None:
@@ -194,13 +192,10 @@ def epps(panel: Mapping[Name, Prices], every: Sequence[Step] | None = None) -> p
         gaps = assets.usual_gaps()
         least = gaps.min() if all(t.kind == "bars" for t in assets.ticks) else np.median(gaps) / 2
         every = [f"{s}s" for s in _EPPS_SECONDS if s >= min(least, _EPPS_SECONDS[-1])]
-    if not pd.api.types.is_list_like(every) or not len(every):
-        raise DataError("every must be a list of steps, such as ['5s', '1min', '5min'].")
     paths, means = [assets.paths(asset) for asset in range(len(assets.names))], {}
-    for step in map(step_nanoseconds, every):
-        daily = _daily(
-            assets, paths, "plain" if step < _SUBSAMPLED_FROM else "subsampled", step, {}
-        )
+    for step in step_list(every):
+        # Short steps have so many returns that shifted grids add nothing.
+        daily = _daily(assets, paths, "plain" if step < SPARSE_STEP else "subsampled", step, {})
         # A pair's variances come from the days that both assets have.
         variances = np.where(np.isnan(daily), 0.0, np.einsum("daa->da", daily)[:, :, None]).sum(0)
         scales = np.sqrt(variances * variances.T)

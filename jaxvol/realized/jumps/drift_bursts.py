@@ -47,9 +47,9 @@ def drift_burst_test(
         drift = sum exp(-age / h) y / h,    t = drift sqrt(2 h / variance)
 
     y are the tick returns so far, averaged with triangular weights against noise. The variance is
-    2 / H times the Parzen long-run sum of squares of exp(-age / H) y. Both are of the log price,
-    a second, and start from 0 at each open. No later tick enters. A jump raises the variance along
-    with the drift, so it is no burst. t is that of highfrequency's driftBursts.
+    2 / H times the Parzen long-run sum of squares of exp(-age / H) y. Both are of the log price
+    per second, and start from 0 at each open. No later tick enters. A jump raises the variance
+    along with the drift, so it is no burst. t is that of highfrequency's driftBursts.
 
     The p-value departs from the paper, which simulates the largest of a day's t. Here t is first
     made normal, allowing for the start of the session and for a variance estimated from the same

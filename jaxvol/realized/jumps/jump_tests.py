@@ -14,8 +14,12 @@ from jaxvol.realized.power import bipower_variation, realized_variance, tripower
 from jaxvol.realized.returns import Returns, ReturnsLike, ratio
 from jaxvol.realized.sampling import Prices, daily_returns
 
+# Beyond this share of zero returns, a day's prices count as stale.
 STALE_SHARE = 0.2
-_DIURNAL_DAYS = 20
+# The size at a time of day is the mean of at least this many days, each capped at so many times
+# its day's typical return, lest a jump pass for the time's habit.
+_DIURNAL_DAYS, _DIURNAL_CAP = 20, 5.0
+# The variance of BV over the squared variance, times the number of returns. That of RV is 2.
 BIPOWER_VARIANCE = math.pi**2 / 4 + math.pi - 3
 
 # Ait-Sahalia, Jacod and Li: A_gg - 8 A_gh + 16 A_hh by w, and the rho that remove the noise.
@@ -28,6 +32,8 @@ _OVERLAP = np.array([1, -8, 16]) @ np.array(
 )
 _RHO = ((1,), (1, -0.5), (1, -3, 0.75), (1, -7.5, 11.25, -1.875), (1, -14, 52.5, -52.5, 6.5625))
 _NORMAL_MOMENTS = (1, 1, 3, 15, 105)
+# A window beyond this many deviations may hold a jump, and is left out of the test's variance.
+_WINDOW_DEVIATIONS = 5
 
 
 def stale_share(returns: Returns) -> np.ndarray:
@@ -69,7 +75,7 @@ def ratio_statistic(
     bv = bipower_variation(returns, stagger=stagger)
     tq = tripower_quarticity(returns, stagger=stagger)
     if not check_flag("finite_sample", finite_sample):
-        bv = bv * ratio(n - 1 - stagger, n)
+        bv = bv * ratio(n - (2 if stagger else 1), n)
     kurtosis = ratio(tq, bv**2)
     if form in ("max", "log"):  # A lone move in a flat day has BV = 0, and is a jump.
         kurtosis = np.where(np.isnan(tq), np.nan, np.fmax(kurtosis, 1.0))
@@ -86,7 +92,7 @@ def _without_diurnal(returns: Returns) -> Returns:
         clock = returns.end.tz_localize(None)
         slot = clock - clock.normalize()
     typical = np.sqrt(ratio(bipower_variation(returns), returns.count))
-    size = np.minimum(ratio(np.abs(returns.values), returns.spread(typical)), 5.0)
+    size = np.minimum(ratio(np.abs(returns.values), returns.spread(typical)), _DIURNAL_CAP)
     slots = pd.Series(size).groupby(np.asarray(slot))
     days, factor = (slots.transform(kind).to_numpy() for kind in ("count", "mean"))
     known = (days >= _DIURNAL_DAYS) & (factor > 0)
@@ -114,8 +120,10 @@ def ratio_test(
 ) -> pd.DataFrame:
     """Test each day for jumps by RV against BV: Andersen, Bollerslev and Huang (2011), eqs. 9-12.
 
-    z = (1 - BV/RV) / sqrt((pi^2/4 + pi - 5) max(1, TQ/BV^2) / n). The paper prints a product for
-    this division. The test is one-sided. On a flat day z and p_value are NaN.
+        z = (1 - BV/RV) / sqrt((pi^2/4 + pi - 5) max(1, TQ/BV^2) / n)
+
+    The paper prints a product for this division. The test is one-sided. On a flat day z and
+    p_value are NaN.
 
     Args:
         data: Ticks, bars or returns.
@@ -123,7 +131,7 @@ def ratio_test(
         level: A day has a jump if p_value < 1 - level.
         stagger: Use the staggered BV and TQ, as the paper does.
         form: "max" as above, "ratio" without the maximum, "log" with log(RV/BV) on top, or
-            "linear", which is (RV - BV) / sqrt((pi^2/4 + pi - 5) TQ / n).
+            "linear", which is `(RV - BV) / sqrt((pi^2/4 + pi - 5) TQ / n)`.
         finite_sample: Keep BV's factor. highfrequency has neither it nor the stagger.
         diurnal: Test returns divided by the usual size at their time of day, after Boudt, Croux
             and Laurent (2011). Without this, a volatile open makes the test reject too often.
@@ -189,8 +197,8 @@ def ait_sahalia_jacod_li_test(
     typical = returns.spread(returns.total(b2 - h / 2, k - 1) * ratio(1.0, n) ** 0.98)
     products = np.sqrt(b2 * returns.lag(b2, k))
     local = math.pi / 2 * _local_mean(returns, products, 2 * k - 1, 5 * k)
-    kept = b2 <= 25 * np.maximum(typical, local)
-    sums = [returns.total(kept * b2 ** (4 - j) * h**j, k - 1) for j in range(5)]
+    kept = b2 <= _WINDOW_DEVIATIONS**2 * np.maximum(typical, local)
+    sums = [returns.total(np.where(kept, b2 ** (4 - j) * h**j, 0.0), k - 1) for j in range(5)]
     variance = k * sum(
         _OVERLAP[w] * 12**w / (_NORMAL_MOMENTS[w] * 2 ** (4 - w)) * rho * sums[4 + step - w]
         for w in range(5)
