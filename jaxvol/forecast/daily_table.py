@@ -306,10 +306,10 @@ def warn_if_unlike(fitted: DailySeries, new: DailySeries) -> None:
             DataWarning,
         )
     for name in sorted(fitted.columns.keys() & new.columns.keys()):
-        power = 2 if name.lower() in VARIANCES or name == "c" else int(name in _NIGHTLY)
+        is_variance = name.lower() in VARIANCES or name == "c"
         before, now = (abs(x[name][x[name] != 0]) for x in (fitted, new))
-        if power and len(before) and len(now):
-            change = np.median(now) / np.median(before)
+        if (is_variance or name in _NIGHTLY) and len(before) and len(now):
+            change, power = np.median(now) / np.median(before), 2 if is_variance else 1
             if abs(math.log(change)) > power * math.log(_UNIT_CHANGE):
                 warn(
                     f"{name} is typically {change:.3g} times that of the fitted days. Give the "

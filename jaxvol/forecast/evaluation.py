@@ -11,6 +11,9 @@ from jaxvol._util.arguments import check_choice, check_count, check_flag
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.forecast.regression import Regression, long_run_sum, regress
 
+# Newey-West errors span at least a week.
+_LEAST_HAC_LAGS = 5
+
 
 def _quasi_likelihood(actual: np.ndarray, forecast: np.ndarray) -> np.ndarray:
     positive = (actual > 0) & (forecast > 0)
@@ -65,7 +68,7 @@ def mae(actual: ArrayLike, forecast: ArrayLike) -> float:
 
 
 def qlike(actual: ArrayLike, forecast: ArrayLike) -> float:
-    """Return the mean of a/f - log(a/f) - 1, which is 0 for a perfect forecast."""
+    """Return the mean of `a/f - log(a/f) - 1`, which is 0 for a perfect forecast."""
     return _mean_loss("qlike", actual, forecast)
 
 
@@ -94,7 +97,7 @@ def diebold_mariano(
         horizon: h. The variance sums the loss difference's autocovariances to lag h - 1, with
             Bartlett's weights only if the plain sum is not positive.
         hac_lags: Use a Newey-West variance with this many lags instead.
-        small_sample: Multiply by sqrt((n + 1 - 2h + h(h-1)/n) / n) and refer to Student's t:
+        small_sample: Multiply by `sqrt((n + 1 - 2h + h(h-1)/n) / n)` and refer to Student's t:
             Harvey, Leybourne and Newbold (1997).
         alternative: "two-sided", or that the first's loss is "less" or "greater".
     """
@@ -116,7 +119,8 @@ def diebold_mariano(
         statistic *= np.sqrt((n + 1 - 2 * h + h * (h - 1) / n) / n)
     tail = {"two-sided": -abs(statistic), "less": statistic, "greater": -statistic}[alternative]
     p_value = stdtr(n - 1, tail) if small_sample else ndtr(tail)
-    return DieboldMariano(float(statistic), float(p_value * (1 + (alternative == "two-sided"))))
+    tails = 2 if alternative == "two-sided" else 1
+    return DieboldMariano(float(statistic), float(tails * p_value))
 
 
 def mincer_zarnowitz(
@@ -139,7 +143,7 @@ def mincer_zarnowitz(
     if not named:
         raise DataError("Give at least one forecast.")
     y, *columns = _paired(actual, *named.values())
-    default = max(5, 2 * check_count("horizon", horizon))
+    default = max(_LEAST_HAC_LAGS, 2 * check_count("horizon", horizon))
     lags = default if hac_lags is None else check_count("hac_lags", hac_lags, 0)
     design = np.column_stack([np.ones(len(y)), *columns])
     return regress(design, y, ["const", *map(str, named)], lags)

@@ -9,6 +9,9 @@ import pandas as pd
 from jaxvol._util.saving import saveable
 from jaxvol.errors import DataError
 
+# A regressor of length 1 repeats the earlier ones if they leave less than this of it.
+_COLLINEAR = 1e-10
+
 
 @saveable
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,7 +72,7 @@ def regress(
     norm = np.linalg.norm(design, axis=0)
     norm[norm == 0] = 1.0
     q, r = np.linalg.qr(design / norm)
-    if (lost := np.abs(np.diag(r)) < 1e-10).any():
+    if (lost := np.abs(np.diag(r)) < _COLLINEAR).any():
         raise DataError(
             f"The regressor {names[lost.argmax()]} is constant or repeats the others in these "
             "days: leave it out, or give more days."

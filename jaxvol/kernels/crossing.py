@@ -14,6 +14,8 @@ from jaxvol._util.run_lengths import run_starts
 from jaxvol.kernels.cpu.host import host_device
 
 _WIDTH = 4  # thresholds in a pass; at 8, XLA stops fusing the loop and it is 300 times slower
+# Each size of buffer compiles once, so they are far apart.
+_LEAST_BUFFER, _BUFFER_GROWTH = 1024, 4
 
 
 class Levels:
@@ -27,9 +29,9 @@ class Levels:
         self._slack = 8 * np.spacing(largest)
         if (self.levels == self.levels.astype(np.float32)).all() and (self.levels % 1).any():
             self._slack = float(np.spacing(np.float32(largest)))
-        size = 1024
+        size = _LEAST_BUFFER
         while size < len(self.levels):
-            size *= 4
+            size *= _BUFFER_GROWTH
         padded = np.zeros(size)
         padded[: len(self.levels)] = self.levels
         with enable_x64():
@@ -77,8 +79,7 @@ def _mark(levels: Array, length: int, threshold: Array) -> Array:
     def advance(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         anchor, marks = state
         fired = jnp.abs(levels[i] - anchor) >= threshold
-        return jnp.where(fired, levels[i], anchor), lax.dynamic_update_index_in_dim(
-            marks, fired, i, 0
-        )
+        marks = lax.dynamic_update_index_in_dim(marks, fired, i, 0)
+        return jnp.where(fired, levels[i], anchor), marks
 
     return lax.fori_loop(1, length, advance, (levels[0], jnp.zeros(len(levels), bool)))[1]

@@ -7,6 +7,8 @@ import numpy as np
 _CUBIC = 3
 # The times of day over which the regressors are standardised.
 _POINTS = 2000
+# Knots are densest within this share of the day after the open, and twice it before the close.
+_EDGE = 0.04
 
 
 def spline_basis(time_of_day: np.ndarray, size: int) -> np.ndarray:
@@ -24,9 +26,8 @@ def spline_basis(time_of_day: np.ndarray, size: int) -> np.ndarray:
 
 
 def _warp(time: np.ndarray) -> np.ndarray:
-    stretch = 0.04
-    edges = np.log((time + stretch) / (1 - time + 2 * stretch))
-    low, high = np.log(stretch / (1 + 2 * stretch)), np.log((1 + stretch) / (2 * stretch))
+    edges = np.log((time + _EDGE) / (1 - time + 2 * _EDGE))
+    low, high = np.log(_EDGE / (1 + 2 * _EDGE)), np.log((1 + _EDGE) / (2 * _EDGE))
     return np.clip((edges - low) / (high - low), 0.0, 1.0)
 
 

@@ -10,7 +10,7 @@ of the factors: the filter then keeps the first two moments, which is exact for 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from operator import add
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -42,8 +42,8 @@ class Evidence(NamedTuple):
 
 
 def dot(a: Vector, b: Vector) -> Array:
-    products: list[Any] = [x * y for x, y in zip(a, b, strict=True)]
-    return reduce(add, products)
+    """Return the sum of the entries' products. Some entry must be an array."""
+    return cast(Array, reduce(add, [x * y for x, y in zip(a, b, strict=True)]))
 
 
 def symmetric(size: int, entry: Callable[[int, int], float | Array]) -> Matrix:
@@ -148,8 +148,9 @@ def _flat_step(
     return _flatten(step(_unflatten(size, flat), row, params)[0])
 
 
-def _flatten(state: Gaussian) -> tuple[Any, ...]:
-    return (*state.mean, *(entry for i, row in enumerate(state.cov) for entry in row[: i + 1]))
+def _flatten(state: Gaussian) -> tuple[Array, ...]:
+    lower = (entry for i, row in enumerate(state.cov) for entry in row[: i + 1])
+    return cast(tuple[Array, ...], (*state.mean, *lower))
 
 
 def _unflatten(size: int, flat: Vector) -> Gaussian:

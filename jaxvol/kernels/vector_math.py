@@ -2,22 +2,23 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+# Taking these bits off a float's leaves its exponent for a mantissa in [sqrt(1/2), sqrt(2)).
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
-def horner(coefficients: Sequence[Any], x: Array) -> Array:
+def horner(coefficients: Sequence[float | Array], x: Array) -> Array:
     """Evaluate a polynomial whose coefficients start with the constant."""
     total = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
-    return total
+    return cast(Array, total)
 
 
 @jax.custom_jvp

@@ -32,10 +32,10 @@ class HAR(HARDesign):
     Variances may be in any unit, and forecasts are in the same. The variants are as in Li, Nolte,
     Nolte and Yu (2025), section 4.2:
 
-    - "har-j" adds J = max(rv - x, 0), or max(rv - bv, 0) if x is rv itself.
+    - "har-j" adds `J = max(rv - x, 0)`, or `max(rv - bv, 0)` if x is rv itself.
     - "har-cj" uses the columns `c` and `j` in place of x, or else splits rv by `bv`.
     - "har-sj" adds the positive and the negative part of `rs_up - rs_down`.
-    - "harq" adds x (sqrt(rq) - sqrt(mean rq)), so that a noisy day counts for less.
+    - "harq" adds `x (sqrt(rq) - sqrt(mean rq))`, so that a noisy day counts for less.
     - "shar" splits the shortest lag into `rs_down` and `rs_up`.
 
     Attributes:
@@ -51,7 +51,7 @@ class HAR(HARDesign):
         extra: More columns to regress on, as they stand on day t.
         insanity_filter: Replace a forecast outside the range of the fitted y by their mean.
         overnight: Scale forecasts up to the whole day, by the fitted days' mean of
-            y + `overnight`^2 over their mean of y: the scaled HAR-RV of Andersen, Bollerslev and
+            `y + overnight^2` over their mean of y: the scaled HAR-RV of Andersen, Bollerslev and
             Huang (2011).
     """
 

@@ -10,7 +10,13 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxvol._util.arguments import check_choice, check_count, check_flag, check_probability
+from jaxvol._util.arguments import (
+    check_choice,
+    check_count,
+    check_flag,
+    check_probability,
+    settle_flags,
+)
 from jaxvol._util.arrays import Numeric
 from jaxvol.errors import DataError
 from jaxvol.forecast.backtests import Windows
@@ -40,6 +46,8 @@ _LONGEST_HORIZON = 252
 _MOST_DRAWS = 25_000_000
 _LEAST_JUMPS = 5
 _BURN_IN = 500
+# A daily variance above this is a volatility of 1.6% a year in percent, and of 160% in decimals.
+_LEAST_PERCENT = 0.01
 # The power of the returns' unit in each column.
 _POWERS = {"c": 2, "j": 2, "overnight": 1, "open_to_close": 1}
 
@@ -98,7 +106,7 @@ class HARCJNFit(DailyFit):
         twice the largest in the data. The parameters are taken as known.
 
         Args:
-            level: The chance that the outcome, c + j + overnight^2, falls in the band.
+            level: The chance that the outcome, `c + j + overnight^2`, falls in the band.
             average: Make row h the mean over days 1 to h, as in the paper's tables.
             dates: The coming sessions, for the hazard's covariates. By default, the next weekdays.
 
@@ -116,9 +124,8 @@ class HARCJNFit(DailyFit):
         table = pd.DataFrame({name: days[key].mean(axis=1) for name, key in means.items()}, ahead)
         table.insert(0, "variance", table.sum(axis=1))
         tail = (1 - level) / 2
-        table[["lower", "median", "upper"]] = np.quantile(
-            days["outcome"], [tail, 0.5, 1 - tail], 1
-        ).T
+        quantiles = np.quantile(days["outcome"], [tail, 0.5, 1 - tail], axis=1)
+        table[["lower", "median", "upper"]] = quantiles.T
         table /= self.model._scale**2
         table.insert(4, "jump_probability", days["hazard"].mean(axis=1))
         return table
@@ -199,7 +206,7 @@ class HARCJN(DailyModel):
             raise DataError("hazard must be an ACH model, such as ACH(weekdays=True).")
         if self.overnight is not None:
             check_choice("overnight, unless None,", self.overnight, ("restricted", "unrestricted"))
-        object.__setattr__(self, "regularise", check_flag("regularise", self.regularise))
+        settle_flags(self, "regularise")
         if self.units is not None:
             check_choice("units", self.units, ("decimal", "percent"))
 
@@ -230,7 +237,7 @@ class HARCJN(DailyModel):
     def _resolve(self, data: DailySeries) -> Self:
         if data.settled is not None and self.units is not None:
             return self
-        guess = "percent" if np.median(data["c"][:MONTH]) > 0.01 else "decimal"
+        guess = "percent" if np.median(data["c"][:MONTH]) > _LEAST_PERCENT else "decimal"
         night = self.overnight if self.overnight and data["overnight"].any() else None
         return replace(self, units=self.units or guess, overnight=night)
 

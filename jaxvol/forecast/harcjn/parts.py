@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol._util.arguments import check_flag
+from jaxvol._util.arguments import settle_flags
 from jaxvol._util.arrays import ArrayLibrary, Numeric
 from jaxvol.errors import DataError
 from jaxvol.forecast.daily_series import DailySeries
 from jaxvol.forecast.likelihood.garch_t import MONTH, GarchRegression, Past
 from jaxvol.inference.parameters import HostParams
 
+# In percent squared. It keeps the log of a flat day finite.
 LEAST_C = 0.001
 _LAGS = (1, 5, MONTH)
 
@@ -34,12 +35,12 @@ def _log_c(past: Past, xp: ArrayLibrary) -> dict[str, Numeric]:
 
 @dataclass(frozen=True, kw_only=True)
 class HARC(GarchRegression):
-    """HAR-C with GARCH(2, 1)-t errors, eqs. 13-14. It reads `c` and `j` in percent squared.
+    """HAR-C with GARCH(2, 1)-t errors: eqs. 13-14 of Andersen, Bollerslev and Huang (2011).
 
         log c[t+1] = const + sum c_k log(mean c) + sum j_k log(1 + mean j) + e
 
-    The means are over the last k = 1, 5 and 22 days, and c is floored at 0.001. The likelihood
-    is the density of log c, as in Table 3.
+    It reads `c` and `j` in percent squared. The means are over the last k = 1, 5 and 22 days, and
+    c is floored at 0.001. The likelihood is the density of log c, as in Table 3.
     """
 
     arch: int = 2
@@ -71,13 +72,13 @@ class HARC(GarchRegression):
 
 @dataclass(frozen=True, kw_only=True)
 class JumpSize(GarchRegression):
-    """HAR-J with GARCH(1, 1)-t errors, eqs. 19-20. It reads `c` and `j` in percent squared.
+    """HAR-J with GARCH(1, 1)-t errors: eqs. 19-20 of Andersen, Bollerslev and Huang (2011).
 
         log j[t] = const + sum c_k log(mean c) + e,  on days with j > 0
 
-    The means are over the k = 1, 5 and 22 days before the jump; the paper prints the last two as
-    ending on its day. The errors' lags are those of the previous jump. The likelihood is the
-    density of log j, as in Table 5.
+    It reads `c` and `j` in percent squared. The means are over the k = 1, 5 and 22 days before the
+    jump; the paper prints the last two as ending on its day. The errors' lags are those of the
+    previous jump. The likelihood is the density of log j, as in Table 5.
     """
 
     _response = "j"
@@ -101,12 +102,13 @@ class JumpSize(GarchRegression):
 
 @dataclass(frozen=True, kw_only=True)
 class Overnight(GarchRegression):
-    """The overnight return as GARCH(1, 1)-t, fed by the session before it: eqs. 21-22.
+    """The overnight return as GARCH(1, 1)-t, fed by the session before it.
 
         overnight[t+1] = mu + e,  var(e[t+1]) = omega + alpha1 e[t]^2 + beta var(e[t]) + c c[t]
 
-    Any unit will do if `c` and `j` are in its square. omega and the session's coefficients may be
-    negative, so long as every day's variance is positive.
+    These are eqs. 21-22 of Andersen, Bollerslev and Huang (2011). Any unit will do if `c` and `j`
+    are in its square. omega and the session's coefficients may be negative, so long as every day's
+    variance is positive.
 
     Attributes:
         restricted: If False, `c_up`, `c_down`, `j_up` and `j_down` take the place of `c`: the
@@ -120,7 +122,7 @@ class Overnight(GarchRegression):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "restricted", check_flag("restricted", self.restricted))
+        settle_flags(self, "restricted")
 
     @property
     def _inputs(self) -> tuple[str, ...]:

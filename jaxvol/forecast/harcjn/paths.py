@@ -19,6 +19,7 @@ from jaxvol.inference.parameters import HostParams, Params
 Part = ACH | GarchRegression
 # Each part's name and model, in a form that can be hashed.
 Parts = tuple[tuple[str, Part], ...]
+# Shocks are kept for the next call up to this many days times paths: 40 MB.
 _MOST_KEPT = 10**6
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxvol._util.arguments import check_flag
+from jaxvol._util.arguments import settle, settle_flags
 from jaxvol._util.arrays import ArrayLibrary, Numeric
 from jaxvol.errors import DataError
 from jaxvol.forecast.daily_series import DailySeries, Dates, as_dates
@@ -26,6 +26,7 @@ from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import DeviceParams, HostParams, Parameter, Params
 
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday")
+# psi starts from the covariates' means over this many days, which hold each weekday equally often.
 _START_DAYS = 20
 
 
@@ -52,9 +53,12 @@ class ACH(DailyModel):
         hazard[t] = 1 / psi,  and after each jump  psi <- omega + alpha d + beta psi
 
     where d is the number of days since the jump before. With covariates, omega gives way to a
-    term outside the recursion: hazard[t] = 1 / (psi + const + delta'z[t]). psi starts at its
-    long-run mean, and the first d counts from the day before the sample. Parameters that put any
-    day's hazard outside (0, 1) have no likelihood.
+    term outside the recursion:
+
+        hazard[t] = 1 / (psi + const + delta'z[t])
+
+    psi starts at its long-run mean, and the first d counts from the day before the sample.
+    Parameters that put any day's hazard outside (0, 1) have no likelihood.
 
     The data are a Series or vector that is true or positive on jump days, or a frame with a
     column `jump` or `j`.
@@ -72,7 +76,7 @@ class ACH(DailyModel):
     _step_order = 1
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "weekdays", check_flag("weekdays", self.weekdays))
+        settle_flags(self, "weekdays")
         try:
             given = dict(self.announcements)
         except (TypeError, ValueError):
@@ -88,7 +92,7 @@ class ACH(DailyModel):
             )
             for name, dates in given.items()
         )
-        object.__setattr__(self, "announcements", calendars)
+        settle(self, announcements=calendars)
 
     def __repr__(self) -> str:
         names = list(dict(self.announcements))
@@ -118,12 +122,10 @@ class ACH(DailyModel):
             return {}
         if labels.dtype.kind != "M":
             raise DataError("Weekdays and announcements need dates: give a DatetimeIndex.")
-        days, weekday = (
-            labels.astype("datetime64[D]"),
-            pd.DatetimeIndex(labels).day_of_week.to_numpy(),
-        )
+        days = labels.astype("datetime64[D]")
+        weekday = pd.DatetimeIndex(labels).day_of_week.to_numpy()
         z = {"const": np.ones(len(days))}
-        z |= {name: 1.0 * (weekday == i) for i, name in enumerate(self._weekdays)}
+        z |= {name: (weekday == i).astype(float) for i, name in enumerate(self._weekdays)}
         for name, listed in dict(self.announcements).items():
             dates = np.array(listed, "datetime64[D]")
             following = np.searchsorted(dates, days)

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 # A number of weekdays from 2000-01-03, or dates.
 Days = int | Dates | DailySeries
+# More weekdays from 2000 on would near the year 2262, where stamps in nanoseconds end.
 _MOST_DAYS = 60_000
 
 

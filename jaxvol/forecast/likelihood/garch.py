@@ -14,6 +14,9 @@ from jaxvol.forecast.likelihood.base import DailyFit
 from jaxvol.forecast.likelihood.garch_t import GarchRegression
 from jaxvol.forecast.likelihood.refitting import forecast_each_window
 
+# No price rises on more days in a row than this.
+_MOST_RISES = 20
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class GARCHFit(DailyFit):
@@ -39,11 +42,17 @@ class GARCHFit(DailyFit):
 
 @dataclass(frozen=True, kw_only=True)
 class GARCH(GarchRegression):
-    """return = mu + e, with var(e[t]) = omega + alpha1 e[t-1]^2 + beta var(e[t-1]).
+    """The GARCH(1, 1) model of Bollerslev (1986), for daily returns.
+
+        return[t] = mu + e[t],    var(e[t]) = omega + alpha1 e[t-1]^2 + beta var(e[t-1])
 
     The data are close-to-close log returns in any unit: a Series, or a frame with `return`, with
-    `overnight` and `open_to_close`, or with `close`. A backtest holds it to rv + overnight^2 if
-    the data have both, and else to the squared return. The options are `GarchRegression`'s.
+    `overnight` and `open_to_close`, or with `close`. A backtest holds it to `rv + overnight^2` if
+    the data have both, and else to the squared return.
+
+    Attributes:
+        arch: The number of alphas: 1, 2, or 0 for a constant variance.
+        errors: "normal", or "t" for Student's t with `nu` degrees of freedom and unit variance.
     """
 
     errors: str = "normal"
@@ -56,7 +65,7 @@ class GARCH(GarchRegression):
         return ("return",)
 
     def _outcome(self, data: DailySeries) -> np.ndarray:
-        if len(data) > 20 and data["return"].min() > 0:
+        if len(data) > _MOST_RISES and data["return"].min() > 0:
             raise DataError("Every return is positive: pass log returns, not prices or variances.")
         return data["return"]
 

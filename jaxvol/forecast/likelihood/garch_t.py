@@ -54,7 +54,9 @@ class Path(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class GarchRegression(DailyModel):
-    """y = b'x + e, with var(e[t]) = omega + sum alpha_i e[t-i]^2 + beta var(e[t-1]) + g'z.
+    """A regression on x whose errors are GARCH, with regressors z in their variance.
+
+        y = b'x + e,    var(e[t]) = omega + sum alpha_i e[t-i]^2 + beta var(e[t-1]) + g'z
 
     Before the first day, the variance and the squared errors are the mean of the first 75
     squared least-squares residuals with weights 0.94^i, as in the arch package. alpha2 may be
@@ -77,8 +79,7 @@ class GarchRegression(DailyModel):
 
     def __post_init__(self) -> None:
         check_choice("errors", self.errors, ("t", "normal"))
-        if check_count("arch", self.arch, 0) > 2:
-            raise DataError(f"arch must be 0, 1 or 2, not {self.arch}.")
+        check_count("arch", self.arch, 0, most=2)
 
     @property
     def _variance_names(self) -> tuple[str, ...]:

@@ -18,6 +18,7 @@ from jaxvol.kernels.vector_math import horner
 
 # By bytes of precision: the shift of the order, and the number of terms in the expansion.
 _EFFORT = {4: (8, 6), 8: (16, 9)}
+# Likewise: the argument beyond which `ratio_slope` takes its asymptotic form.
 _FAR = {4: 200.0, 8: 1e5}
 
 

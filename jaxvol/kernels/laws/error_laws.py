@@ -47,6 +47,8 @@ class ErrorLaw(ABC):
 
 @dataclass
 class Exponential(ErrorLaw):
+    """Survival `exp(-u)`."""
+
     def log_density(self, u: Array) -> Array:
         return -u
 
@@ -80,6 +82,8 @@ class Weibull(ErrorLaw):
 
 @dataclass
 class Gamma(ErrorLaw):
+    """The Gamma law whose rate equals its shape."""
+
     shape: float | Array
 
     def _of_log(self, v: Array) -> Array:
@@ -128,6 +132,8 @@ class Burr(ErrorLaw):
 
 @dataclass
 class ExitTimeLaw(ErrorLaw):
+    """The time that standard Brownian motion takes to leave [-1, 1]."""
+
     def log_density(self, u: Array) -> Array:
         return exit_time.log_density(u)
 
@@ -140,6 +146,8 @@ class ExitTimeLaw(ErrorLaw):
 
 @dataclass
 class Normal(ErrorLaw):
+    """The standard normal law."""
+
     def log_density(self, u: Array) -> Array:
         return -0.5 * (u**2 + math.log(2 * math.pi))
 
@@ -153,6 +161,8 @@ class Normal(ErrorLaw):
 
 @dataclass
 class StudentT(ErrorLaw):
+    """Student's t, scaled to variance 1, with `df > 2`."""
+
     df: float | Array
 
     def log_density(self, u: Array) -> Array:
@@ -176,6 +186,8 @@ class StudentT(ErrorLaw):
 
 @dataclass
 class LogExitTime(ErrorLaw):
+    """The log of the exit time, standardised."""
+
     def _log_z(self, u: Array) -> Array:
         # Both tails are doubly exponential; the limits keep them finite in single precision.
         return jnp.clip(exit_time.MEAN_LOG + math.sqrt(exit_time.VAR_LOG) * u, -25.0, 25.0)

@@ -6,7 +6,7 @@ hold far into both tails.
 """
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
+# The mean and the variance of log Z.
 MEAN_LOG = -0.296014725365869
 VAR_LOG = 0.618600438161886
 
@@ -24,6 +25,7 @@ MIXTURE_WEIGHTS = (0.02907173753, 0.22382569538, 0.517353170834, 0.197941036619,
 MIXTURE_MEANS = (-1.741160663352, -1.086689650756, -0.252609881512, 0.482410795014, 1.038486042614)
 MIXTURE_VARIANCES = (0.145358312438, 0.217802735742, 0.284601599823, 0.182922311482, 0.124829977504)
 
+# Where one series takes over from the other, and the rate at which the late tail falls.
 _SWITCH = 2 / math.pi
 _RATE = math.pi**2 / 8
 _LOG_HALF = math.log(0.5)
@@ -125,11 +127,12 @@ class ExitTime(Distribution):
     support = constraints.positive
 
     def __init__(self, scale: ArrayLike = 1.0, *, validate_args: bool | None = None) -> None:
-        self.scale: Any = scale
+        self.scale = scale
         super().__init__(batch_shape=jnp.shape(scale), validate_args=validate_args)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
         """Draw by inverting the cdf, so that draws are differentiable in `scale`."""
+        assert key is not None
         logit = jax.random.logistic(key, self.shape(sample_shape))
         return self.scale * quantile_from_logs(-jax.nn.softplus(-logit), -jax.nn.softplus(logit))
 

@@ -4,7 +4,7 @@ The functions take the `mean` and the overdispersion `dispersion = variance - |m
 every real mean is admissible. A `mean` or an `inflation` of None is zero, and is faster.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from numpyro.distributions.util import promote_shapes, validate_sample
 from jaxvol.kernels.laws.bessel import bessel, expand, ratio_slope
 from jaxvol.kernels.vector_math import log
 
+# `information` sums over this many outcomes on each side: eight deviations at least.
 _HALF_NODES = 32
 
 
@@ -132,19 +133,24 @@ class Skellam(Distribution):
         super().__init__(lax.broadcast_shapes(*shapes), validate_args=validate_args)
 
     @classmethod
-    def from_mean(cls, mean: ArrayLike, dispersion: ArrayLike, **others: Any) -> "Skellam":
+    def from_mean(
+        cls, mean: ArrayLike, dispersion: ArrayLike, **others: ArrayLike | None
+    ) -> "Skellam":
         """Build the law whose Skellam part has this mean and variance `|mean| + dispersion`."""
         half = jnp.divide(dispersion, 2)
         up, down = (half + jnp.maximum(side, 0) for side in (mean, jnp.negative(mean)))
         return cls(up, down, **others)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Draw the two counts, and return their difference."""
+        assert key is not None
         rates = jnp.stack(jnp.broadcast_arrays(self.rate1, self.rate2), axis=-1)
         counts = jax.random.poisson(key, rates, (*sample_shape, *self.batch_shape, 2))
         return counts[..., 0] - counts[..., 1]
 
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
+        """Return the log probability, which is minus infinity off the integers."""
         return self._log_pmf(value)
 
     def _log_pmf(self, value: ArrayLike) -> Array:
@@ -156,10 +162,12 @@ class Skellam(Distribution):
 
     @property
     def mean(self) -> Array:
+        """The difference of the rates."""
         return jnp.broadcast_to(self.rate1 - self.rate2, self.batch_shape)
 
     @property
     def variance(self) -> Array:
+        """The sum of the rates."""
         return jnp.broadcast_to(self.rate1 + self.rate2, self.batch_shape)
 
 
@@ -182,7 +190,9 @@ class ZeroInflatedSkellam(Skellam):
         rate1, rate2, self.gate = promote_shapes(rate1, rate2, gate)
         super().__init__(rate1, rate2, validate_args=validate_args)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Draw as `Skellam` does, and put zero in with probability `gate`."""
+        assert key is not None
         first, second = jax.random.split(key)
         draws = super().sample(first, sample_shape)
         return jnp.where(jax.random.bernoulli(second, self.gate, draws.shape), 0, draws)
@@ -195,8 +205,10 @@ class ZeroInflatedSkellam(Skellam):
 
     @property
     def mean(self) -> Array:
+        """The mean, with the added zeros."""
         return (1 - self.gate) * super().mean
 
     @property
     def variance(self) -> Array:
+        """The variance, with the added zeros."""
         return (1 - self.gate) * (super().variance + self.gate * super().mean ** 2)
