@@ -1,1 +1,1 @@
-"""The models, one to a file."""
+"""The intraday models, a folder for each family, and what several of them share."""

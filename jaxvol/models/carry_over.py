@@ -131,10 +131,8 @@ def _are_own_days(fitted: Durations, ticks: Ticks, days: Days) -> np.ndarray:
     """Tell which sessions have the date of one of the fit's, and at its threshold its events."""
     assert fitted.sessions is not None and fitted.threshold is not None
     dates = fitted.sessions.dates[fitted.sessions.day]
-    spells, times = (
-        np.split(fitted.values, fitted.offsets[1:]),
-        np.split(ticks.time, ticks.offsets[1:]),
-    )
+    spells = np.split(fitted.values, fitted.offsets[1:])
+    times = np.split(ticks.time, ticks.offsets[1:])
     is_own = np.zeros(len(days), bool)
     for day, paths in enumerate(days):
         theirs = np.flatnonzero(dates == ticks.sessions.dates[day])

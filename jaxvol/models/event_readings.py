@@ -10,6 +10,8 @@ import numpy as np
 
 from jaxvol.data.durations import Durations
 from jaxvol.data.thresholds import MIN_EVENTS
+from jaxvol.inference.model import Model
+from jaxvol.inference.parameters import HostParams
 from jaxvol.inference.results.totals import RoughTotal
 from jaxvol.inference.results.truth.readings import Ceilings, Reader, Readings, Scale
 from jaxvol.kernels.laws import exit_time
@@ -24,17 +26,19 @@ _STRETCHES, _LONE_DISCOUNT = 78, 0.9
 _BURST = 0.01
 
 
-def event_readers(data: Durations) -> tuple[Reader, ...]:
-    """Return the one reader of price durations. Others have none."""
-    return () if data.credit is None or data.sessions is None else (partial(_read, data),)
+class EventModel(Model[Durations]):
+    """A model of durations. What events say of the variance does not depend on its equations."""
 
+    def _readers(self, params: HostParams, data: Durations) -> tuple[Reader, ...]:
+        """Return the one reader of price durations. Others have none."""
+        return () if data.credit is None or data.sessions is None else (partial(_read, data),)
 
-def credited_total(data: Durations) -> RoughTotal | None:
-    """Return the variance that the events are credited with, if they came from ticks."""
-    if data.realized is None or data.credit is None or data.tail_credit is None:
-        return None
-    variance = float(data.credit.sum() + TAIL_EVENTS * data.tail_credit.sum())
-    return RoughTotal(variance, data.realized, "use a wider threshold, with the correction")
+    def _rough_total(self, params: HostParams, data: Durations) -> RoughTotal | None:
+        """Return the variance that the events are credited with, if they came from ticks."""
+        if data.realized is None or data.credit is None or data.tail_credit is None:
+            return None
+        variance = float(data.credit.sum() + TAIL_EVENTS * data.tail_credit.sum())
+        return RoughTotal(variance, data.realized, "use a wider threshold, with the correction")
 
 
 def _read(data: Durations, span: int, smoothed: bool) -> Readings:

@@ -13,17 +13,15 @@ from jaxvol.errors import DataError
 from jaxvol.inference.contract import PathSampler
 from jaxvol.inference.parameters import HostParams, Params
 from jaxvol.inference.results.fit import Fit
-from jaxvol.inference.results.totals import RoughTotal
-from jaxvol.inference.results.truth.readings import Reader
 from jaxvol.inference.task import RawData
 from jaxvol.models.acd import simulation, variance
 from jaxvol.models.acd.likelihood import DurationLikelihood
-from jaxvol.models.event_readings import credited_total, event_readers
 from jaxvol.models.sizes import THRESHOLD, series_lengths
 
 _HORIZON = 10
 _PATHS = 10_000
-# The estimate of the decay is then free to flatter the impact, so the usual 2 is too few.
+# The standard errors by which an impact must differ from 0. Without dependence, the estimate of the
+# decay is free to flatter the impact, so the usual 2 is too few.
 _SIGNIFICANT = 2.5
 _INDEPENDENT = (
     "The durations show no significant dependence, so the lagged terms are not identified and "
@@ -76,12 +74,6 @@ class DurationModel(DurationLikelihood):
     """The base of `ACD`, `TACD` and `LogACD`."""
 
     _fit_class = DurationFit
-
-    def _readers(self, params: HostParams, data: Durations) -> tuple[Reader, ...]:
-        return event_readers(data)
-
-    def _rough_total(self, params: HostParams, data: Durations) -> RoughTotal | None:
-        return credited_total(data)
 
     def _path_sampler(self, data: Durations, grid: Grid, *, smoothed: bool) -> PathSampler:
         to_close = np.maximum(self._sessions(data).seconds - data.tail_start, 1e-30)

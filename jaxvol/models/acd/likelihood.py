@@ -22,13 +22,13 @@ from jaxvol.data.events import as_durations
 from jaxvol.data.sessions import Sessions
 from jaxvol.errors import DataError
 from jaxvol.inference.contract import Residuals
-from jaxvol.inference.model import Model
 from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import DeviceParams, HostParams, Parameter, Params
 from jaxvol.kernels import autoregression
 from jaxvol.kernels.autoregression import Equation, History
 from jaxvol.kernels.laws.error_laws import ErrorLaw
 from jaxvol.models import carry_over
+from jaxvol.models.event_readings import EventModel
 
 Solver = Callable[[Equation, Array], Array]
 # What is known when each spell starts, by name.
@@ -57,8 +57,8 @@ class Clock(NamedTuple):
     def of(cls, data: Durations) -> "Clock":
         series = np.arange(len(data.tail))
         if data.sessions is None:
-            return cls(0.0 * series, Baseline.of(data).longest_series)
-        return cls(data.sessions.time_of_day(series, 0.0 * series), data.sessions.length)
+            return cls(np.zeros(len(series)), Baseline.of(data).longest_series)
+        return cls(data.sessions.time_of_day(series, np.zeros(len(series))), data.sessions.length)
 
     def at(self, series: np.ndarray | slice, elapsed: np.ndarray | Array) -> np.ndarray | Array:
         """Return the time of day, in [0, 1]."""
@@ -66,7 +66,7 @@ class Clock(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class DurationLikelihood(Model[Durations]):
+class DurationLikelihood(EventModel):
     """An observation-driven model of durations that restarts with each series."""
 
     _laws: ClassVar[Mapping[str, type[ErrorLaw]]]
@@ -201,10 +201,8 @@ class DurationLikelihood(Model[Durations]):
         if self.censored:
             series["unfinished"] = joined(np.zeros(len(data), bool), watched)
         if self._seasonal:
-            span, start = (
-                np.repeat(np.arange(len(lengths)), lengths),
-                joined(data.start, data.tail_start),
-            )
+            span = np.repeat(np.arange(len(lengths)), lengths)
+            start = joined(data.start, data.tail_start)
             series |= self._clock_terms(Clock.of(data).at(span, start), np)
         means = Baseline.of(data).covariate_means
         for name, slope in zip(self.covariates or (), self._slopes, strict=True):

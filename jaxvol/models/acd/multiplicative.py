@@ -38,7 +38,7 @@ class MultiplicativeModel(DurationModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_count("p", self.p, least=int(self.q > 0))
+        check_count("p", self.p, least=1 if self.q else 0)
         if isinstance(self.diurnal, str):
             check_choice("diurnal, if not True or False,", self.diurnal, ("quadratic",))
         elif self.diurnal is not None:

@@ -22,8 +22,12 @@ from jaxvol.kernels import autoregression
 from jaxvol.models.acd.likelihood import Clock, DurationLikelihood
 from jaxvol.models.acd.variance import FALLBACK_SCALE
 
-_BLOCK = 128
-_MAX_CELLS = 20_000_000
+# Durations are simulated this many steps at a time, up to so many in all.
+_BLOCK, _MAX_CELLS = 128, 20_000_000
+# A mean duration is found by this many trials of so many durations, of which half are a burn-in.
+_TRIALS, _TRIAL_LENGTH = 3, 4096
+# Durations are kept within these, so that their logs and their sums stay finite.
+_SHORTEST, _LONGEST = 1e-300, 1e250
 # Enough for a thousand series, if each has an even chance to stay positive.
 _REDRAWS = 20
 _IMPOSSIBLE = (
@@ -62,9 +66,10 @@ def simulate(model: DurationLikelihood, params: Params, like: Durations, seed: i
     constants["unit"] = model._typical(values, constants)
     if not model._in_logs and not model._linear and not model._seasonal:
         # The start, and maybe a threshold, is the mean duration, which only a trial can tell.
-        trial = replace(like, offsets=np.array([0, 4096]), sessions=None, tail=np.zeros(1))
-        for _ in range(3):
-            constants["unit"] = _like(model, values, constants, trial, 0)[0].x[2048:].mean()
+        trial = replace(like, offsets=np.array([0, _TRIAL_LENGTH]), sessions=None, tail=np.zeros(1))
+        for _ in range(_TRIALS):
+            drawn = _like(model, values, constants, trial, 0)[0].x
+            constants["unit"] = drawn[_TRIAL_LENGTH // 2 :].mean()
     rng = np.random.default_rng(seed)
     return _assemble(like, _possible(partial(_like, model, values, constants, like, rng)))
 
@@ -151,7 +156,7 @@ def _like(
     with Placement.choose(dtype="float64").active():
         for x, scale in _blocks(model, setting, data, lanes, np.random.default_rng(seed)):
             # What happens after the close, an overflow included, does not matter.
-            starts = np.cumsum(np.vstack([elapsed, np.asarray(x)[:-1].clip(max=1e250)]), axis=0)
+            starts = np.cumsum(np.vstack([elapsed, np.asarray(x)[:-1].clip(max=_LONGEST)]), axis=0)
             is_late = np.logical_or.accumulate(starts > closes)
             kept = np.where(is_late, closes, [x, scale])
             is_possible &= (kept > 0).all(axis=(0, 1))
@@ -214,7 +219,7 @@ def _checked(x: np.ndarray | Array) -> np.ndarray:
     x = np.asarray(x)
     if not np.isfinite(x).all():
         raise DataError(_IMPOSSIBLE)
-    return np.clip(x, 1e-300, 1e250)
+    return np.clip(x, _SHORTEST, _LONGEST)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -18,10 +18,13 @@ from jaxvol.models.acd.multiplicative import MultiplicativeModel
 
 @dataclass(frozen=True, repr=False)
 class TACD(MultiplicativeModel):
-    """The threshold ACD model of Zhang, Russell and Tsay (2001).
+    """The threshold ACD model of Zhang, Russell and Tsay (2001), for durations `x` in any unit.
 
-    An `ACD` whose `omega`, `alpha` and `beta` depend on the previous duration: regime 1 holds if
-    it was at most the first threshold, regime 2 if at most the second, and so on. Parameters are
+        x[i] = psi[i] e[i]
+        psi[i] = omega_r + sum_j alpha_jr x[i-j] + sum_j beta_jr psi[i-j] + sum_k coef_k z_k[i]
+
+    It is an `ACD` whose coefficients depend on the previous duration: regime r is 1 if that
+    was at most the first threshold, 2 if at most the second, and so on. Parameters are
     named `omega_regime1`, `alpha1_regime1`, ... Any of them may be negative, as long as the
     conditional mean stays positive. Unlike in the paper, the regimes share one error law and the
     thresholds are not estimated.

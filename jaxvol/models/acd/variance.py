@@ -28,6 +28,8 @@ from jaxvol.kernels.laws.error_laws import ErrorLaw
 from jaxvol.models.acd.likelihood import DurationLikelihood
 
 _BLOCK = 4096
+# The mean worth of at least this many spells is doubted if it misses one event by this factor.
+_FEWEST_CHECKED, _MISCALIBRATED = 100, 1.5
 _KNOTS, _STEP = np.linspace(-30, 30, 6001, retstep=True)
 # The scale, in mean durations, of an unfinished spell for which the equations give none above 0.
 FALLBACK_SCALE = 0.1
@@ -97,7 +99,9 @@ def path_sampler(
 
 def _check_calibration(model: DurationLikelihood, events: np.ndarray) -> None:
     """Warn unless a completed spell is worth about one event, as it is under a law that fits."""
-    if len(events) >= 100 and not 2 / 3 < (mean := events.mean()) < 3 / 2:
+    if len(events) < _FEWEST_CHECKED:
+        return
+    if not 1 / _MISCALIBRATED < (mean := events.mean()) < _MISCALIBRATED:
         warn(
             f"{type(model).__name__} credits the average spell with {mean:.2g} events' worth of "
             "variance instead of 1, so it does not describe these durations and its volatility "

@@ -17,6 +17,10 @@ from jaxvol.inference.mle.modes import Mode
 from jaxvol.inference.task import Task
 
 _MAX_CYCLES = 300
+# By bytes of precision: the gain in log-likelihood that is too small to go on for.
+_ENOUGH = {4: 2e-3, 8: 1e-6}
+# The M-step looks for the log of the shape within this distance of 0.
+_LOG_SHAPES = 20.0
 
 _value_and_gradient = jax.jit(jax.value_and_grad(objective.log_likelihood, 2), static_argnums=0)
 
@@ -39,7 +43,7 @@ def find_mode(task: Task, placement: Placement) -> Mode:
         return float(value), np.where(free, task.from_params(updated), u)
 
     u, last, reach = task.start, -np.inf, 4.0
-    enough = 1e-6 if dtype == np.float64 else 2e-3
+    enough = _ENOUGH[dtype.itemsize]
     for cycle in range(_MAX_CYCLES + 1):
         value, u, reach = _cycle(step, u, reach)
         stuck = cycle == _MAX_CYCLES or not np.isfinite(value)
@@ -86,6 +90,6 @@ def _update(task: Task, values: np.ndarray, score: np.ndarray) -> dict[str, floa
         log_rate = np.log(rate) if "rate" in task.fixed else log_shape - np.log(mean)
         return digamma(np.exp(log_shape)) - log_rate - mean_log
 
-    if "shape" not in task.fixed and excess(-20.0) < 0 < excess(20.0):
-        shape = np.exp(brentq(excess, -20.0, 20.0, xtol=1e-14))
+    if "shape" not in task.fixed and excess(-_LOG_SHAPES) < 0 < excess(_LOG_SHAPES):
+        shape = np.exp(brentq(excess, -_LOG_SHAPES, _LOG_SHAPES, xtol=1e-14))
     return {"shape": shape, "rate": shape / mean, "p": changes / max(chances, 1)} | task.fixed

@@ -26,19 +26,16 @@ from jaxvol.data.sessions import Grid
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.inference import estimation
 from jaxvol.inference.contract import PathSampler, Residuals
-from jaxvol.inference.model import Model
 from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import DeviceParams, HostParams, Parameter, Params, check_values
 from jaxvol.inference.results.fit import Fit
 from jaxvol.inference.results.posterior import Posterior
-from jaxvol.inference.results.totals import RoughTotal
-from jaxvol.inference.results.truth.readings import Reader
 from jaxvol.inference.task import RawData
 from jaxvol.models import carry_over
 from jaxvol.models.cpd import em, filtering, paths, quadrature
 from jaxvol.models.cpd.intensity_laws import OUT_OF_REACH, BatchFilter
 from jaxvol.models.cpd.online import OnlineFilter
-from jaxvol.models.event_readings import credited_total, event_readers
+from jaxvol.models.event_readings import EventModel
 from jaxvol.models.sizes import DAYS, THRESHOLD, series_lengths
 
 if TYPE_CHECKING:
@@ -122,7 +119,7 @@ def _table(
 
 
 @dataclass(frozen=True, kw_only=True)
-class CPD(Model[Durations]):
+class CPD(EventModel):
     """The change-point duration model of Li, Xing and Wang (2025).
 
         duration_i = Exp(1) / lambda_i
@@ -199,12 +196,6 @@ class CPD(Model[Durations]):
         log_survival = batch_filter.predict(batch_filter.law(params), after, data.values)[1]
         hazard = np.maximum(-log_survival, 0.0)
         return Residuals(hazard, -np.expm1(-hazard))
-
-    def _readers(self, params: HostParams, data: Durations) -> tuple[Reader, ...]:
-        return event_readers(data)
-
-    def _rough_total(self, params: HostParams, data: Durations) -> RoughTotal | None:
-        return credited_total(data)
 
     def _path_sampler(self, data: Durations, grid: Grid, *, smoothed: bool) -> PathSampler:
         build = paths.smoothed_sampler if smoothed else paths.filtered_sampler

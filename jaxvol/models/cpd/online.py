@@ -16,6 +16,10 @@ from jaxvol.models.cpd.intensity_laws import IntensityPrior
 
 _LONGEST_SEGMENT = 100_000
 _NYSE_YEAR = 252 * 23_400.0
+# A law has outgrown its nodes if one of them holds this much, or the last holds so much.
+_MOST_AT_A_NODE, _MOST_AT_THE_END = 0.45, 1e-9
+# A number beyond this is no time in seconds since 1970, but one in a finer unit.
+_MOST_SECONDS = 1e11
 
 
 class Reading(NamedTuple):
@@ -107,7 +111,7 @@ class OnlineFilter:
         return reading
 
     def _nanoseconds(self, time: float | str | datetime | np.datetime64) -> int:
-        if isinstance(time, Real) and abs(float(time)) < 1e11:
+        if isinstance(time, Real) and abs(float(time)) < _MOST_SECONDS:
             return round(float(time) * SECOND)
         try:
             stamp = pd.NaT if isinstance(time, Real) else pd.Timestamp(time)
@@ -138,7 +142,7 @@ class OnlineFilter:
         if event:
             self._mass, self._keep = mass, 1 - law.p
             self.log_likelihood += math.log(total)
-        if not self._warned and (mass.max() > 0.45 or mass[-1] > 1e-9):
+        if not self._warned and (mass.max() > _MOST_AT_A_NODE or mass[-1] > _MOST_AT_THE_END):
             self._warned = True
             warn(
                 "The online filter's law has outgrown its nodes, so readings are approximate: "

@@ -23,6 +23,8 @@ from jaxvol.models.cpd.intensity_laws import BatchFilter
 from jaxvol.models.spells_to_intervals import search_spans, spreader
 
 _MAX_EVENTS = 20_000_000
+# A walker's random numbers have their own stretch of places, 2 to this power long.
+_DEPTH_BITS = 28
 
 
 class _Spells:
@@ -39,10 +41,8 @@ class _Spells:
             return np.insert(complete[rows], offsets[1:], tail[spans])
 
         self.span = np.repeat(spans, np.diff(offsets) + 1)
-        self.start, self.length = (
-            joined(data.start, data.tail_start),
-            joined(data.values, data.tail),
-        )
+        self.start = joined(data.start, data.tail_start)
+        self.length = joined(data.values, data.tail)
         self.credit = joined(data.credit, data.tail_credit)
         self.first = np.diff(self.span, prepend=-1) > 0
         self.event = np.diff(self.span, append=spans[-1] + 1) == 0
@@ -58,7 +58,7 @@ def smoothed_sampler(data: Durations, grid: Grid, nodes: int) -> PathSampler:
     """Return a sampler of each interval's variance given all of its session."""
     spells = _Spells(data, grid, nodes, whole_spans=False)
     spread = spreader(spells.span, spells.start, spells.length, grid)
-    size, tail = len(spells.span), ~spells.event
+    size, tail, is_event = len(spells.span), ~spells.event, spells.event.astype(float)
     cpu = Placement.choose(dtype="float64")
 
     @lru_cache(maxsize=1)
@@ -67,7 +67,7 @@ def smoothed_sampler(data: Durations, grid: Grid, nodes: int) -> PathSampler:
         logs[~tail], logs[tail] = spells.filter.predict(
             law, spells.after[tail], spells.length[tail]
         )
-        parts = (spells.length, 1.0 * spells.event, logs, np.where(spells.first, 0.0, 1 - law.p))
+        parts = (spells.length, is_event, logs, np.where(spells.first, 0.0, 1 - law.p))
         return tuple(np.pad(part, (0, padded_size(size) - size)) for part in parts)
 
     def sample(params: HostParams, key: Array, paths: int) -> np.ndarray:
@@ -79,7 +79,7 @@ def smoothed_sampler(data: Durations, grid: Grid, nodes: int) -> PathSampler:
             marks = np.asarray(draw_starts(shape, rate, known, uniforms))[:size].T
         starts = np.flatnonzero(marks)
         events, waited = (
-            np.add.reduceat(np.tile(part, paths), starts) for part in (1.0 * ~tail, spells.length)
+            np.add.reduceat(np.tile(part, paths), starts) for part in (is_event, spells.length)
         )
         levels = _gammas(seed, shape + events, starts) / (rate + waited)
         intensity = np.repeat(levels, np.diff(starts, append=marks.size)).reshape(marks.shape)
@@ -110,7 +110,7 @@ def filtered_sampler(data: Durations, grid: Grid, nodes: int) -> PathSampler:
         fresh = np.array([law.shape, law.rate, 0.0, 0.0, 0.0])[:, None]
         state, event = np.repeat(fresh, len(walker), axis=1), 0.0
         while len(walker):
-            places, depth = (walker << 28) + depth, depth + 1
+            places, depth = (walker << _DEPTH_BITS) + depth, depth + 1
             order, total, log_weight, left, exposure = state
             left = np.where(left > 0, left, _uniforms(seed, 0, places))
             order, total, log_weight = extend(order, total, log_weight, length, event, np)

@@ -20,11 +20,12 @@ from jaxvol._util.arrays import ArrayLibrary, Numeric
 
 _Vector = np.ndarray | Array
 
-LEVELS = 20
+LEVELS = 20  # Stretches of up to 2**19 durations are told apart.
 _TAIL = 22.0  # The log of the factor by which an integrand has fallen at the outermost nodes.
 _MARGIN = 3.0  # A level's density reaches this many standard deviations past its extremes,
 _SOFTNESS = 4.0  # and fades over this many.
 _DECISIVE = 50.0  # A gain in log-likelihood that pays for a change, however rare changes are.
+_UNDERFLOW = 600  # A fall in log density that double precision still holds, with some room.
 _LEAST_DENSITY = 0.85  # The share of the nodes wanted below which accuracy is not assured.
 
 
@@ -109,7 +110,7 @@ def nodes(shape: Numeric, rate: Numeric, p: Numeric, data: Stretches, *, count: 
 
     # Beyond this distance from the prior, its density underflows where the data need it.
     excess = jnp.stack([warp.left, warp.right]) + jnp.log(rate / shape)
-    in_range = jnp.max(shape * (jnp.expm1(excess) - excess)) < 600
+    in_range = jnp.max(shape * (jnp.expm1(excess) - excess)) < _UNDERFLOW
     sound = in_range & (count >= _LEAST_DENSITY * wanted) & (p >= data.least_p)
     return Nodes(u, jnp.where(sound, log_weight, jnp.nan))
 

@@ -10,7 +10,6 @@ import pandas as pd
 from jax import Array
 
 from jaxvol._util.arguments import check_choice, check_seed, settle, settle_flags
-from jaxvol._util.arrays import ArrayLibrary, Numeric
 from jaxvol.data.calendars import simulated_sessions
 from jaxvol.data.changes import PriceChanges, as_price_changes
 from jaxvol.data.sessions import Grid
@@ -28,7 +27,7 @@ from jaxvol.kernels.diurnal import spline_basis
 from jaxvol.models import carry_over
 from jaxvol.models.diurnal_option import diurnal_terms
 from jaxvol.models.sizes import series_lengths
-from jaxvol.models.skellam import filtering, jumps
+from jaxvol.models.skellam import curves, filtering, jumps
 from jaxvol.models.skellam.filtering import Memory, Reaction
 from jaxvol.models.skellam.readings import change_readers, lasting_total
 from jaxvol.models.spells_to_intervals import spreader
@@ -37,8 +36,8 @@ _POWERS = {"unit": 0.0, "inverse_sqrt": 0.5, "inverse": 1.0}
 _USUAL_TERMS = 5
 _SECONDS_A_DAY = 23_400
 _SIMULATED_PRICE, _SIMULATED_TICK = 100.0, 0.01
-_DURATION = ("duration_short", "duration_medium", "duration_long")
-_DURATION_KNOTS = np.array([0.001, 0.1, 10.0])
+# Beyond this dispersion the law is taken as normal.
+_MOST_EXACT = 1e7
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -114,7 +113,7 @@ class SkellamGAS(Model[PriceChanges]):
 
     @property
     def _diurnal_names(self) -> tuple[str, ...]:
-        return _spline_names(_USUAL_TERMS if self.seasonal else self.diurnal or 0)
+        return curves.spline_names(_USUAL_TERMS if self.seasonal else self.diurnal or 0)
 
     @property
     def _reaction(self) -> Reaction:
@@ -159,10 +158,9 @@ class SkellamGAS(Model[PriceChanges]):
     def _observe(self, data: PriceChanges) -> Observations:
         series, lengths = {"change": self._changes(data).astype(float)}, np.diff(data.offsets)
         if self._diurnal_names:
-            series["diurnal"] = spline_basis(_time_of_day(data), len(self._diurnal_names))
+            series["diurnal"] = spline_basis(curves.time_of_day(data), len(self._diurnal_names))
         if data.duration is not None and self.duration_effect:
-            logs = np.log((data.duration[:, None] + _DURATION_KNOTS) / (1 + _DURATION_KNOTS))
-            series["duration"] = -np.diff(logs, append=0.0)
+            series["duration"] = curves.duration_basis(data.duration)
         if data.duration is not None and data.step is not None:
             series["log_exposure"] = np.log(data.duration / data.step)
         return Observations(lengths, series)
@@ -190,18 +188,18 @@ class SkellamGAS(Model[PriceChanges]):
             listing.append(Parameter("theta", "signed_unit", theta, ("Uniform", -1, 1)))
         if self.zero_inflated:
             listing.append(Parameter("pi", "unit", pi, ("Beta", 1, 2)))
-        curves = self._diurnal_names + (_DURATION if self.duration_effect else ())
+        shapes = self._diurnal_names + (curves.DURATION if self.duration_effect else ())
         prior = ("Normal", 0, 0.5)
-        return listing + [Parameter(name, "real", 0.0, prior, penalised=True) for name in curves]
+        return listing + [Parameter(name, "real", 0.0, prior, penalised=True) for name in shapes]
 
     def _level(self, params: DeviceParams, lanes: Lanes) -> Array:
         """Return `omega + log s`."""
         series = lanes.series
         level = params["omega"] + series.get("log_exposure", jnp.zeros_like(series["change"]))
         if self._diurnal_names:
-            level += _log_diurnal(params, self._diurnal_names, series["diurnal"], jnp)
+            level += curves.log_diurnal(params, self._diurnal_names, series["diurnal"], jnp)
         if self.duration_effect:
-            level += _combine(params, _DURATION, series["duration"])
+            level += curves.combine(params, curves.DURATION, series["duration"])
         return level
 
     @property
@@ -279,7 +277,7 @@ class SkellamGAS(Model[PriceChanges]):
     ) -> np.ndarray | None:
         if not (names := self._diurnal_names) or data.step is None:
             return None
-        return np.exp(_log_diurnal(params, names, spline_basis(time_of_day, len(names)), np))
+        return np.exp(curves.log_diurnal(params, names, spline_basis(time_of_day, len(names)), np))
 
     def simulate(
         self,
@@ -309,7 +307,9 @@ class SkellamGAS(Model[PriceChanges]):
             like = _on_a_clock(like) if terms else like
         elif days is not None or lengths is not None:
             raise DataError("`like` sets the size, so leave out days, per_day and n.")
-        model = replace(self, seasonal=None, diurnal=terms, duration_effect=_DURATION[0] in names)
+        model = replace(
+            self, seasonal=None, diurnal=terms, duration_effect=curves.DURATION[0] in names
+        )
         values = check_range(params, model._listing(0.0, 0.0, 0.0, 0.0))
         changes = model._prepare(like)
         return model._resolve(changes)._replicate(values, changes, check_seed(seed))
@@ -353,37 +353,14 @@ def _bounce(params: HostParams) -> tuple[float, float]:
     return params.get("theta", 0.0), params.get("pi", 0.0)
 
 
-def _spline_names(terms: int) -> tuple[str, ...]:
-    return tuple(f"diurnal{k}" for k in range(1, terms + 1))
-
-
-def _combine(params: Params, names: tuple[str, ...], regressors: np.ndarray | Array) -> Numeric:
-    return sum(params[name] * regressors[..., k] for k, name in enumerate(names))
-
-
-def _log_diurnal(
-    params: Params, names: tuple[str, ...], basis: np.ndarray | Array, xp: ArrayLibrary
-) -> Numeric:
-    whole_day = spline_basis((np.arange(390) + 0.5) / 390, len(names)).astype(basis.dtype)
-    mean = xp.exp(_combine(params, names, whole_day)).mean()
-    return _combine(params, names, basis) - xp.log(mean)
-
-
-def _time_of_day(data: PriceChanges) -> np.ndarray:
-    span = data.span
-    if data.sessions is None or data.time is None or data.duration is None:
-        return (np.arange(len(data)) - data.offsets[span] + 0.5) / np.diff(data.offsets)[span]
-    return data.sessions.time_of_day(span, data.time - data.duration / 2)
-
-
 def _cdf(y: np.ndarray, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
     """Return the distribution function. SciPy's gives up on laws that are all but normal."""
     from scipy.stats import norm, skellam as scipy_skellam
 
-    half = np.minimum(dispersion, 1e7) / 2
+    half = np.minimum(dispersion, _MOST_EXACT) / 2
     exact = scipy_skellam.cdf(y, half + np.maximum(mean, 0), half + np.maximum(-mean, 0))
     normal = norm.cdf(y + 0.5, mean, np.sqrt(dispersion + np.abs(mean)))
-    return np.where(dispersion < 1e7, exact, normal)
+    return np.where(dispersion < _MOST_EXACT, exact, normal)
 
 
 def _check_reaction(variance: np.ndarray, data: PriceChanges) -> None:

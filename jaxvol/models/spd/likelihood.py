@@ -14,7 +14,6 @@ from jaxvol.data.durations import Durations
 from jaxvol.data.events import as_durations
 from jaxvol.errors import DataError
 from jaxvol.inference.contract import Residuals
-from jaxvol.inference.model import Model
 from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import DeviceParams, HostParams, Parameter, Params
 from jaxvol.kernels.diurnal import spline_basis
@@ -22,13 +21,14 @@ from jaxvol.kernels.kalman import Gaussian
 from jaxvol.kernels.laws import exit_time
 from jaxvol.models import carry_over
 from jaxvol.models.diurnal_option import diurnal_terms
+from jaxvol.models.event_readings import EventModel
 from jaxvol.models.spd import filtering
 
 _SPLINE_SIZE = 5
 
 
 @dataclass(frozen=True, kw_only=True)
-class SPDLikelihood(Model[Durations]):
+class SPDLikelihood(EventModel):
     """The options of `SPD`, which explains them, and its likelihood."""
 
     trades: bool = False
@@ -162,7 +162,7 @@ class SPDLikelihood(Model[Durations]):
         speeds, weights = [params["kappa"]], [params["sigma"] / (2 * params["kappa"]) ** 0.5]
         if self.day_level:
             speeds, weights = [*speeds, 0.0], [*weights, params["day_sd"]]
-        size = len(speeds) + self.trades
+        size = len(speeds) + 1 if self.trades else len(speeds)
         correlation: list[list[float | Array]] = [
             [float(i == j) for j in range(size)] for i in range(size)
         ]

@@ -11,9 +11,6 @@ from jaxvol.data.sessions import Grid
 from jaxvol.errors import DataError
 from jaxvol.inference.contract import PathSampler
 from jaxvol.inference.parameters import HostParams, Params, check_range
-from jaxvol.inference.results.totals import RoughTotal
-from jaxvol.inference.results.truth.readings import Reader
-from jaxvol.models.event_readings import credited_total, event_readers
 from jaxvol.models.sizes import DAYS, THRESHOLD, series_lengths
 from jaxvol.models.spd import paths
 from jaxvol.models.spd.likelihood import SPDLikelihood
@@ -23,7 +20,7 @@ from jaxvol.models.spd.likelihood import SPDLikelihood
 class SPD(SPDLikelihood):
     """The stochastic price duration model of Pelletier and Wei (2018).
 
-    A spell that begins when the variance of the log price is V a second lasts
+    A spell that begins when the variance of the log price is V per second lasts
 
         duration = credit * Z / V,      log V = mu + log g(t) + day_sd * e_day + f
         df = -kappa f dt + sigma dW
@@ -52,12 +49,6 @@ class SPD(SPDLikelihood):
         interpolate: Let the variance move within a spell, keeping the spell's total. The paper
             holds it constant, which narrows its own bands. The likelihood is the same.
     """
-
-    def _readers(self, params: HostParams, data: Durations) -> tuple[Reader, ...]:
-        return event_readers(data)
-
-    def _rough_total(self, params: HostParams, data: Durations) -> RoughTotal | None:
-        return credited_total(data)
 
     def _path_sampler(self, data: Durations, grid: Grid, *, smoothed: bool) -> PathSampler:
         return paths.sampler(self, data, grid, smoothed=smoothed)

@@ -30,6 +30,8 @@ from jaxvol.models.spd.likelihood import SPDLikelihood
 _PIECE = 60.0
 # For this long after the last tick, the lack of an event still counts as evidence.
 _PATIENCE = 300.0
+# Exit times are drawn ahead, about this many at a time.
+_SUPPLY = 8192
 
 _BackwardLaws = tuple[Gaussian, Vector, Matrix]
 
@@ -224,7 +226,7 @@ def simulate(
         variance = np.exp(level + state @ factors.variance_weights)
         if len(supply) < len(span):
             with jax.default_device(host_device()):
-                supply = np.asarray(_exit_times(rng.random(padded_size(count + 8192))), float)
+                supply = np.asarray(_exit_times(rng.random(padded_size(count + _SUPPLY))), float)
         duration, supply = credit[span] * supply[: len(span)] / variance, supply[len(span) :]
         trades = np.ones(len(span), int)
         if model.trades:
