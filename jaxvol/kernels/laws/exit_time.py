@@ -134,7 +134,7 @@ class ExitTime(Distribution):
         """Draw by inverting the cdf, so that draws are differentiable in `scale`."""
         assert key is not None
         logit = jax.random.logistic(key, self.shape(sample_shape))
-        return self.scale * quantile_from_logs(-jax.nn.softplus(-logit), -jax.nn.softplus(logit))
+        return quantile_from_logs(-jax.nn.softplus(-logit), -jax.nn.softplus(logit)) * self.scale
 
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
@@ -155,7 +155,7 @@ class ExitTime(Distribution):
 
     def icdf(self, q: ArrayLike) -> Array:
         """Return the quantile at probability `q`."""
-        return self.scale * quantile(q)
+        return quantile(q) * self.scale
 
     @property
     def mean(self) -> Array:

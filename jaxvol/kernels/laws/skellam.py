@@ -4,7 +4,7 @@ The functions take the `mean` and the overdispersion `dispersion = variance - |m
 every real mean is admissible. A `mean` or an `inflation` of None is zero, and is faster.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -133,9 +133,7 @@ class Skellam(Distribution):
         super().__init__(lax.broadcast_shapes(*shapes), validate_args=validate_args)
 
     @classmethod
-    def from_mean(
-        cls, mean: ArrayLike, dispersion: ArrayLike, **others: ArrayLike | None
-    ) -> "Skellam":
+    def from_mean(cls, mean: ArrayLike, dispersion: ArrayLike, **others: Any) -> "Skellam":
         """Build the law whose Skellam part has this mean and variance `|mean| + dispersion`."""
         half = jnp.divide(dispersion, 2)
         up, down = (half + jnp.maximum(side, 0) for side in (mean, jnp.negative(mean)))
