@@ -199,7 +199,7 @@ def to_stamps(
     if pa.types.is_date(kind):
         column = column.cast(kind := pa.timestamp("ms"), safe=False)
     if pa.types.is_timestamp(kind):
-        time = _scaled(_integers(column), _PER_TICK[kind.unit], -_REACH, _REACH)
+        time = since_epoch(_integers(column), kind.unit)
         if kind.tz and as_written:
             return Stamps(wall_clock(time, kind.tz), zone=kind.tz)
         return Stamps(time, True, kind.tz is not None, kind.tz)
@@ -265,6 +265,11 @@ def _numeric(column: pa.ChunkedArray) -> np.ndarray | None:
     if pc.any(pc.and_(valid, pc.match_substring_regex(text, r"\D"))).as_py():
         return pc.if_else(valid, text, None).cast(pa.float64()).to_numpy()
     return _integers(pc.if_else(whole, text, None))
+
+
+def since_epoch(counts: np.ndarray, unit: str) -> np.ndarray:
+    """Return timestamps that count "s", "ms", "us" or "ns" in nanoseconds, or `NAT` if too far."""
+    return _scaled(counts, _PER_TICK[unit], -_REACH, _REACH)
 
 
 def _scaled(values: np.ndarray, unit: int, low: float, high: float) -> np.ndarray:

@@ -17,13 +17,11 @@ from jaxvol.errors import DataError
 from jaxvol.reading.columns.names import matching
 from jaxvol.reading.findings import Findings, listing
 from jaxvol.reading.times.local_times import localize
-from jaxvol.reading.times.time_columns import to_stamps
+from jaxvol.reading.times.time_columns import since_epoch, to_stamps
 
 # The columns of `LiveRows.values`. Those that a feed lacks are NaN.
 VALUES = PRICE, SIZE, OPEN, HIGH, LOW = range(5)
 ROLES = ("price", "size", "open", "high", "low")
-# Nanoseconds since 1970 that leave room for arithmetic in int64.
-_LAST = 7 * 10**18
 
 Moment: TypeAlias = str | int | float | datetime | np.datetime64
 Times: TypeAlias = Moment | np.ndarray | pd.Index | pd.Series | list[Moment]
@@ -139,10 +137,12 @@ def _numbers(column: Numbers, role: str, length: int) -> np.ndarray:
 
 def nanoseconds(times: Times, tz: str) -> np.ndarray:
     """Return times as instants, or `NAT` if unreadable. Those without a zone are in `tz`."""
+    # The usual times are spared the cost of the reader's general way.
     if isinstance(times, pd.Timestamp) and times.tz is not None:
-        return _in_nanoseconds(np.array([times.asm8]).view(np.int64), times.unit)
-    if isinstance(stamps := getattr(times, "array", None), pd.arrays.DatetimeArray) and stamps.tz:
-        return _in_nanoseconds(stamps.asi8, stamps.unit)
+        return since_epoch(np.array([times.asm8]).view(np.int64), times.unit)
+    stamps = getattr(times, "array", None)
+    if isinstance(stamps, pd.arrays.DatetimeArray) and stamps.tz and len(stamps):
+        return since_epoch(stamps.asi8, stamps.unit)
     if not len(column := pd.Series(times if pd.api.types.is_list_like(times) else [times])):
         return np.zeros(0, np.int64)
     try:
@@ -154,9 +154,3 @@ def nanoseconds(times: Times, tz: str) -> np.ndarray:
     if not is_dated and (time != NAT).any():
         raise findings.error("the times have no dates. Give both in one column.")
     return time if is_utc else localize(time.copy(), tz, findings)
-
-
-def _in_nanoseconds(counts: np.ndarray, unit: str) -> np.ndarray:
-    """Convert the usual times without the cost of the reader's general way."""
-    scale = 1000 ** ("ns", "us", "ms", "s").index(unit)
-    return np.where((counts > 0) & (counts < _LAST // scale), counts * scale, NAT)
