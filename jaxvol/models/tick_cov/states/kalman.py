@@ -145,7 +145,9 @@ def scores(
     sums, by_step, total = np.zeros((2, *covariances.shape)), np.zeros((2, count, width)), 0.0
     for places in _lanes(np.flatnonzero(first), count, lanes, _KEPT_ENTRIES // width**2):
         shape = (places.shape[1], width)
-        state = blank = (jnp.zeros(shape), jnp.zeros((*shape, width)))
+        zeros = jnp.zeros(shape), jnp.zeros((*shape, width))
+        # A program's results are committed to their device. These are too, so it compiles once.
+        state = blank = jax.device_put(zeros, zeros[0].device)
         kept = []
         for at in np.split(places, len(places) // _CHUNK):
             # Padding repeats the last step as a span of its own, and is left out of the sums.

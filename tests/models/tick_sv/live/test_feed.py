@@ -78,6 +78,18 @@ def test_the_minutes_are_those_of_the_causal_pass(ticks, case, start):
     assert now["day_variance"] == pytest.approx((last_day**2).mean() / 252)
 
 
+def test_a_loaded_state_and_a_running_one_share_a_program(case, start, monkeypatch):
+    live, states = start(), []
+
+    def watched(habits, opening, state, *others):
+        states.append(state)
+        return close_blocks(habits, opening, state, *others)
+
+    monkeypatch.setattr("jaxvol.models.tick_sv.live.compiled.groups.close_blocks", watched)
+    live.update(case[1][:1000])
+    assert len(states) > 1 and all(leaf.committed for leaf in jax.tree.leaves(states))
+
+
 def as_bars(frame, every):
     groups = frame.groupby(frame["time"].dt.ceil(every))
     return groups["price"].ohlc().assign(volume=groups["size"].sum()).reset_index()

@@ -52,6 +52,10 @@ class Groups:
             own = leaves[group * size : (group + 1) * size]
             state = jax.tree.unflatten(_LAYOUT, own) if own else State.fresh(width, self._draws)
             with _on_host():
+                # The step's own results are committed to the device. A fresh or a loaded state
+                # must be too, or the step compiles once for each.
+                if isinstance(state.belief, np.ndarray):
+                    state = jax.device_put(state, host_device())
                 arguments = self._habits[group], Opening(*(x[at] for x in opening)), state, given
                 state, found = close_blocks(*arguments, np.array(count))
             closed, is_cut, sums = map(np.asarray, found)
