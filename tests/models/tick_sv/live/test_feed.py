@@ -78,6 +78,18 @@ def test_the_minutes_are_those_of_the_causal_pass(ticks, case, start):
     assert now["day_variance"] == pytest.approx((last_day**2).mean() / 252)
 
 
+def test_a_loaded_state_and_a_running_one_share_a_program(case, start, monkeypatch):
+    live, states = start(), []
+
+    def watched(habits, opening, state, *others):
+        states.append(state)
+        return close_blocks(habits, opening, state, *others)
+
+    monkeypatch.setattr("jaxvol.models.tick_sv.live.compiled.groups.close_blocks", watched)
+    live.update(case[1][:1000])
+    assert len(states) > 1 and all(leaf.committed for leaf in jax.tree.leaves(states))
+
+
 def as_bars(frame, every):
     groups = frame.groupby(frame["time"].dt.ceil(every))
     return groups["price"].ohlc().assign(volume=groups["size"].sum()).reset_index()
@@ -116,6 +128,12 @@ def test_pieces_and_a_restart_change_nothing(case, start, size, tmp_path):
             minutes.append(live.update(time, price.to_numpy(), size=volume.tolist()))
     assert len(expected) > 100
     pd.testing.assert_frame_equal(pd.concat(minutes), expected, check_exact=True)
+
+
+def test_sizes_may_come_beside_a_frame(case, start):
+    rows = case[1][:500]
+    found = start().update(rows[["time", "price"]], size=rows["size"])
+    pd.testing.assert_frame_equal(found, start().update(rows), check_exact=True)
 
 
 def test_bad_ticks_are_counted_and_do_no_harm(case, start):
@@ -244,6 +262,8 @@ def test_a_batch_gives_each_asset_its_own_minutes(case):
     found = to_the_close(live, [rows[at : at + 500] for at in range(0, len(rows), 500)])
     for name, (_, _, expected) in cases.items():
         pd.testing.assert_frame_equal(found.xs(name), expected, rtol=1e-6)
+    with pytest.raises(jv.DataError, match="leave out symbol"):
+        live.update({"A": rows}, symbol="A")
     assert live.counts["unknown"] == 5 and list(live.current().index) == ["A", 7]
     assert live.forecast("5min").index.names == live.jumps().index.names == ["asset", "time"]
 
