@@ -5,6 +5,7 @@ import numpy as np
 
 import jaxvol as jv
 from jaxvol.models.tick_sv import equations
+from jaxvol.models.tick_sv.states.filtering import _LEAK
 from scripts.benchmarks.timing import Row, gradient_row, likelihood
 
 NODES, MASSES = np.polynomial.hermite_e.hermegauss(3)
@@ -55,7 +56,7 @@ def value_loop(law, fresh, first, level_sd, known, value, shape, floor):
     # By the case left and the case entered.
     chances, pushes, noises = np.empty((2, 2)), np.zeros((2, 2, 3)), np.zeros((2, 2, 3))
     for old in range(2):
-        onward = chance + old * (1 - chance) * 0.95
+        onward = chance + old * (1 - chance) * (1 - _LEAK)
         for new in range(2):
             shifts = new * chance / onward
             chances[old, new], pushes[old, new, 1] = (
@@ -108,7 +109,8 @@ def value_loop(law, fresh, first, level_sd, known, value, shape, floor):
 def against_loop(days, target):
     model = jv.TickSV(step=5, diurnal=8)
     ticks, params = model.simulate(PARAMS, per_day=4000, days=days), equations.OPTIONAL | PARAMS
-    series = model._resolve(ticks)._observe(ticks).series
+    resolved = model._resolve(ticks)
+    series, params = resolved._observe(ticks).series, resolved._as_measured(params)
     law, first = equations.dynamics(params, 60.0, np), ticks.sessions.grid("1min").start == 0
     level, level_sd = equations.day_level(params, series["history"], series["has_history"], np)
     known = level + equations.calendar(params, series, np) - series["log_local"]

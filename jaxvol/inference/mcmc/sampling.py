@@ -24,6 +24,13 @@ from jaxvol.inference.task import Task, buckets
 
 # How many of one asset's proposals an accelerator takes at once, where memory allows.
 _PROPOSALS_AT_ONCE = 16
+# NUTS begins with this step, in deviations of the Laplace approximation.
+_FIRST_STEP = 0.5
+# Chains start together, so their first draws say nothing of the spread. The Laplace covariance
+# counts as this many draws for each parameter.
+_TOO_EARLY, _LAPLACE_WEIGHT = 5, 3.0
+# A prior is drawn from this many times over, as some draws may lie outside the parameter's range.
+_SPARE = 20
 # One asset's modes, the likeliest first.
 Modes = Sequence[Mode]
 # Positions, and the sampler's statistics by name, as arrays `(chains, steps, ...)`.
@@ -145,7 +152,7 @@ def _start(task: Task, mode: Mode, plan: Plan, dtype: np.dtype) -> list[Chain]:
             mode.position.astype(dtype),
             basis.astype(dtype),
             key,
-            fresh_averaging(0.5, dtype),
+            fresh_averaging(_FIRST_STEP, dtype),
             np.asarray(plan.target_accept, dtype),
             adapting=np.True_,
             steps=np.int32(SEGMENT),
@@ -226,9 +233,10 @@ def _adapted(chains: list[Chain], visited: np.ndarray | None, start: Chain) -> l
     """Pool the chains' step sizes, and shrink their draws' covariance towards the Laplace one."""
     dtype, basis = start.basis.dtype, chains[0].basis
     if visited is not None:
-        z = (visited[:, 5:] - visited[:, 5:].mean(axis=1, keepdims=True)).reshape(-1, len(basis))
+        kept = visited[:, _TOO_EARLY:]
+        z = (kept - kept.mean(axis=1, keepdims=True)).reshape(-1, len(basis))
         z = z @ np.linalg.pinv(start.basis.astype(float)).T
-        size, weight = z.shape[1], 3.0 * z.shape[1]
+        size, weight = z.shape[1], _LAPLACE_WEIGHT * z.shape[1]
         covariance = (z.T @ z + weight * np.eye(size)) / (len(z) + weight)
         basis = (start.basis @ np.linalg.cholesky(covariance)).astype(dtype)
     step_size = float(np.exp(np.median([chain.averaging[1] for chain in chains])))
@@ -246,10 +254,10 @@ def prior_draws(task: Task, draws: int, seed: int, placement: Placement) -> Post
             key = jax.random.fold_in(jax.random.key(seed), number)
             own = (task.priors or {}).get(p.name)
             if own is None:
-                x = np.asarray(distribution(p.prior).sample(key, (20 * draws,)))
+                x = np.asarray(distribution(p.prior).sample(key, (_SPARE * draws,)))
                 values = p.shift + p.scale * x
             else:
-                values = np.asarray(own.sample(key, (20 * draws,)))
+                values = np.asarray(own.sample(key, (_SPARE * draws,)))
                 x = (values - p.shift) / p.scale
             x = x[(values > p.limits[0]) & (values < p.limits[1])][:draws]
             if len(x) < draws:

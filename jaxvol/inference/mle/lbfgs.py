@@ -23,6 +23,10 @@ _MAX_EVALUATIONS = 200
 _MAX_TRIALS = 20
 # A longer step can land where a transform is flat, and the gradient no longer points back.
 _LONGEST_STEP = 2.0
+# Wolfe's conditions, with their usual constants: on the fall of the loss, and on its slope.
+_FALL, _FLATTER = 1e-4, 0.9
+# A step that is too short grows by this factor. Once bracketed, the next lies this far up.
+_GROWTH, _SPLIT = 4.0, 0.35
 
 
 class _Progress(NamedTuple):
@@ -113,12 +117,12 @@ def _advance(
     slope, new_slope = now.gradient @ now.direction, gradient @ now.direction
     # Within rounding error of the loss, only the slope can tell a good step from a bad one.
     noise = 20 * jnp.finfo(loss.dtype).eps * (jnp.abs(loss) + cells)
-    falls = (loss < now.loss + 1e-4 * now.step * slope - noise) | (
-        (loss <= now.loss + noise) & (new_slope <= -0.9 * slope)
+    falls = (loss < now.loss + _FALL * now.step * slope - noise) | (
+        (loss <= now.loss + noise) & (new_slope <= -_FLATTER * slope)
     )
     falls &= jnp.isfinite(loss) & jnp.isfinite(gradient).all()
     stop_growing = (now.step >= longest(now.direction)) | (now.trials >= _MAX_TRIALS // 2)
-    accept = falls & ((new_slope >= 0.9 * slope) | stop_growing)
+    accept = falls & ((new_slope >= _FLATTER * slope) | stop_growing)
 
     # A pair of negative curvature would spoil the memory: store an empty pair instead.
     emptied = held._replace(params=position, updates=gradient)
@@ -140,9 +144,9 @@ def _advance(
         done=~(gradient @ ascent > 2 * tolerance),
     )
     short, long = jnp.where(falls, now.step, now.short), jnp.where(falls, now.long, now.step)
-    grown = jnp.minimum(4 * short, longest(now.direction))
+    grown = jnp.minimum(_GROWTH * short, longest(now.direction))
     retried = now._replace(
-        step=jnp.where(jnp.isinf(long), grown, short + 0.35 * (long - short)),
+        step=jnp.where(jnp.isinf(long), grown, short + _SPLIT * (long - short)),
         short=short,
         long=long,
         trials=now.trials + 1,

@@ -24,6 +24,12 @@ _WIDE_ENOUGH = 8
 # Gains in log-likelihood: one too small to pursue, and one that a maximum may leave.
 _TOLERANCE = {"float64": 1e-7, "float32": 1e-5}
 _NEGLIGIBLE = {"float64": 1e-5, "float32": 2e-3}
+# A pilot that moves a parameter this far has driven it to a boundary, whence it could not return.
+_TOO_FAR = 5.0
+# A magnitude within the first of zero may be trapped there, and is moved out to the second.
+_NEAR_ZERO, _CLEAR_OF_ZERO = 0.02, 0.1
+# The least curvature of a direction: at the start, where it keeps steps of order one, and later.
+_LEAST_AT_START, _LEAST_CURVATURE = 0.25, 1e-3
 
 
 class Mode(NamedTuple):
@@ -108,8 +114,7 @@ def _search(
         pilot, rounds = search.pilot(), 1 if is_long else 0
         found, curves, _ = _climb(pilot, positions, free, rounds, _PILOT_TOLERANCE, searched=False)
         basis = _pilot_basis(pilot, search, found, curves, free & is_finite(curves)[:, None])
-        # What the pilot drove to a boundary could not come back, so that starts over.
-        found = np.where(np.abs(found - positions) < 5, found, positions)
+        found = np.where(np.abs(found - positions) < _TOO_FAR, found, positions)
         positions = search.maximise(found, basis, tolerance)
     positions, curves, reached = _climb(
         search, positions, free, _ROUNDS, tolerance, searched=searched
@@ -180,13 +185,13 @@ def _climb(
         gain = (np.einsum("aij,ai->aj", basis, curves.gradient) ** 2).sum(axis=1) / 2
         reached = usable & (gain < negligible)
         # At zero a magnitude's gradient vanishes, even where the likelihood rises on both sides.
-        at_zero = is_magnitude & free & (np.abs(positions) < 0.02)
+        at_zero = is_magnitude & free & (np.abs(positions) < _NEAR_ZERO)
         trapped = at_zero & (curves.hessian.diagonal(axis1=1, axis2=2) > 0)
         settled = (reached & ~trapped.any(axis=1) & searched) | ~usable
         if not left or settled.all():
             break
         basis[settled] = 0.0
-        positions = search.maximise(np.where(trapped, 0.1, positions), basis, tolerance)
+        positions = search.maximise(np.where(trapped, _CLEAR_OF_ZERO, positions), basis, tolerance)
         searched = True
     return positions, curves, reached
 
@@ -210,5 +215,5 @@ def _whitening(curves: Curvature[np.ndarray], free: np.ndarray, *, blend: bool) 
         definite = vectors * values[:, None, :] @ vectors.swapaxes(1, 2)
         products = np.where(both & np.isfinite(curves.score_products), curves.score_products, 0.0)
         values, vectors = np.linalg.eigh((definite + products) / 2)
-    floor = 0.25 if blend else 1e-3
+    floor = _LEAST_AT_START if blend else _LEAST_CURVATURE
     return free[:, :, None] * vectors / np.sqrt(np.abs(values) + floor)[:, None, :]

@@ -113,7 +113,8 @@ class TickSVBase(Model[Ticks]):
 
     def _as_measured(self, params: HostParams) -> HostParams:
         """Return the parameters as the passes that give bands take them."""
-        return equations.as_measured(params, self._habits.constants)
+        measured = equations.as_measured(params, self._habits.constants)
+        return {name: float(value) for name, value in measured.items()}
 
     def _asset(self, ticks: Ticks, *, causal: bool) -> Asset:
         """Return what requests about some ticks are made from."""

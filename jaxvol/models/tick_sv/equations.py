@@ -21,7 +21,7 @@ Value = TypeVar("Value", bound=Numeric)
 _STOCK_SESSION = 23_400.0
 # The deviation of the history about its mean, for a first day that has none.
 _HISTORY_SD = 0.7
-# The history averages the log of a local mean of the variance, whose memory is about so many blocks.
+# The history averages the log of a local mean of the variance, of about this memory in blocks.
 _LOCAL_MEMORY = 9.0
 # Parameters that may be left out, with the values at which their terms vanish.
 OPTIONAL = {
@@ -79,13 +79,13 @@ def completed(params: Mapping[str, Value]) -> dict[str, Value | float]:
     return {**OPTIONAL, **params}
 
 
-def history_excess(params: Mapping[str, Value], block: Value | float) -> Value:
+def history_excess(params: Params, block: Numeric) -> Numeric:
     """Return how far the factors and the bursts lift the history above the level.
 
     Shifts add their mean. What averages out within a local mean adds half its variance.
     """
 
-    def averaged_out(kappa: Value) -> Value:
+    def averaged_out(kappa: Numeric) -> Numeric:
         faded = kappa * block * _LOCAL_MEMORY
         return 1 - (1 + faded / 2) / (1 + faded) ** 2
 
@@ -97,7 +97,7 @@ def history_excess(params: Mapping[str, Value], block: Value | float) -> Value:
     )
 
 
-def as_measured(params: Mapping[str, Value], constants: Mapping[str, Value]) -> dict[str, Value]:
+def as_measured(params: Params, constants: Params) -> dict[str, Numeric]:
     """Turn the market's parameters into those of its measurements, which the filter takes.
 
     Blurred bursts are smaller, and the level gains the mean variance that they lose. A fit that

@@ -62,7 +62,7 @@ class _Inputs(NamedTuple):
     pushes: tuple[Array, Array]
 
 
-def _inputs(given: DeviceParams, lanes: Lanes) -> _Inputs:
+def _inputs(given: Params, lanes: Lanes) -> _Inputs:
     params, series, first = equations.completed(given), lanes.series, lanes.first
     law = equations.dynamics(params, lanes.constants["block"])
 

@@ -38,7 +38,7 @@ _RESIDUAL_NODES = 12
 class TickSV(TickSVBase):
     """Stochastic volatility from every tick. The recommended model; it follows no one paper.
 
-    The log price is a martingale plus jumps plus noise. Its variance a second, V, is constant
+    The log price is a martingale plus jumps plus noise. Its variance per second, V, is constant
     over each block, which is a minute or a longer bar:
 
         log V = level[day] + calendar(t) + slow + fast + burst
@@ -46,9 +46,9 @@ class TickSV(TickSVBase):
         d slow = -kappa slow dt + factor_sd sqrt(2 kappa) dW + shifts + pushes
         d fast = -fast_kappa fast dt + fast_sd sqrt(2 fast_kappa) dB + pushes
 
-    `history` is the recent days' mean level, as measured. `calendar` is a spline, with the sharp times
-    of day and days of the week that the sample shows, and the announcements. Shifts are
-    N(shift_mean, shift_sd^2) and come at `shift_rate` a second. Pushes are `leverage` and
+    `history` is the recent days' mean level, as measured. `calendar` is a spline, with the sharp
+    times of day and days of the week that the sample shows, and the announcements. Shifts are
+    N(shift_mean, shift_sd^2) and come at `shift_rate` per second. Pushes are `leverage` and
     `fast_leverage` times a block's return in deviations, and the effects of its jumps. `burst`
     is N(0, burst_sd^2), new in each block. Time is in seconds.
 
@@ -192,9 +192,9 @@ class TickSV(TickSVBase):
     ) -> Ticks:
         """Simulate ticks at random times in NYSE sessions, with white noise and no jumps.
 
-        The true variance a second is their column `true_variance`. The diurnal curve has the
+        The true variance per second is their column `true_variance`. The diurnal curve has the
         terms that `params` gives, unless the model sets their number. Parameters may be left out
-        as in `at`.
+        as in `at`. The history is that of the true levels, so `history_bias` has no effect.
 
         Args:
             per_day: The number of ticks in each session; 10,000 by default.

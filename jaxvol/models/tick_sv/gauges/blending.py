@@ -47,7 +47,7 @@ class Gauge:
     Attributes:
         loading: The power of the variance that its reading follows.
         typical: Its mean reading.
-        variance: The variance a second that the typical reading stands for, by time of day.
+        variance: The variance per second that the typical reading stands for, by time of day.
         exposure: The mean exposure of a reading.
         scatter: The relative variance of the returns' estimate about the gauge's, at unit
             precision of the returns.
@@ -89,7 +89,7 @@ class Setting(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """A gauge's estimate of the variance a second, `(spans, blocks)`.
+    """A gauge's estimate of the variance per second, `(spans, blocks)`.
 
     Attributes:
         net: The estimate.

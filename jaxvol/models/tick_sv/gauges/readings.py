@@ -25,7 +25,7 @@ class Reading(NamedTuple):
     """One gauge in every block, `(spans, blocks)`.
 
     Attributes:
-        value: A rate a second, in the gauge's own units.
+        value: A rate per second, in the gauge's own units.
         exposure: How much was seen, in proportion to the precision; 0 where nothing was.
     """
 

@@ -6,7 +6,7 @@ Ticks are averaged over each sampling step, which damps the noise and loses litt
 filter for a random walk plus noise runs over these averages with their exact covariances. Each
 block's score and information are then restated as one Gamma observation,
 
-    value ~ Gamma(shape, mean = variance a second + floor),
+    value ~ Gamma(shape, mean = variance per second + floor),
 
 where `floor` is the part that noise contributes.
 """
@@ -29,7 +29,7 @@ from jaxvol.models.tick_sv.measuring.walks import Walk
 _FIRST_RATIO, _RATIO_LIMITS = 0.5, (0.02, 300.0)
 # Filtering again at the ratio just found gains nothing after this many passes.
 PASSES = 3
-# The variance a second that stands for no price change so far.
+# The variance per second that stands for no price change so far.
 NOTHING = 1e-24
 # A return below this is rounding error in the mean of equal prices.
 _NO_MOVE = 1e-12
@@ -64,7 +64,7 @@ class Blocks(NamedTuple):
 
     Attributes:
         value, shape, floor: The Gamma observation. `shape` is 0 in a block without one.
-        local: A rough variance a second, from the blocks around.
+        local: A rough variance per second, from the blocks around.
         log_density: The normal log density of the block's returns at `local`.
         noise: The variance of one tick's noise.
         inflation: The factor by which not knowing the noise widens the variance of a sum of blocks.
@@ -82,7 +82,7 @@ class Blocks(NamedTuple):
 
     @property
     def net(self) -> np.ndarray:
-        """The unbiased estimate of the variance a second."""
+        """The unbiased estimate of the variance per second."""
         return self.value - self.floor
 
     @property

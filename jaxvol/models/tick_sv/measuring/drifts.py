@@ -66,7 +66,7 @@ class Sums(NamedTuple):
         return cls(*map(totals, (size, gradual, seconds, bend**2 / 2, abs(gradual), gradual != 0)))
 
     def rate(self, low: np.ndarray, high: np.ndarray, xp: ArrayLibrary) -> np.ndarray:
-        """Return the variance a second of some moves, which a steady drift does not raise."""
+        """Return the variance per second of some moves, which a steady drift does not raise."""
         found = divide(_between(self.roughness, low, high), _between(self.seconds, low, high))
         return xp.where(high - low >= _FEWEST, found, 0.0)
 
@@ -75,7 +75,7 @@ class Runs(NamedTuple):
     """Runs of the moves `begin:end`, judged by those before `last`.
 
     Attributes:
-        usual: The variance a second of the moves before and around each.
+        usual: The variance per second of the moves before and around each.
         plain, multiple: Its square over what that rate gives, and the recent mean of that.
         is_candidate: Whether it passes the threshold at this rate, the lowest that it is held to.
     """

@@ -1,6 +1,6 @@
 """The Kalman filter of a random walk seen through noise, with its scores and information.
 
-Returns have the tridiagonal covariance `v K + eta N`: `v` is the variance a second and `eta` that
+Returns have the tridiagonal covariance `v K + eta N`: `v` is the variance per second and `eta` that
 of the noise. The filter runs at `v = 1` and a working ratio `eta / v`. The covariance is linear
 in both, so whatever that ratio is, each return yields two statistics with the exact means
 
@@ -10,7 +10,7 @@ The nearer the working ratio is to the truth, the smaller their variances.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,8 @@ from jaxvol.kernels.programs import Program
 _STEPS, _LANES = 512, 64
 # Each lane first runs over this many earlier returns, to forget its start.
 _LEAD = 64
+# A variance that leaves the next return no link to the one before.
+_VAST = 1e30
 
 
 class Returns(NamedTuple):
@@ -40,16 +42,20 @@ class Returns(NamedTuple):
     noise_link: np.ndarray
 
 
-class Statistics(NamedTuple):
+class Statistics(NamedTuple, Generic[A]):
     """What each return adds. `squares` and `log_variance` make up the normal log density."""
 
-    signal: Any
-    noise: Any
-    info_vv: Any
-    info_vn: Any
-    info_nn: Any
-    squares: Any
-    log_variance: Any
+    signal: A
+    noise: A
+    info_vv: A
+    info_vn: A
+    info_nn: A
+    squares: A
+    log_variance: A
+
+
+# The filter's state, the last return's working ratio, and the sums so far of its group.
+_Carry = tuple[tuple[Array, ...], Array, Statistics]
 
 
 class _Piece(NamedTuple):
@@ -109,10 +115,12 @@ def _running_sums(
 
 def fresh_state(zero: A) -> tuple[A, ...]:
     """Return the filter's state before any return: a vast variance, and no error."""
-    return (zero + 1e30,) + (zero,) * 8
+    return (zero + _VAST,) + (zero,) * 8
 
 
-def _step(_: Any, past: Any, row: Any) -> tuple[Any, Statistics]:
+def _step(
+    _: tuple[()], past: _Carry, row: tuple[Returns, np.ndarray | Array, np.ndarray | Array]
+) -> tuple[_Carry, Statistics]:
     (now, ratio, begins), (state, earlier, totals) = row, past
     state, added = update(state, now, ratio, earlier)
     totals = jax.tree.map(lambda total, term: jnp.where(begins, 0.0, total) + term, totals, added)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxvol._util import threads
 from jaxvol._util.run_lengths import run_starts
 from jaxvol.inference.devices import Placement
-from jaxvol.models.tick_sv.measuring.averages import HINDSIGHT
+from jaxvol.models.tick_sv.measuring.averages import HINDSIGHT, TINY
 from jaxvol.models.tick_sv.measuring.blocks import average, summarise
 from jaxvol.models.tick_sv.measuring.walks import MINUTE, WINDOW, Walk
 
@@ -27,13 +27,20 @@ _CHEAP = 5
 # A bias that halves with each doubling of the step is as large as the last doubling's change. Above
 # this share of the variance, it would rule a day's band.
 _STILL_MOVING = 0.06
+# A bias is borne up to this share of one day's standard error: at the shortest step, and at others.
+_BEARABLE_AT_FIRST, _BEARABLE = 0.25, 0.5
+# A few windows cannot show their own spread, so it counts as at least this share of the formula's.
+_LEAST_SPREAD = 0.8
+# A step is useful if this share of the gaps between ticks is no longer, and it is at least this
+# share of their mean. Stamps may jitter by this much.
+_SHORT_GAPS, _OF_MEAN_GAP, _JITTER = 0.05, 0.25, 0.001
 
 
 class _Estimate(NamedTuple):
     """The variance at one sampling step.
 
     Attributes:
-        windows: The variance a second net of noise in each window of ten blocks.
+        windows: The variance per second net of noise in each window of ten blocks.
         rough: The same from the minutes around, which is steadier and always positive.
         error: The relative standard error of the total variance, by formula.
     """
@@ -46,8 +53,9 @@ class _Estimate(NamedTuple):
 def useful_steps(walks: Sequence[Walk]) -> tuple[int, ...]:
     """Return the steps that are not far below the time between ticks."""
     gaps = np.concatenate([walk.gap[walk.gap > 0] for walk in walks])
-    shortest = min(max(np.quantile(gaps, 0.05), gaps.mean() / 4), walks[0].clock.block, STEPS[-1])
-    return tuple(step for step in STEPS if step >= 0.999 * shortest)
+    usual = max(np.quantile(gaps, _SHORT_GAPS), _OF_MEAN_GAP * gaps.mean())
+    shortest = min(usual, walks[0].clock.block, STEPS[-1])
+    return tuple(step for step in STEPS if step >= (1 - _JITTER) * shortest)
 
 
 class Signature:
@@ -60,7 +68,7 @@ class Signature:
         self._watched = watched.reshape(-1, WINDOW).sum(axis=1)
 
     def variances(self) -> dict[str, np.ndarray]:
-        """Return each step's variance a second: net of noise, and the plain realized one."""
+        """Return each step's variance per second: net of noise, and the plain realized one."""
         net = [each.windows.mean() for each in self._estimates(self.steps)]
         squares = [sum(_squared_returns(w, step) for w in self._walks) for step in self.steps]
         return {"net": np.clip(net, 0, None), "realized": np.array(squares) / self._watched.sum()}
@@ -99,9 +107,9 @@ class Signature:
     def _agrees(self, found: Sequence[_Estimate], critical: float | np.ndarray) -> bool:
         """Test the first estimate against the others, which are those of all longer steps."""
         first, errors = found[0], np.array([each.error for each in found[1:]])
-        slack = (0.25 if len(found) == len(self.steps) else 0.5) * first.error * self._spans**0.5
-        # A few windows cannot show their own spread.
-        least = 0.8 * np.sqrt(np.maximum(errors**2 - first.error**2, 0))
+        bearable = _BEARABLE_AT_FIRST if len(found) == len(self.steps) else _BEARABLE
+        slack = bearable * first.error * self._spans**0.5
+        least = _LEAST_SPREAD * np.sqrt(np.maximum(errors**2 - first.error**2, 0))
         windows = np.array([each.windows for each in found])
         # Wild windows blunt a test of the totals, and stale ones a test on a common scale.
         scaled = windows / (first.rough + first.rough.mean() / 4)
@@ -116,7 +124,7 @@ class Signature:
         net = blocks.net.ravel()
         total, weights = (x.reshape(-1, WINDOW).sum(axis=1) for x in (weight * net, weight))
         rough = blocks.local.reshape(-1, WINDOW).mean(axis=1)
-        mean = np.where(weights > 0, total / np.maximum(weights, 1e-300), rough)
+        mean = np.where(weights > 0, total / np.maximum(weights, TINY), rough)
         windows = mean * self._watched / self._watched.mean()
         return _Estimate(windows, rough, max(weight.sum(), 1e-9) ** -0.5)
 
@@ -126,7 +134,7 @@ def _agree(
 ) -> bool:
     """Test whether every row's total equals that of the first, which is the most precise."""
     fine, coarse = windows[0], windows[1:]
-    total = max(fine.sum(), 1e-300)
+    total = max(fine.sum(), TINY)
     ratio = coarse.sum(axis=1, keepdims=True) / total
     spread = np.sqrt(((coarse - ratio * fine) ** 2).sum(axis=1)) / total
     return bool((np.abs(ratio[:, 0] - 1) <= critical * np.maximum(spread, least) + slack).all())

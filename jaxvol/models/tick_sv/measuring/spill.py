@@ -23,4 +23,4 @@ def spill(walk: Walk, step: int, blocks: Blocks) -> float:
     averages = average([walk._replace(level=np.cumsum(changes))], step, causal=False)
     working = working_ratio(blocks.noise, blocks.local, step)
     found = Filter(averages.returns, averages.block, working.size)(working).signal
-    return float(max(divide(found[1::2].sum(), found.sum()), 0.0))
+    return max(float(divide(found[1::2].sum(), found.sum())), 0.0)

@@ -41,7 +41,7 @@ class Filtered(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """The range that a log variance a second keeps to, whatever the parameters."""
+    """The range that a log variance per second keeps to, whatever the parameters."""
 
     low: Array
     high: Array
@@ -66,7 +66,7 @@ class Pieces(NamedTuple):
 
 
 def by_block(filtered: Filtered, last: Array, limits: Limits) -> tuple[Chain[Array], Array]:
-    """Return the variance a second in each block, smoothed back from each that is `last`.
+    """Return the variance per second in each block, smoothed back from each that is `last`.
 
     Also return the mean of what is not known of its log.
     """
@@ -79,7 +79,7 @@ def by_block(filtered: Filtered, last: Array, limits: Limits) -> tuple[Chain[Arr
 def chain_of(
     smoothed: Smoothed, known: Array, last: Array, limits: Limits, log_unit: Array
 ) -> Chain[Array]:
-    """Return the variance a second in each block, given the part of its log that is known."""
+    """Return the variance per second in each block, given the part of its log that is known."""
     mean, loading, own, cov, gain = smoothed
     spread = jnp.minimum(loading**2 * cov.sum(axis=(1, 2)) + own, WIDEST)
     expected = limits.variance(known + mean + spread / 2, log_unit)

@@ -46,7 +46,7 @@ class Anchors(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """Of each span: its sums, and its mean variance a second over the time watched."""
+    """Of each span: its sums, and its mean variance per second over the time watched."""
 
     sums: Sums[Array]
     watched: Array

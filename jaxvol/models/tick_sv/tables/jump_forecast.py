@@ -30,6 +30,6 @@ def means(
 
 
 def ahead(latest: np.ndarray, seconds: np.ndarray) -> np.ndarray:
-    """Return the squared jumps a second at a usual time of day, so long after these averages."""
+    """Return the squared jumps per second at a usual time of day, so long after these averages."""
     fading = _WEIGHTS[:, None] * np.exp(-seconds / _MEMORIES[:, None])
     return latest[-1] + (fading * (latest - latest[-1])).sum(axis=0)

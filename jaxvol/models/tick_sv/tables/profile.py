@@ -23,7 +23,7 @@ class Profile:
         pattern: The log variance that the diurnal curve misses, in each block of the day.
         weekdays: The log variance of each day of the week, from Monday.
         usual_recent, usual_jumped: The means of those columns of the table.
-        jump_level, jump_square: The squared jumps a second, and the mean square of one.
+        jump_level, jump_square: The squared jumps per second, and the mean square of one.
         jump_pattern: Their factor in each block of the day.
         last_close, last_history: Where the sample ended, and its history by then.
         steadiness: The share of `Blocks.inflation` that the likelihood allows for.
