@@ -16,6 +16,7 @@ from jaxvol.inference.parameters import DeviceParams, HostParams, Parameter, Par
 from jaxvol.inference.results.totals import RoughTotal
 from jaxvol.inference.results.truth.readings import Reader
 from jaxvol.kernels.recurrence import states_before
+from jaxvol.reading.given import Takes
 
 # The kind of data that a model fits.
 D = TypeVar("D")
@@ -46,6 +47,8 @@ class Likelihood(ABC, Generic[D]):
     # `Model` narrows these to kinds of `Fit` and `Posterior`, which are defined above this module.
     _fit_class: ClassVar[type]
     _posterior_class: ClassVar[type]
+    # What a verb makes of files and frames before `_prepare` sees them.
+    _takes: ClassVar[Takes] = "anything"
     # What the model's own band holds in a Fit. "parameters" means there is no hidden state.
     _band: ClassVar[Literal["state", "parameters", "both"]] = "parameters"
     # Take the Hessian by differencing the exact gradient. For a large step, differentiating twice

@@ -1,6 +1,5 @@
 """Where and in what precision work runs."""
 
-import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,9 +12,11 @@ from jaxvol._util import threads
 from jaxvol._util.arrays import DeviceLike, DTypeLike
 from jaxvol._util.compat import enable_x64
 from jaxvol.data.sessions import Sessions
+from jaxvol.data.ticks import Columnar
 from jaxvol.errors import DataError
 from jaxvol.inference import crossover
 from jaxvol.kernels.cpu.host import host_devices
+from jaxvol.reading.given import is_files
 
 # An asset that has yet to be read is taken for a month of data.
 _SESSIONS_IF_UNREAD = 21
@@ -122,7 +123,7 @@ def precision(dtype: DTypeLike, device: DeviceLike) -> np.dtype:
 
 def _sessions_in(asset: object) -> int:
     """Count an asset's sessions. A series without a clock is a single one."""
-    if isinstance(asset, str | os.PathLike) or callable(asset):
+    if is_files(asset) or callable(asset) or isinstance(asset, Columnar):
         return _SESSIONS_IF_UNREAD
     sessions = getattr(asset, "sessions", None)
     return len(sessions.index) if isinstance(sessions, Sessions) else 1

@@ -1,26 +1,27 @@
 """Fitting or sampling many assets, here or on a cluster, so that a bad one spoils no other."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, Generic
 
 from jaxvol._util import cluster, memory
 from jaxvol._util.arguments import check_flag, check_positive
 from jaxvol._util.arrays import DeviceLike, DTypeLike
 from jaxvol._util.progress import progress_bar
+from jaxvol.data.ticks import ReadOptions
 from jaxvol.errors import ConvergenceWarning, DataError, JaxvolWarning, warn
 from jaxvol.inference import preparation
 from jaxvol.inference.contract import D, Likelihood
 from jaxvol.inference.devices import Placement, precision
 from jaxvol.inference.estimation import OnDone, doubt_of
 from jaxvol.inference.results.batch import Batch, Failure, R
-from jaxvol.inference.task import RawData, Source, Task
+from jaxvol.inference.task import Data, RawData, Task
+from jaxvol.reading import given
+from jaxvol.reading.given import Name, Unread
 
 if TYPE_CHECKING:
     from distributed import Client
-
-Name = TypeVar("Name", bound=Hashable)
 
 # More shares even out the workers' loads, and fewer make wider batches.
 _SHARES_A_WORKER = 4
@@ -54,16 +55,18 @@ class _Outcome(Generic[R]):
 
 
 def run(
-    job: Job[D, R], assets: Mapping[Name, Source[D]], client: "Client | None", progress: bool
+    job: Job[D, R],
+    source: Mapping[Name, Data[D]] | Unread,
+    reading: ReadOptions,
+    client: "Client | None",
+    progress: bool,
 ) -> Batch[R]:
     """Do a job for every asset, and warn once about those that failed."""
-    if not isinstance(assets, Mapping) or not assets:
-        raise DataError(
-            "Give the assets as a mapping from each name to its data, with one or more."
-        )
     if client is not None and not hasattr(client, "nthreads"):
         raise DataError(f"client must be a dask.distributed.Client, not {client!r}.")
     check_positive("memory", job.memory)
+    assets, reading = given.assets(source, reading)
+    job = replace(job, prepare=partial(_read_and_prepare, job, reading))
     with progress_bar(len(assets), "assets", enabled=check_flag("progress", progress)) as bar:
         if client is None:
             found = _run_here(job, assets, bar.update)
@@ -87,8 +90,12 @@ def run(
     return batch
 
 
+def _read_and_prepare(job: Job[D, R], reading: ReadOptions, data: Data[D]) -> Task[D]:
+    return job.prepare(given.read(data, job.model._takes, reading))
+
+
 def _run_here(
-    job: Job[D, R], assets: Mapping[Name, Source[D]], on_done: OnDone = lambda count: None
+    job: Job[D, R], assets: Mapping[Name, Data[D]], on_done: OnDone = lambda count: None
 ) -> dict[Name, _Outcome[R]]:
     """Do a job in this process, in waves whose prepared data fit half the memory budget."""
     # A mapping of another kind may read each asset when it is asked for it.
@@ -129,7 +136,7 @@ def _solved(
 
 
 def _run_on_cluster(
-    job: Job[D, R], assets: Mapping[Name, Source[D]], client: "Client", on_done: OnDone
+    job: Job[D, R], assets: Mapping[Name, Data[D]], client: "Client", on_done: OnDone
 ) -> dict[Name, _Outcome[R]]:
     """Send each worker a few shares of the assets, and those of a lost share again one by one."""
     # Each worker finds its own device, but all use one precision.

@@ -3,27 +3,30 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Unpack
 
 import numpy as np
 from jax import Array
 
 from jaxvol._util.arrays import DeviceLike, DTypeLike
 from jaxvol._util.saving import saveable
+from jaxvol.data.ticks import ReadOptions
 from jaxvol.errors import ConvergenceWarning, SamplingWarning
 from jaxvol.inference import estimation, evaluation, many_assets
 from jaxvol.inference.contract import D, Likelihood
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.estimation import DEFAULT_MEMORY
-from jaxvol.inference.many_assets import Job, Name
+from jaxvol.inference.many_assets import Job
 from jaxvol.inference.mcmc import sampling
 from jaxvol.inference.mcmc.settings import TARGET_ACCEPT, Settings
 from jaxvol.inference.parameters import Params, Priors, as_numbers, as_priors
 from jaxvol.inference.results.batch import Batch
 from jaxvol.inference.results.fit import Fit
 from jaxvol.inference.results.posterior import Posterior
-from jaxvol.inference.task import RawData, Source, Task
+from jaxvol.inference.task import Data, RawData, Task
 from jaxvol.kernels.cpu.host import host_devices
+from jaxvol.reading import given
+from jaxvol.reading.given import Name, Unread
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -36,6 +39,15 @@ class Model(Likelihood[D]):
     A model is a frozen dataclass of options that fills in the methods of `Likelihood`, which
     the engine calls with the right precision and device active. `Model[Durations]` says that it
     fits `Durations`.
+
+    Every verb but `simulate` takes:
+        data: The model's own kind of data, or prices to derive them from: `Ticks`, a path, a
+            list of paths, a pandas or polars frame, a Series indexed by time, or a function
+            that returns one of these. A model of durations or of price changes takes one column
+            for its own values, unless it has an index and moves as little as prices do. A daily
+            model takes a frame for a daily table, unless a reading option comes with it.
+        reading: The options of `read_ticks`, such as `session="XNYS"`. With data that have been
+            read already, an option is an error unless the data record that very value.
 
     Every verb but `simulate` and `sample_prior` takes:
         device: "cpu", "gpu", "tpu", one such as "gpu:1", or JAX devices. By default an
@@ -51,32 +63,38 @@ class Model(Likelihood[D]):
         super().__init_subclass__()
         saveable(cls)
 
+    def _read(self, data: Data[D], reading: ReadOptions) -> D | RawData:
+        return given.read(data, self._takes, reading)
+
     def _evaluator(self, method: Callable[..., Any], data: D) -> Callable[[Params], Any]:
         return evaluation.evaluator(method, Task.of(self, data))
 
     def _placed(
         self,
-        data: D | RawData,
+        data: Data[D],
         device: DeviceLike,
         dtype: DTypeLike,
         *,
         fixed: Params | None = None,
         start: Params | None = None,
         priors: Priors | None = None,
+        reading: ReadOptions | None = None,
     ) -> tuple[Task[D], Placement]:
-        """Choose where a verb runs, and prepare its data there."""
+        """Read a verb's data, choose where it runs, and prepare them there."""
+        data = self._read(data, reading or {})
         placement = Placement.for_job(self, [data], device, dtype)
         with placement.active():
             return Task.of(self, data, fixed=fixed, start=start, priors=priors), placement
 
     def fit(
         self,
-        data: D | RawData,
+        data: Data[D],
         *,
         fixed: Params | None = None,
         start: Params | None = None,
         device: DeviceLike = None,
         dtype: DTypeLike = None,
+        **reading: Unpack[ReadOptions],
     ) -> Fit:
         """Estimate the parameters by maximum likelihood.
 
@@ -84,39 +102,43 @@ class Model(Likelihood[D]):
             fixed: Values to hold, by name.
             start: Values to begin the search at, by name.
         """
-        task, placement = self._placed(data, device, dtype, fixed=fixed, start=start)
+        task, placement = self._placed(
+            data, device, dtype, fixed=fixed, start=start, reading=reading
+        )
         return estimation.warned(estimation.fit_tasks([task], placement)[0])
 
     def at(
         self,
         params: Params,
-        data: D | RawData,
+        data: Data[D],
         *,
         device: DeviceLike = None,
         dtype: DTypeLike = None,
+        **reading: Unpack[ReadOptions],
     ) -> Fit:
         """Return a `Fit` at the given parameters, which are taken as known."""
-        task, placement = self._placed(data, device, dtype)
+        task, placement = self._placed(data, device, dtype, reading=reading)
         return evaluation.fit_at(task, params, placement)
 
     def log_likelihood(
         self,
         params: Params,
-        data: D | RawData,
+        data: Data[D],
         *,
         device: DeviceLike = None,
         dtype: DTypeLike = None,
+        **reading: Unpack[ReadOptions],
     ) -> np.floating | Array:
         """Return the total log density of the data.
 
         It is pure, so `jit`, `grad` and `vmap` over `params` work, and so does
         `numpyro.factor`. Under those it follows JAX's own precision setting.
         """
-        return evaluation.log_likelihood(self, params, data, device, dtype)
+        return evaluation.log_likelihood(self, params, self._read(data, reading), device, dtype)
 
     def sample(
         self,
-        data: D | RawData,
+        data: Data[D],
         *,
         seed: int = 0,
         method: str | None = None,
@@ -130,6 +152,7 @@ class Model(Likelihood[D]):
         progress: bool = True,
         device: DeviceLike = None,
         dtype: DTypeLike = None,
+        **reading: Unpack[ReadOptions],
     ) -> Posterior:
         """Draw the parameters from their posterior, with hidden states integrated out.
 
@@ -145,12 +168,14 @@ class Model(Likelihood[D]):
             target_accept: Raise it towards 1 against divergences.
         """
         settings = Settings(method, sampler, seed, chains, draws, warmup, target_accept, progress)
-        task, placement = self._placed(data, device, dtype, fixed=fixed, priors=as_priors(priors))
+        task, placement = self._placed(
+            data, device, dtype, fixed=fixed, priors=as_priors(priors), reading=reading
+        )
         return estimation.warned(estimation.sample_tasks(settings, [task], placement)[0])
 
     def fit_many(
         self,
-        assets: Mapping[Name, Source[D]],
+        assets: Mapping[Name, Data[D]] | Unread,
         *,
         fixed: Params | None = None,
         start: Params | None = None,
@@ -159,11 +184,13 @@ class Model(Likelihood[D]):
         progress: bool = True,
         device: DeviceLike = None,
         dtype: DTypeLike = None,
+        **reading: Unpack[ReadOptions],
     ) -> Batch[Fit]:
         """Fit each asset separately, in vmapped batches. One bad asset spoils no other.
 
         Args:
-            assets: For each name its data, a path to read, or a function that returns its data.
+            assets: For each name, what `fit` takes; or the files or the frame of many assets that
+                `read_panel` takes. A mapping's assets are read only when their turn comes.
             memory: The budget for working arrays, in bytes.
             client: A `dask.distributed.Client`, whose workers then read and fit the assets.
         """
@@ -172,11 +199,11 @@ class Model(Likelihood[D]):
         job: Job[D, Fit] = Job(
             self, prepare, estimation.fit_tasks, ConvergenceWarning, device, dtype, memory
         )
-        return many_assets.run(job, assets, client, progress)
+        return many_assets.run(job, assets, reading, client, progress)
 
     def sample_many(
         self,
-        assets: Mapping[Name, Source[D]],
+        assets: Mapping[Name, Data[D]] | Unread,
         *,
         seed: int = 0,
         method: str | None = None,
@@ -192,25 +219,27 @@ class Model(Likelihood[D]):
         progress: bool = True,
         device: DeviceLike = None,
         dtype: DTypeLike = None,
+        **reading: Unpack[ReadOptions],
     ) -> Batch[Posterior]:
         """Sample each asset separately. The arguments are those of `sample` and `fit_many`."""
         settings = Settings(method, sampler, seed, chains, draws, warmup, target_accept, False)
         prepare = partial(Task.of, self, fixed=as_numbers("fixed", fixed), priors=as_priors(priors))
         solve = partial(estimation.sample_tasks, settings)
         job: Job[D, Posterior] = Job(self, prepare, solve, SamplingWarning, device, dtype, memory)
-        return many_assets.run(job, assets, client, progress)
+        return many_assets.run(job, assets, reading, client, progress)
 
     def sample_prior(
         self,
-        data: D | RawData,
+        data: Data[D],
         *,
         draws: int = 500,
         seed: int = 0,
         priors: Priors | None = None,
         fixed: Params | None = None,
+        **reading: Unpack[ReadOptions],
     ) -> Posterior:
         """Draw from the prior, in the units of `data`. `.predictive()` then simulates from it."""
         task, placement = self._placed(
-            data, host_devices(), "float64", fixed=fixed, priors=as_priors(priors)
+            data, host_devices(), "float64", fixed=fixed, priors=as_priors(priors), reading=reading
         )
         return sampling.prior_draws(task, draws, seed, placement)

@@ -1,25 +1,24 @@
 """Reading and preparing many assets on several threads. Each keeps its warnings and its failure."""
 
+import math
 import os
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple
 
 import numpy as np
 
 from jaxvol._util import threads
 from jaxvol._util.cluster import cause_of
-from jaxvol._util.files import PathLike
 from jaxvol.errors import JaxvolWarning, held_warnings
 from jaxvol.inference.contract import D
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.parameters import UnknownParameterError
 from jaxvol.inference.results.batch import Failure
-from jaxvol.inference.task import RawData, Source, Task
-
-Name = TypeVar("Name", bound=Hashable)
+from jaxvol.inference.task import Data, RawData, Task
+from jaxvol.reading.given import Name, Unread, is_files
 
 # With several assets for each thread, fewer threads wait for the slowest.
 _ASSETS_A_THREAD = 2
@@ -37,13 +36,13 @@ class Prepared(NamedTuple, Generic[Name, D]):
 
 class _Fetched(NamedTuple, Generic[Name, D]):
     name: Name
-    source: D | RawData | PathLike | Failure
+    source: D | RawData | Unread | Failure
     warnings: list[JaxvolWarning]
 
 
 def each(
     prepare: Callable[[D | RawData], Task[D]],
-    assets: Mapping[Name, Source[D]],
+    assets: Mapping[Name, Data[D]],
     placement: Placement,
     memory: int,
 ) -> Iterator[Prepared[Name, D]]:
@@ -68,7 +67,7 @@ def each(
     yield from together(waiting)
 
 
-def _fetched(assets: Mapping[Name, Source[D]], name: Name) -> _Fetched[Name, D]:
+def _fetched(assets: Mapping[Name, Data[D]], name: Name) -> _Fetched[Name, D]:
     """Run the user's own code in the caller's thread: it may hold a database's connection."""
     with held_warnings() as held:
         try:
@@ -79,14 +78,16 @@ def _fetched(assets: Mapping[Name, Source[D]], name: Name) -> _Fetched[Name, D]:
 
 
 def _bytes_of(fetched: _Fetched[Name, D]) -> float:
-    """Return the size of an asset's arrays or its file. A folder or a glob may be of any size."""
+    """Return the size of an asset's arrays, frame or file. Several files may be of any size."""
     source = fetched.source
-    if isinstance(source, str | os.PathLike):
+    if is_files(source):
         with suppress(OSError):
-            if os.path.isfile(source):
+            if isinstance(source, str | os.PathLike) and os.path.isfile(source):
                 return os.path.getsize(source)
         return np.inf
-    parts = [source, *getattr(source, "__dict__", {}).values()]
+    if shape := getattr(source, "shape", None):
+        return np.dtype(float).itemsize * math.prod(shape)
+    parts = getattr(source, "__dict__", {}).values()
     return sum(part.nbytes for part in parts if isinstance(part, np.ndarray))
 
 
@@ -97,17 +98,9 @@ def _prepared(
     task: Task[D] | Failure
     with held_warnings() as held:
         try:
-            task = source if isinstance(source, Failure) else prepare(_read(source))
+            task = source if isinstance(source, Failure) else prepare(source)
         except UnknownParameterError:
             raise
         except Exception as error:
             task = Failure(cause_of(error))
     return Prepared(name, task, earlier + held)
-
-
-def _read(source: D | RawData | PathLike) -> D | RawData:
-    if not isinstance(source, str | os.PathLike):
-        return source
-    from jaxvol.reading.read import read_ticks
-
-    return read_ticks(source)

@@ -1,14 +1,13 @@
 """One asset, made ready for an engine, and the grouping of many into common shapes."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Generic, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.files import PathLike
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError
 from jaxvol.inference.contract import LIGHT_CELL_BYTES, D, Likelihood
@@ -33,14 +32,15 @@ from jaxvol.inference.parameters import (
     constrain,
     unconstrain,
 )
+from jaxvol.reading.given import Source
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
 # What models derive their own kind of data from.
 RawData: TypeAlias = Ticks | pd.DataFrame | pd.Series | np.ndarray | Sequence[float]
-# One asset of many: its data, a path to read, or a function that returns its data.
-Source: TypeAlias = D | RawData | PathLike | Callable[[], D | RawData]
+# What a verb takes for one asset.
+Data: TypeAlias = Source[D | RawData]
 
 CHUNK_BYTES = 2**28
 

@@ -1,13 +1,14 @@
 """The result of maximum likelihood."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, Unpack
 
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxvol._util.arguments import check_choice
+from jaxvol.data.ticks import ReadOptions
 from jaxvol.inference.contract import D, Residuals as Residuals
 from jaxvol.inference.parameters import HostParams
 from jaxvol.inference.results.bands import PathDraws
@@ -15,7 +16,7 @@ from jaxvol.inference.results.residual_tests import normal_scores, residual_test
 from jaxvol.inference.results.result import M, Result, Summary
 from jaxvol.inference.results.stationarity import doubt_of_fit
 from jaxvol.inference.results.totals import doubt_of_total, may_be_far
-from jaxvol.inference.task import RawData, Task
+from jaxvol.inference.task import Data, Task
 
 _PATHS_A_CALL = 10
 # Beyond this spread in unconstrained coordinates a normal approximation means nothing.
@@ -128,14 +129,13 @@ class Fit(Result[M, D]):
         ]
         return Summary("\n".join(lines))
 
-    def apply(self, data: D | RawData) -> Self:
+    def apply(self, data: Data[D], **reading: Unpack[ReadOptions]) -> Self:
         """Return these estimates, with their uncertainty, applied to other data.
 
         Whatever was settled from the fitted sample holds for them too, such as how ticks become
-        events and where a recursion starts.
+        events and where a recursion starts. `data` and `reading` are as in `Model.fit`.
         """
-        with self._placement.active():
-            model, data = self.model._carry_over(self.data, data)
+        model, data = self._carried_over(data, reading)
         return replace(
             model.at(self.estimates, data, device=self._placement.devices, dtype=self.dtype),
             fixed=self.fixed,

@@ -1,7 +1,7 @@
 """The result of sampling."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
@@ -9,12 +9,13 @@ import pandas as pd
 from jaxvol._util.arguments import check_count, check_flag, check_seed
 from jaxvol._util.compat import inference_data
 from jaxvol._util.progress import progress_bar
+from jaxvol.data.ticks import ReadOptions
 from jaxvol.errors import DataError
 from jaxvol.inference.contract import D
 from jaxvol.inference.results.bands import PathDraws
 from jaxvol.inference.results.result import M, Result, Summary
 from jaxvol.inference.results.stationarity import doubt_of_draws
-from jaxvol.inference.task import RawData
+from jaxvol.inference.task import Data
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
@@ -120,10 +121,9 @@ class Posterior(Result[M, D]):
             pairs = zip(self._thinned(draws), seeds.tolist(), strict=True)
             return [self.model._replicate(params, self.data, each) for params, each in pairs]
 
-    def apply(self, data: D | RawData) -> Self:
+    def apply(self, data: Data[D], **reading: Unpack[ReadOptions]) -> Self:
         """Return these draws of the parameters, applied to other data as `Fit.apply` does."""
-        with self._placement.active():
-            model, data = self.model._carry_over(self.data, data)
+        model, data = self._carried_over(data, reading)
         fit = model.at(self._thinned(1)[0], data, device=self._placement.devices, dtype=self.dtype)
         moved = replace(self, model=fit.model, data=fit.data, nobs=fit.nobs, device=fit.device)
         return replace(moved, error_settings=self._error_settings)

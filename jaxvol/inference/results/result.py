@@ -21,13 +21,15 @@ from jaxvol._util.arguments import (
 from jaxvol._util.files import PathLike
 from jaxvol._util.run_lengths import run_starts
 from jaxvol.data.sessions import Grid, Sessions, Step
-from jaxvol.data.ticks import Ticks
+from jaxvol.data.ticks import ReadOptions, Ticks
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.inference.contract import D, Likelihood, PathSampler
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.results.bands import PathDraws, variance_bands
 from jaxvol.inference.results.totals import doubt_of_total, is_told
 from jaxvol.inference.results.truth.band import ErrorSettings, Truth, about, summed
+from jaxvol.inference.task import Data
+from jaxvol.reading import given
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -112,6 +114,12 @@ class Result(ABC, Generic[M, D]):
     @property
     def _placement(self) -> Placement:
         return Placement.recorded(self.device, self.dtype)
+
+    def _carried_over(self, data: Data[D], reading: ReadOptions) -> tuple[M, D]:
+        """Return the model and the data with which this result applies to other data."""
+        found: object = given.read(data, self.model._takes, reading)
+        with self._placement.active():
+            return self.model._carry_over(self.data, found)
 
     @classmethod
     def _work_ahead(cls, results: Sequence[Self], verb: str, options: Mapping[str, object]) -> None:

@@ -1,0 +1,174 @@
+"""What a verb is given as its data: paths and frames are read, and the rest is passed on.
+
+The reader is loaded only if there is something to read.
+"""
+
+import os
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Literal, TypeAlias, TypeGuard, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+
+from jaxvol._util.files import PathLike
+from jaxvol.data.calendars import session_name
+from jaxvol.data.ticks import Columnar, Frame, PanelOptions, ReadOptions, Ticks
+from jaxvol.data.zones import zone_name
+from jaxvol.errors import DataError
+
+T = TypeVar("T")
+Name = TypeVar("Name", bound=Hashable)
+
+Files: TypeAlias = PathLike | Sequence[PathLike]
+Unread: TypeAlias = Files | Frame
+# One asset: its data, what to read them from, or a function that returns either.
+Source: TypeAlias = T | Unread | Callable[[], T | Unread]
+
+# What a verb takes, which settles what a frame or a Series is taken for.
+#   "ticks": prices.
+#   "ticks or values": prices, unless it is one column of such values as durations.
+#   "anything": prices only if a reading option comes with it.
+#   "days": likewise, and a file with one row a day is read as a daily table.
+Takes: TypeAlias = Literal["ticks", "ticks or values", "anything", "days"]
+
+# The mean size of a price's log change from row to row is far below this. That of durations is
+# near 1.
+_LARGEST_PRICE_MOVE = 0.05
+# A column of prices may have a few bad rows of zero or less. Of price changes, half or more are.
+_LARGEST_UNPRICED_SHARE = 0.1
+_DAILY_OPTIONS = ("symbol", "columns", "dayfirst", "decimal")
+
+
+def read(source: Source[T], takes: Takes, reading: ReadOptions) -> T:
+    """Return one asset's data. Reading options that come with data in hand must be true of them."""
+    reading = checked(reading)
+    data: object = source() if callable(source) else source
+    if is_files(data):
+        return cast(T, _read_files(data, takes, reading))
+    if isinstance(data, Columnar | pd.Series) and _holds_prices(data, takes, reading):
+        from jaxvol.reading.read import read_frame
+
+        return cast(T, read_frame(data, **reading))
+    if isinstance(data, Mapping) and takes in ("ticks", "ticks or values"):
+        raise DataError(
+            "This takes one asset, not a mapping. For several, use estimate, fit_many or "
+            "sample_many."
+        )
+    check_true_of(data, reading)
+    return cast(T, data)
+
+
+def assets(
+    source: Mapping[Name, Source[T]] | Unread, reading: ReadOptions
+) -> tuple[Mapping[Name, Source[T]], ReadOptions]:
+    """Return many assets by name, and the options with which each has yet to be `read`.
+
+    Files or a frame are split into assets by `read_panel`.
+    """
+    reading = checked(reading)
+    if is_files(source) or isinstance(source, Columnar):
+        from jaxvol.reading.read import read_panel
+
+        return cast(Mapping[Name, T], read_panel(source, **cast(PanelOptions, reading))), {}
+    if not isinstance(source, Mapping) or not source:
+        raise DataError(
+            "Give the assets as a mapping from each name to its data, with one or more, or as "
+            "the files or the frame that read_panel takes."
+        )
+    if reading:
+        from jaxvol.reading.options import Options
+
+        # A mistake in the options is the caller's, and must not pass for one asset's failure.
+        Options(**reading)
+        for each in source.values() if isinstance(source, dict) else ():
+            if not is_unread(each):
+                check_true_of(each, reading)
+    return source, reading
+
+
+def panel(source: Mapping[Name, Source[Ticks]] | Unread, reading: ReadOptions) -> dict[Name, Ticks]:
+    """Read all of `assets` now, for work that needs every one of them."""
+    sources, reading = assets(source, reading)
+    found: dict[Name, Ticks] = {}
+    for name, each in sources.items():
+        try:
+            found[name] = read(each, "ticks", reading)
+        except DataError as error:
+            raise DataError(f"{name!r}: {error}") from None
+    return found
+
+
+def checked(reading: ReadOptions) -> ReadOptions:
+    """Return the options that are set, and refuse a keyword that is no reading option."""
+    known = ReadOptions.__annotations__
+    if unknown := [name for name in reading if name not in known]:
+        raise TypeError(
+            f"Got an unexpected keyword argument {unknown[0]!r}. It is neither this call's own "
+            f"nor one of the reading options, which are {', '.join(sorted(known))}."
+        )
+    return cast(ReadOptions, {name: value for name, value in reading.items() if value is not None})
+
+
+def check_true_of(data: object, reading: ReadOptions) -> None:
+    """Refuse reading options for data in hand, except those that the data record as they are."""
+    sessions = getattr(data, "sessions", None)
+    for name, value in reading.items():
+        if sessions is None:
+            raise DataError(
+                f"This {type(data).__name__} holds no prices to read, so {name}= cannot apply to "
+                "it: leave that out, or give a path or prices with their times."
+            )
+        is_true = (
+            (name == "session" and session_name(cast(str, value)) == sessions.name)
+            or (name == "tz" and zone_name(cast(str, value)) == sessions.tz)
+            or (name == "symbol" and str(value) == getattr(data, "symbol", None))
+        )
+        if not is_true:
+            raise DataError(
+                f"{data!r} has been read already, so {name}= cannot apply to it: leave that out, "
+                "or give the path or the frame."
+            )
+
+
+def is_files(data: object) -> TypeGuard[Files]:
+    """Whether this is a path, a glob, a folder or a list of them."""
+    paths = data if isinstance(data, list | tuple) and data else [data]
+    return all(isinstance(path, str | os.PathLike) for path in paths)
+
+
+def is_unread(source: object) -> bool:
+    """Whether `read` may have work to do for this."""
+    return is_files(source) or callable(source) or isinstance(source, Columnar | pd.Series)
+
+
+def _read_files(files: Files, takes: Takes, reading: ReadOptions) -> Ticks | pd.DataFrame:
+    from jaxvol.reading.daily_tables import is_daily, read_daily
+    from jaxvol.reading.read import read_ticks
+
+    if takes != "days" or not is_daily(files):
+        return read_ticks(files, **reading)
+    if unused := [name for name in reading if name not in _DAILY_OPTIONS]:
+        raise DataError(f"{files} has one row a day, so {unused[0]}= cannot apply: leave it out.")
+    return read_daily(
+        files,
+        symbol=reading.get("symbol"),
+        columns=reading.get("columns"),
+        dayfirst=reading.get("dayfirst"),
+        decimal=reading.get("decimal"),
+    )
+
+
+def _holds_prices(table: Frame, takes: Takes, reading: ReadOptions) -> bool:
+    if takes != "ticks or values":
+        return takes == "ticks" or bool(reading)
+    if not isinstance(table, pd.Series) and len(list(table.columns)) > 1:
+        return True
+    index = getattr(table, "index", None)
+    if index is None or isinstance(index, pd.RangeIndex):
+        return False
+    values = np.asarray(table).ravel()
+    if values.dtype.kind not in "iuf":
+        return False
+    moves = np.abs(np.diff(np.log(values[values > 0])))
+    is_positive = len(moves) > 0 and np.mean(values <= 0) < _LARGEST_UNPRICED_SHARE
+    return bool(is_positive and 0 < moves.mean() < _LARGEST_PRICE_MOVE)
