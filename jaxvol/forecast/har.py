@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,14 @@ import pandas as pd
 from jaxvol._util import saving
 from jaxvol._util.arguments import check_choice, check_count, check_flag
 from jaxvol._util.files import PathLike
+from jaxvol.data.ticks import ReadOptions
 from jaxvol.errors import ConvergenceWarning, DataError, DataWarning, warn
 from jaxvol.forecast.backtests import Windows, sorted_counts
 from jaxvol.forecast.daily_series import DailySeries, moving_mean
 from jaxvol.forecast.daily_table import DailyData, DailyTable, warn_if_unlike
 from jaxvol.forecast.regression import Regression, regress, window_regressions, window_sums
 from jaxvol.inference.results.stationarity import doubt_of_fit
+from jaxvol.reading import given
 from jaxvol.realized.returns import ratio
 
 if TYPE_CHECKING:
@@ -104,18 +106,22 @@ class HAR:
 
     def fit(
         self,
-        data: DailyData,
+        data: given.Source[DailyData],
         *,
         covariance: str = "hac",
         hac_lags: int | None = None,
         errors: str | None = None,
+        **reading: Unpack[ReadOptions],
     ) -> "HARFit":
         """Fit to a Series of daily variances, a frame of daily measures or bars, or ticks.
+
+        A path is read as a daily table if it has one row a day, and else as ticks.
 
         Args:
             covariance: "hac" for Newey-West standard errors, or "classical".
             hac_lags: Their number of lags, by default 22 or twice the horizon if that is more.
             errors: An older name for `covariance`.
+            **reading: The options of `read_ticks` or `read_daily`. With one, a frame holds ticks.
         """
         check_choice("covariance", covariance, _COVARIANCES)
         if errors is not None:
@@ -129,7 +135,7 @@ class HAR:
             raise DataError("Classical errors have no lags: leave out hac_lags.")
         else:
             check_count("hac_lags", hac_lags, 0)
-        table = DailyTable(data)
+        table = DailyTable(given.read(data, "days", reading))
         fit = self._regress(table.series(self.forecast_inputs(table)), hac_lags)
         if doubt := fit._doubt():
             warn(f"HAR: {doubt}", ConvergenceWarning)

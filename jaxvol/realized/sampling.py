@@ -12,6 +12,7 @@ from jaxvol._util.arguments import check_count
 from jaxvol.data.sessions import MAX_GRID, SECOND, Sessions, Step, step_nanoseconds
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError
+from jaxvol.reading.given import is_files
 from jaxvol.realized.returns import Returns, ReturnsLike, as_returns
 
 # Ticks or bars, or a frame that `Ticks.from_frame` reads.
@@ -25,6 +26,8 @@ def as_ticks(data: object) -> Ticks | None:
     """Return ticks for ticks or a frame of prices or bars, and None for anything else."""
     if isinstance(data, Ticks):
         return data
+    if is_files(data):
+        raise DataError(f"{data} has yet to be read: pass the result of read_ticks.")
     names = {str(name).lower() for name in getattr(data, "columns", ())}
     return Ticks.from_frame(data) if names & _PRICE_COLUMNS else None
 

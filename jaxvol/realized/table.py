@@ -11,8 +11,9 @@ import pandas as pd
 from jaxvol._util.arguments import check_choice, check_count, check_positive, check_probability
 from jaxvol.data import calendars
 from jaxvol.data.sessions import SECOND, Sessions, Step, step_nanoseconds
-from jaxvol.data.ticks import Ticks
+from jaxvol.data.ticks import ReadOptions, Ticks
 from jaxvol.errors import DataError
+from jaxvol.reading import given
 from jaxvol.realized import candles, noise, power
 from jaxvol.realized.jumps import jump_tests, splits
 from jaxvol.realized.returns import Returns, ReturnsLike, as_returns
@@ -60,7 +61,7 @@ class _LocalOptions(TypedDict, total=False):
 
 
 def realized_measures(
-    data: Prices | ReturnsLike,
+    data: given.Source[Prices | ReturnsLike],
     every: Step | None = None,
     *,
     every_ticks: int | None = None,
@@ -72,6 +73,7 @@ def realized_measures(
     truncation: float = 3.0,
     theta: float = 0.5,
     adjust: splits.Adjustments = True,
+    **reading: Unpack[ReadOptions],
 ) -> pd.DataFrame:
     """Compute model-free measures of variation, one row a day.
 
@@ -80,8 +82,8 @@ def realized_measures(
     `adjustment` depend on other days.
 
     Args:
-        data: Ticks, bars, a frame of either, or log returns: a vector (one day), a matrix (a row
-            a day) or a Series indexed by time.
+        data: Ticks, bars, a path or a frame of either, or log returns: a vector (one day), a matrix
+            (a row a day) or a Series indexed by time.
         every: The time between prices. The default is "5min", or each bar if bars are longer.
             `prv`, `pbv`, `ptrv`, `rk` and `tsrv` always use every tick.
         every_ticks: Instead of `every`, the number of ticks between prices.
@@ -96,11 +98,13 @@ def realized_measures(
         adjust: What looks like a split or a roll is taken out of `overnight`, with a warning.
             Overrule that by the first day at the new price: `{"2020-08-31": 4}` for a 4-for-1
             split, 1 for a real move, "roll" for the whole gap. False adjusts nothing.
+        **reading: The options of `read_ticks`. With one, a frame or a Series holds prices.
     """
     shifts = np.arange(check_count("subsample", subsample)) / subsample
     check_probability("level", level, 0.5)
     check_positive("truncation", truncation, finite=False)
     check_positive("theta", theta)
+    data = given.read(data, "anything", reading)
     ticks = as_ticks(data)
     step: Step | int
     if ticks is None:

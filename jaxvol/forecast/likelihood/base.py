@@ -52,6 +52,7 @@ class DailyModel(Model[DailySeries]):
     """A model that reads named columns of daily data, as one unbroken series."""
 
     _fit_class: ClassVar[type[DailyFit]] = DailyFit
+    _takes: ClassVar = "days"
 
     @property
     @abstractmethod

@@ -1,6 +1,7 @@
 """The verbs that the ACD family adds to its likelihood: volatility, simulation and forecasts."""
 
 from dataclasses import dataclass, replace
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -9,13 +10,14 @@ from jaxvol._util.arguments import check_count, check_positive, check_probabilit
 from jaxvol.data.calendars import simulated_sessions
 from jaxvol.data.durations import Covariates, Durations
 from jaxvol.data.sessions import Grid
+from jaxvol.data.ticks import ReadOptions
 from jaxvol.errors import DataError
 from jaxvol.inference.contract import PathSampler
 from jaxvol.inference.parameters import HostParams, Params
 from jaxvol.inference.results.fit import Fit
 from jaxvol.inference.results.totals import RoughTotal
 from jaxvol.inference.results.truth.readings import Reader
-from jaxvol.inference.task import RawData
+from jaxvol.inference.task import Data
 from jaxvol.models.acd import simulation, variance
 from jaxvol.models.acd.likelihood import DurationLikelihood
 from jaxvol.models.event_readings import credited_total, event_readers
@@ -57,6 +59,7 @@ class DurationFit(Fit["DurationModel", Durations]):
         covariates: Covariates | None = None,
         paths: int = _PATHS,
         seed: int = 0,
+        **reading: Unpack[ReadOptions],
     ) -> pd.DataFrame:
         """Forecast the next `horizon` durations. See the model's `forecast`."""
         return self.model.forecast(
@@ -131,7 +134,7 @@ class DurationModel(DurationLikelihood):
     def forecast(
         self,
         params: Params,
-        data: Durations | RawData,
+        data: Data[Durations],
         steps: int | None = None,
         *,
         horizon: int | None = None,
@@ -139,6 +142,7 @@ class DurationModel(DurationLikelihood):
         covariates: Covariates | None = None,
         paths: int = _PATHS,
         seed: int = 0,
+        **reading: Unpack[ReadOptions],
     ) -> pd.DataFrame:
         """Forecast the durations that follow the last event, by simulation.
 
@@ -156,4 +160,4 @@ class DurationModel(DurationLikelihood):
         horizon = check_count("horizon", _HORIZON if horizon is None else horizon)
         check_probability("level", level)
         options = (horizon, level, covariates, check_count("paths", paths), check_seed(seed))
-        return simulation.forecast(self, params, self._prepare(data), *options)
+        return simulation.forecast(self, params, self._prepare(self._read(data, reading)), *options)

@@ -69,6 +69,7 @@ class Clock(NamedTuple):
 class DurationLikelihood(Model[Durations]):
     """An observation-driven model of durations that restarts with each series."""
 
+    _takes: ClassVar = "ticks or values"
     _laws: ClassVar[Mapping[str, type[ErrorLaw]]]
     _in_logs: ClassVar[bool]
 

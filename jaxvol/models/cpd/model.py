@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from importlib import import_module
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self, Unpack
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +23,7 @@ from jaxvol.data.calendars import simulated_sessions
 from jaxvol.data.durations import Durations
 from jaxvol.data.events import as_durations
 from jaxvol.data.sessions import Grid
+from jaxvol.data.ticks import ReadOptions
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.inference import estimation
 from jaxvol.inference.contract import PathSampler, Residuals
@@ -33,7 +34,7 @@ from jaxvol.inference.results.fit import Fit
 from jaxvol.inference.results.posterior import Posterior
 from jaxvol.inference.results.totals import RoughTotal
 from jaxvol.inference.results.truth.readings import Reader
-from jaxvol.inference.task import RawData
+from jaxvol.inference.task import Data
 from jaxvol.models import carry_over
 from jaxvol.models.cpd import em, filtering, paths, quadrature
 from jaxvol.models.cpd.intensity_laws import OUT_OF_REACH, BatchFilter
@@ -147,6 +148,7 @@ class CPD(Model[Durations]):
     _fit_class: ClassVar = CPDFit
     _posterior_class: ClassVar = CPDPosterior
     _cell_bytes: ClassVar = 800
+    _takes: ClassVar = "ticks or values"
     _band: ClassVar = "both"
 
     def __post_init__(self) -> None:
@@ -212,13 +214,14 @@ class CPD(Model[Durations]):
 
     def fit(
         self,
-        data: Durations | RawData,
+        data: Data[Durations],
         *,
         method: str = "lbfgs",
         fixed: Params | None = None,
         start: Params | None = None,
         device: DeviceLike = None,
         dtype: DTypeLike = None,
+        **reading: Unpack[ReadOptions],
     ) -> Fit:
         """Estimate the parameters by maximum likelihood.
 
@@ -229,8 +232,12 @@ class CPD(Model[Durations]):
         """
         check_choice("method", method, ("lbfgs", "em"))
         if method == "lbfgs":
-            return super().fit(data, fixed=fixed, start=start, device=device, dtype=dtype)
-        task, placement = self._placed(data, device, dtype, fixed=fixed, start=start)
+            return super().fit(
+                data, fixed=fixed, start=start, device=device, dtype=dtype, **reading
+            )
+        task, placement = self._placed(
+            data, device, dtype, fixed=fixed, start=start, reading=reading
+        )
         with placement.active():
             mode = em.find_mode(task, placement)
         return estimation.warned(estimation.fit_at_mode(task, mode, placement))
@@ -238,16 +245,17 @@ class CPD(Model[Durations]):
     def log_likelihood(
         self,
         params: Params,
-        data: Durations | RawData,
+        data: Data[Durations],
         *,
         device: DeviceLike = None,
         dtype: DTypeLike = None,
+        **reading: Unpack[ReadOptions],
     ) -> np.floating | Array:
         """Return the total log density of the data; `jit`, `grad` and `vmap` over `params` work.
 
         It is NaN at parameters so far from the data that accuracy cannot be assured.
         """
-        total = super().log_likelihood(params, data, device=device, dtype=dtype)
+        total = super().log_likelihood(params, data, device=device, dtype=dtype, **reading)
         if isinstance(total, np.floating) and np.isnan(total):
             warn(OUT_OF_REACH, DataWarning)
         return total

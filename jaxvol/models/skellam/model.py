@@ -101,6 +101,7 @@ class SkellamGAS(Model[PriceChanges]):
     diurnal: bool | int | None = None
     robust: bool | None = None
 
+    _takes: ClassVar = "ticks or values"
     _fit_class: ClassVar = SkellamFit
 
     def __post_init__(self) -> None:

@@ -37,6 +37,7 @@ class SPDLikelihood(Model[Durations]):
     likelihood: str = "gaussian"
     interpolate: bool = True
 
+    _takes: ClassVar = "ticks or values"
     _band: ClassVar = "state"
 
     def __post_init__(self) -> None:

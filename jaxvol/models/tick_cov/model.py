@@ -3,11 +3,13 @@
 import hashlib
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from typing import Unpack
 
 import numpy as np
 
 from jaxvol._util.arguments import check_positive
 from jaxvol._util.arrays import DeviceLike, DTypeLike
+from jaxvol.data.ticks import ReadOptions, Ticks
 from jaxvol.errors import ConvergenceWarning, DataError, held_warnings, warn
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.results.batch import Batch
@@ -16,8 +18,8 @@ from jaxvol.models.tick_cov.measuring.variances import Variances
 from jaxvol.models.tick_cov.results import TickCovFit
 from jaxvol.models.tick_cov.states.group import CovGroup
 from jaxvol.models.tick_sv import TickSV
+from jaxvol.reading import given
 from jaxvol.realized.covariance.panel import Name, Panel, listed
-from jaxvol.realized.sampling import Prices
 
 # With fewer steps in all, the noise cannot be told from the correlations.
 _FEWEST_STEPS = 20
@@ -55,14 +57,21 @@ class TickCov:
 
     def fit(
         self,
-        panel: Mapping[Name, Prices],
+        panel: Mapping[Name, given.Source[Ticks]] | given.Unread,
         *,
         progress: bool = True,
         device: DeviceLike = None,
         dtype: DTypeLike = None,
+        **reading: Unpack[ReadOptions],
     ) -> TickCovFit:
-        """Fit two or more assets, given by name as `read_panel` does, on their hours in common."""
-        assets = Panel.of(panel, least=2)
+        """Fit two or more assets on their hours in common.
+
+        Args:
+            panel: For each name, what `estimate` takes; or the files or the frame of many assets
+                that `read_panel` takes.
+            **reading: The options of `read_ticks`, for what has not been read yet.
+        """
+        assets = Panel.of(given.panel(panel, reading), least=2)
         placement = Placement.for_job(self, assets.ticks, device, dtype)
         _refuse_copies(assets)
         fits = _volatilities(assets, progress, device, dtype)

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import NormalDist
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from jaxvol._util import saving
 from jaxvol._util.arguments import check_count, check_flag, check_probability
 from jaxvol._util.files import PathLike
 from jaxvol.data.sessions import SECOND, Sessions, Step, step_nanoseconds
+from jaxvol.data.ticks import ReadOptions, Ticks
 from jaxvol.errors import DataError
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.results.batch import Batch
@@ -21,9 +23,9 @@ from jaxvol.models.tick_cov.measuring.design import CovDesign
 from jaxvol.models.tick_cov.measuring.variances import USUAL_SECONDS, Variances, edges_of
 from jaxvol.models.tick_cov.states.group import CovGroup
 from jaxvol.models.tick_cov.states.motion import CovEvidence, Track
+from jaxvol.reading import given
 from jaxvol.realized.covariance.matrices import position_of, weight_vector
 from jaxvol.realized.covariance.panel import Name, Panel, asset_index, listed, matrix_frame
-from jaxvol.realized.sampling import Prices
 
 # This share of two variances' errors is taken to be a move that both missed, and the rest to
 # correlate as their squared returns do. It was set in simulated markets.
@@ -196,21 +198,26 @@ class TickCovFit:
             matrices[day - 1] = matrix * products * seconds[day]
         return matrix_frame(matrices, sessions.index[1:], list(self.assets))
 
-    def apply(self, panel: Mapping[Name, Prices]) -> "TickCovFit":
-        """Return these estimates applied to other days of the same assets."""
-        given = Panel.of(panel)
+    def apply(
+        self,
+        panel: Mapping[Name, given.Source[Ticks]] | given.Unread,
+        **reading: Unpack[ReadOptions],
+    ) -> "TickCovFit":
+        """Return these estimates applied to other days of the same assets, given as to `fit`."""
+        panel = given.panel(panel, reading)
+        new = Panel.of(panel)
         if odd := [
             name for name in (*self.assets, *panel) if (name in panel) != (name in self.assets)
         ]:
             raise DataError(f"The panel must hold the fitted assets, but differs by {listed(odd)}.")
-        ticks = dict(zip(given.names, given.ticks, strict=True))
+        ticks = dict(zip(new.names, new.ticks, strict=True))
         fits = {}
         for name, fit in self.assets.items():
             try:
                 fits[name] = fit.apply(ticks[name])
             except DataError as error:
                 raise DataError(f"{name!r}: {error}") from None
-        applied = replace(self, assets=Batch(fits), sessions=given.sessions, evidence=())
+        applied = replace(self, assets=Batch(fits), sessions=new.sessions, evidence=())
         return replace(applied, evidence=applied._read(smoothed=True))
 
     def save(self, path: PathLike) -> None:

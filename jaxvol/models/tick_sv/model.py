@@ -1,7 +1,7 @@
 """The TickSV model."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Unpack
 
 import numpy as np
 from jax import Array
@@ -9,13 +9,13 @@ from jax import Array
 from jaxvol._util.arguments import check_count, check_positive, check_seed
 from jaxvol._util.arrays import DeviceLike, DTypeLike, Numeric
 from jaxvol.data.calendars import simulated_sessions
-from jaxvol.data.ticks import Ticks
+from jaxvol.data.ticks import ReadOptions, Ticks
 from jaxvol.errors import DataError
 from jaxvol.inference.contract import Residuals
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.packing import Observations
 from jaxvol.inference.parameters import HostParams, Parameter, Params, as_dict, check_range
-from jaxvol.inference.task import RawData
+from jaxvol.inference.task import Data
 from jaxvol.kernels.diurnal import spline_basis
 from jaxvol.models.tick_sv import equations, likelihood, simulation
 from jaxvol.models.tick_sv.base import TickSVBase
@@ -71,6 +71,7 @@ class TickSV(TickSVBase):
 
     _fit_class: ClassVar = TickSVFit
     _posterior_class: ClassVar = TickSVPosterior
+    _takes: ClassVar = "ticks"
     _band: ClassVar = "both"
     _cell_bytes: ClassVar = 600
     _differenced_hessian: ClassVar = True
@@ -83,7 +84,7 @@ class TickSV(TickSVBase):
     def _prepare(self, data: object) -> Ticks:
         if not isinstance(data, Ticks):
             raise DataError(
-                f"TickSV takes Ticks, not {type(data).__name__}: use read_ticks or from_frame."
+                f"TickSV takes Ticks, a path, a frame or a Series, not {type(data).__name__}."
             )
         moved = data.price[1:] != data.price[:-1]
         changes = np.count_nonzero(moved) - np.count_nonzero(moved[data.offsets[1:-1] - 1])
@@ -123,29 +124,33 @@ class TickSV(TickSVBase):
     def at(
         self,
         params: Params,
-        data: Ticks | RawData,
+        data: Data[Ticks],
         *,
         device: DeviceLike = None,
         dtype: DTypeLike = None,
+        **reading: Unpack[ReadOptions],
     ) -> TickSVFit:
         """Return a `Fit` at the given parameters, which are taken as known.
 
         `history_bias`, `carry`, the fast factor's and the pushes' may be left out, and are then 0.
         """
-        fit = super().at(self._completed(params), data, device=device, dtype=dtype)
+        fit = super().at(self._completed(params), data, device=device, dtype=dtype, **reading)
         assert isinstance(fit, TickSVFit)
         return fit
 
     def log_likelihood(
         self,
         params: Params,
-        data: Ticks | RawData,
+        data: Data[Ticks],
         *,
         device: DeviceLike = None,
         dtype: DTypeLike = None,
+        **reading: Unpack[ReadOptions],
     ) -> np.floating | Array:
         """Return the total log density of the data. Parameters may be left out as in `at`."""
-        return super().log_likelihood(self._completed(params), data, device=device, dtype=dtype)
+        return super().log_likelihood(
+            self._completed(params), data, device=device, dtype=dtype, **reading
+        )
 
     def _compile_outputs(self, params: HostParams, data: Ticks) -> None:
         asset, first = self._asset(data, causal=False), data.sessions.take(np.arange(1))
