@@ -6,7 +6,7 @@ Names are imported on first use, so importing this package loads neither JAX nor
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from jaxvol._util import old_paths
+from jaxvol._util import old_paths, progress
 
 if TYPE_CHECKING:
     from jaxvol import forecast as forecast, realized as realized, simulate as simulate
@@ -93,6 +93,7 @@ _MODULES = {name: module for module, names in _HOMES.items() for name in names.s
 _PACKAGES = ("forecast", "realized", "simulate")
 __all__ = sorted([*_MODULES, *_PACKAGES])
 old_paths.keep_alive()
+progress.forestall_widget_warning()
 
 
 def __getattr__(name: str) -> object:

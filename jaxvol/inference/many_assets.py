@@ -65,29 +65,34 @@ def run(
     if client is not None and not hasattr(client, "nthreads"):
         raise DataError(f"client must be a dask.distributed.Client, not {client!r}.")
     check_positive("memory", job.memory)
-    assets, reading = given.assets(source, reading)
-    job = replace(job, prepare=partial(_read_and_prepare, job, reading))
-    with progress_bar(len(assets), "assets", enabled=check_flag("progress", progress)) as bar:
-        if client is None:
-            found = _run_here(job, assets, bar.update)
-        else:
-            found = _run_on_cluster(job, assets, client, bar.update)
+    with progress_bar(None, "fitting", enabled=check_flag("progress", progress)):
+        assets, reading = given.assets(source, reading)
+        job = replace(job, prepare=partial(_read_and_prepare, job, reading))
+        with progress_bar(len(assets), "assets") as bar:
+            if client is None:
+                found = _run_here(job, assets, bar.update)
+            else:
+                found = _run_on_cluster(job, assets, client, bar.update)
     for name in assets:
         for warning in found[name].warnings:
             warn(f"{name}: {warning}", type(warning))
     batch = Batch({name: found[name].result for name in assets})
+    _warn_of_poor(batch, job.warning)
+    return batch
+
+
+def _warn_of_poor(batch: Batch[R], category: type[JaxvolWarning]) -> None:
     if poor := [name for name, result in batch.items() if not result.converged]:
         warn(
-            f"{len(poor)} of {len(assets)} assets did not converge; `to_frame()` has each status. "
+            f"{len(poor)} of {len(batch)} assets did not converge; `to_frame()` has each status. "
             f"The first is {poor[0]!r}: {batch[poor[0]].message}",
-            job.warning,
+            category,
         )
     if doubts := {name: doubt for name, result in batch.items() if (doubt := doubt_of(result))}:
         first, doubt = next(iter(doubts.items()))
         warn(
             f"{len(doubts)} fits are in doubt. The first is {first!r}: {doubt}", ConvergenceWarning
         )
-    return batch
 
 
 def _read_and_prepare(job: Job[D, R], reading: ReadOptions, data: Data[D]) -> Task[D]:
@@ -95,7 +100,7 @@ def _read_and_prepare(job: Job[D, R], reading: ReadOptions, data: Data[D]) -> Ta
 
 
 def _run_here(
-    job: Job[D, R], assets: Mapping[Name, Data[D]], on_done: OnDone = lambda count: None
+    job: Job[D, R], assets: Mapping[Name, Data[D]], on_done: OnDone
 ) -> dict[Name, _Outcome[R]]:
     """Do a job in this process, in waves whose prepared data fit half the memory budget."""
     # A mapping of another kind may read each asset when it is asked for it.
@@ -135,6 +140,12 @@ def _solved(
     return [result for half in halves for result in _solved(job, half, placement, on_done)]
 
 
+def _run_on_worker(job: Job[D, R], assets: Mapping[Name, Data[D]]) -> dict[Name, _Outcome[R]]:
+    """Show no progress, since a worker may share the terminal of its client."""
+    with progress_bar(len(assets), "assets", enabled=False) as bar:
+        return _run_here(job, assets, bar.update)
+
+
 def _run_on_cluster(
     job: Job[D, R], assets: Mapping[Name, Data[D]], client: "Client", on_done: OnDone
 ) -> dict[Name, _Outcome[R]]:
@@ -145,7 +156,7 @@ def _run_on_cluster(
     shares = [tuple(names[at : at + size]) for at in range(0, len(names), size)]
     results: dict[Name, _Outcome[R]] = {}
     while shares:
-        work = {s: partial(_run_here, job, {name: assets[name] for name in s}) for s in shares}
+        work = {s: partial(_run_on_worker, job, {name: assets[name] for name in s}) for s in shares}
         shares = []
         for share, found in cluster.as_finished(client, work):
             if isinstance(found, cluster.Lost) and len(share) > 1:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxvol._util.arrays import DeviceLike, DTypeLike
+from jaxvol._util.progress import progress_bar, shown
 from jaxvol._util.saving import saveable
 from jaxvol.data.ticks import ReadOptions
 from jaxvol.errors import ConvergenceWarning, SamplingWarning
@@ -86,6 +87,7 @@ class Model(Likelihood[D]):
         with placement.active():
             return Task.of(self, data, fixed=fixed, start=start, priors=priors), placement
 
+    @shown("fitting")
     def fit(
         self,
         data: Data[D],
@@ -107,6 +109,7 @@ class Model(Likelihood[D]):
         )
         return estimation.warned(estimation.fit_tasks([task], placement)[0])
 
+    @shown("evaluating")
     def at(
         self,
         params: Params,
@@ -166,12 +169,15 @@ class Model(Likelihood[D]):
             fixed: Values to hold, by name.
             sampler: Asks for NUTS from "blackjax", which is the usual one, or "numpyro".
             target_accept: Raise it towards 1 against divergences.
+            progress: Show how far long work has come, in a terminal or a notebook.
         """
         settings = Settings(method, sampler, seed, chains, draws, warmup, target_accept, progress)
-        task, placement = self._placed(
-            data, device, dtype, fixed=fixed, priors=as_priors(priors), reading=reading
-        )
-        return estimation.warned(estimation.sample_tasks(settings, [task], placement)[0])
+        with progress_bar(None, "sampling", enabled=progress):
+            task, placement = self._placed(
+                data, device, dtype, fixed=fixed, priors=as_priors(priors), reading=reading
+            )
+            posterior = estimation.sample_tasks(settings, [task], placement)[0]
+        return estimation.warned(posterior)
 
     def fit_many(
         self,
@@ -193,6 +199,7 @@ class Model(Likelihood[D]):
                 `read_panel` takes. A mapping's assets are read only when their turn comes.
             memory: The budget for working arrays, in bytes.
             client: A `dask.distributed.Client`, whose workers then read and fit the assets.
+            progress: Show how far long work has come, in a terminal or a notebook.
         """
         fixed, start = as_numbers("fixed", fixed), as_numbers("start", start)
         prepare = partial(Task.of, self, fixed=fixed, start=start)
@@ -228,6 +235,7 @@ class Model(Likelihood[D]):
         job: Job[D, Posterior] = Job(self, prepare, solve, SamplingWarning, device, dtype, memory)
         return many_assets.run(job, assets, reading, client, progress)
 
+    @shown("sampling")
     def sample_prior(
         self,
         data: Data[D],

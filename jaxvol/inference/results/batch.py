@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxvol._util import saving
 from jaxvol._util.files import PathLike
+from jaxvol._util.progress import shown
 from jaxvol.data.sessions import Step
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.inference.results.fit import Fit
@@ -115,6 +116,7 @@ class Batch(Mapping[Hashable, R | Failure], Generic[R]):
             warn(f"{count} The first is {failed[0]!r}: {self[failed[0]].message}", DataWarning)
         return together(results, level, bar_stamp)
 
+    @shown("computing bands")
     def _stacked(
         self, verb: str, options: Mapping[str, object], arguments: Sequence[object] = ()
     ) -> pd.DataFrame:

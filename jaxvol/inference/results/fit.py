@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.arguments import check_choice
+from jaxvol._util.progress import shown
 from jaxvol.data.ticks import ReadOptions
 from jaxvol.inference.contract import D, Residuals as Residuals
 from jaxvol.inference.parameters import HostParams
@@ -91,6 +92,7 @@ class Fit(Result[M, D]):
         count = len(self.estimates) - len(self.fixed)
         return float(np.log(self.nobs)) * count - 2 * self.log_likelihood
 
+    @shown("computing residuals")
     def residuals(self, kind: str = "standardized") -> pd.Series:
         """Return one-step residuals: "standardized", "uniform" (the PIT) or "normal" scores."""
         check_choice("kind", kind, ("standardized", "uniform", "normal"))
@@ -129,6 +131,7 @@ class Fit(Result[M, D]):
         ]
         return Summary("\n".join(lines))
 
+    @shown("applying the fit")
     def apply(self, data: Data[D], **reading: Unpack[ReadOptions]) -> Self:
         """Return these estimates, with their uncertainty, applied to other data.
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxvol._util.arguments import check_count, check_flag, check_seed
 from jaxvol._util.compat import inference_data
-from jaxvol._util.progress import progress_bar
+from jaxvol._util.progress import progress_bar, shown
 from jaxvol.data.ticks import ReadOptions
 from jaxvol.errors import DataError
 from jaxvol.inference.contract import D
@@ -113,6 +113,7 @@ class Posterior(Result[M, D]):
             groups["log_likelihood"] = {"obs": self._pointwise()}
         return inference_data(groups)
 
+    @shown("simulating")
     def predictive(self, draws: int = 20, *, seed: int = 0) -> list[D]:
         """Simulate one data set like the fitted one for each of `draws` parameter draws."""
         draws = check_count("draws", draws)
@@ -121,6 +122,7 @@ class Posterior(Result[M, D]):
             pairs = zip(self._thinned(draws), seeds.tolist(), strict=True)
             return [self.model._replicate(params, self.data, each) for params, each in pairs]
 
+    @shown("applying the posterior")
     def apply(self, data: Data[D], **reading: Unpack[ReadOptions]) -> Self:
         """Return these draws of the parameters, applied to other data as `Fit.apply` does."""
         model, data = self._carried_over(data, reading)

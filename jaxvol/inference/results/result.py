@@ -19,6 +19,7 @@ from jaxvol._util.arguments import (
     check_seed,
 )
 from jaxvol._util.files import PathLike
+from jaxvol._util.progress import shown
 from jaxvol._util.run_lengths import run_starts
 from jaxvol.data.sessions import Grid, Sessions, Step
 from jaxvol.data.ticks import ReadOptions, Ticks
@@ -126,6 +127,7 @@ class Result(ABC, Generic[M, D]):
         """Do together what each of these results will need for the method `verb`, if that pays."""
         return
 
+    @shown("computing bands")
     def spot_volatility(
         self,
         every: Step = "5min",
@@ -165,6 +167,7 @@ class Result(ABC, Generic[M, D]):
             variance = about(variance[0], law, level)
         return volatility_frame(variance, sessions, grid)
 
+    @shown("computing bands")
     def integrated_variance(
         self, level: float = 0.9, *, draws: int = DRAWS, seed: int = 0, band: str = "truth"
     ) -> pd.DataFrame:
@@ -241,12 +244,14 @@ class Result(ABC, Generic[M, D]):
         truth = self._truth_for("truth")
         return None if truth is None else truth.settle()
 
+    @shown("plotting")
     def plot(self, every: Step = "5min", level: float = 0.9) -> "Figure":
         """Return a matplotlib figure of the volatility with its band, and the model's checks."""
         check_probability("level", level)
         # Drawing belongs to the report layer, which is above this one and loads matplotlib.
         return import_module("jaxvol.report.figures").overview(self, every, level)
 
+    @shown("writing the report")
     def report(
         self,
         path: PathLike,
