@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TextIO
 
 from jaxvol._util.files import atomic_path
+from jaxvol._util.progress import paused
 from jaxvol.errors import DataError, JaxvolWarning
 
 # Names that Windows keeps for itself, and those of the files that lie beside the assets' folders.
@@ -106,4 +107,5 @@ def say(text: str, *, prefix: str = "") -> None:
     """Print one line, to standard error if it has a prefix such as "error"."""
     text = f"{prefix}: {as_flags(text)}" if prefix else as_flags(text)
     printable = "".join(letter if letter.isprintable() else " " for letter in text)
-    print(printable, file=sys.stderr if prefix else sys.stdout, flush=True)
+    with paused():
+        print(printable, file=sys.stderr if prefix else sys.stdout, flush=True)

@@ -10,6 +10,7 @@ from typing import NamedTuple, Unpack
 
 import pandas as pd
 
+from jaxvol._util.progress import shown
 from jaxvol.data.ticks import Columnar, Frame, PanelOptions, ReadOptions, Ticks
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.reading.columns import vendors
@@ -29,6 +30,7 @@ _DATE = r"(?<!\d)(?:19|20)\d\d(?:[-_.]?[01]\d[-_.]?[0-3]\d|[-_][01]\d)(?!\d)(?:-
 _CONTENT = r"(?<![a-z])(?:trades?|quotes?|ticks?|data|(?:part|chunk)[-_]?\d+)(?![a-z\d])"
 
 
+@shown("reading")
 def read_ticks(
     paths: Paths,
     *,
@@ -105,6 +107,7 @@ def pick_by_name(
     return picked + [one for one in labelled if "symbol" in one.roles and one not in picked]
 
 
+@shown("reading")
 def read_frame(frame: Frame, **options: Unpack[ReadOptions]) -> Ticks:
     """Do the work of `Ticks.from_frame`."""
     if isinstance(frame, pd.Series) and normal(str(frame.name)) not in ROLES["price"]:
@@ -113,6 +116,7 @@ def read_frame(frame: Frame, **options: Unpack[ReadOptions]) -> Ticks:
     return read_one(label_tables(frame_tables(frame), settings), settings)
 
 
+@shown("reading")
 def read_panel(
     paths: Paths | Mapping[str, Paths] | Frame,
     *,

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxvol._util.arguments import check_count
-from jaxvol._util.progress import progress_bar, shows_progress
+from jaxvol._util.progress import paused, progress_bar, shows_progress
 from jaxvol.errors import DataError
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.groups import Group
@@ -153,7 +153,7 @@ def _run(
     problems = [t.problem(Layout(t.observations.lengths, shape), placement.dtype) for t in tasks]
     if plan.sampler == "numpyro":
         sizes = (plan.warmup, plan.draws, plan.progress and shows_progress())
-        with placement.active():
+        with placement.active(), paused():
             alone = Group(placement, 1)
             return [
                 run_numpyro(spec, alone.centred(spec, problem, [own[0].position]), own, *sizes)

@@ -19,6 +19,7 @@ from jaxvol._util.arguments import (
     settle,
 )
 from jaxvol._util.arrays import DeviceLike, DTypeLike, Numeric
+from jaxvol._util.progress import shown
 from jaxvol.data.calendars import simulated_sessions
 from jaxvol.data.durations import Durations
 from jaxvol.data.events import as_durations
@@ -212,6 +213,7 @@ class CPD(Model[Durations]):
         build = paths.smoothed_sampler if smoothed else paths.filtered_sampler
         return build(data, grid, self.nodes)
 
+    @shown("fitting")
     def fit(
         self,
         data: Data[Durations],

@@ -7,8 +7,9 @@ from typing import Unpack
 
 import numpy as np
 
-from jaxvol._util.arguments import check_positive
+from jaxvol._util.arguments import check_flag, check_positive
 from jaxvol._util.arrays import DeviceLike, DTypeLike
+from jaxvol._util.progress import progress_bar
 from jaxvol.data.ticks import ReadOptions, Ticks
 from jaxvol.errors import ConvergenceWarning, DataError, held_warnings, warn
 from jaxvol.inference.devices import Placement
@@ -71,10 +72,13 @@ class TickCov:
                 that `read_panel` takes.
             **reading: The options of `read_ticks`, for what has not been read yet.
         """
-        assets = Panel.of(given.panel(panel, reading), least=2)
+        with progress_bar(None, "fitting", enabled=check_flag("progress", progress)):
+            return self._fit(Panel.of(given.panel(panel, reading), least=2), device, dtype)
+
+    def _fit(self, assets: Panel, device: DeviceLike, dtype: DTypeLike) -> TickCovFit:
         placement = Placement.for_job(self, assets.ticks, device, dtype)
         _refuse_copies(assets)
-        fits = _volatilities(assets, progress, device, dtype)
+        fits = _volatilities(assets, device, dtype)
         variances = Variances.of(fits, assets)
         design = CovDesign.choose(assets, variances, self.step)
         if assets.sessions.seconds.sum() < _FEWEST_STEPS * design.step:
@@ -111,11 +115,11 @@ def _refuse_copies(panel: Panel) -> None:
         raise DataError(" ".join(faults))
 
 
-def _volatilities(panel: Panel, progress: bool, device: DeviceLike, dtype: DTypeLike) -> Batch:
+def _volatilities(panel: Panel, device: DeviceLike, dtype: DTypeLike) -> Batch:
     """Fit TickSV to each asset, and raise if any gives no volatility."""
     assets = dict(zip(panel.names, panel.ticks, strict=True))
     with held_warnings() as warnings:
-        fits = TickSV().fit_many(assets, progress=progress, device=device, dtype=dtype)
+        fits = TickSV().fit_many(assets, device=device, dtype=dtype)
     if failed := [name for name, fit in fits.items() if fit.status == "failed"]:
         raise DataError(
             f"There is no volatility for {listed(failed)}, so leave that out. "

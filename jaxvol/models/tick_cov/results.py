@@ -12,6 +12,7 @@ import pandas as pd
 from jaxvol._util import saving
 from jaxvol._util.arguments import check_count, check_flag, check_probability
 from jaxvol._util.files import PathLike
+from jaxvol._util.progress import shown
 from jaxvol.data.sessions import SECOND, Sessions, Step, step_nanoseconds
 from jaxvol.data.ticks import ReadOptions, Ticks
 from jaxvol.errors import DataError
@@ -102,6 +103,7 @@ class TickCovFit:
             lines.append(f"{names[last]} follows {names[first]} by {np.ptp(design.delays):.1f} s.")
         return "\n".join([*lines, self.message])
 
+    @shown("computing covariances")
     def integrated_covariance(self, smoothed: bool = True) -> pd.DataFrame:
         """Return the covariance of each session's log returns without jumps, not annualised.
 
@@ -110,6 +112,7 @@ class TickCovFit:
         matrices = np.array([each.covariance for each in self._intervals(None, smoothed)])
         return matrix_frame(matrices, self.sessions.index, list(self.assets))
 
+    @shown("computing covariances")
     def correlation(
         self, every: Step | None = "30min", level: float = 0.9, smoothed: bool = True
     ) -> pd.DataFrame:
@@ -122,6 +125,7 @@ class TickCovFit:
             rows.append(np.c_[found, np.tanh(np.arctanh(found)[:, None] + np.c_[-width, width])])
         return pd.DataFrame(np.concatenate(rows), index, ["correlation", "lower", "upper"])
 
+    @shown("computing covariances")
     def beta(
         self,
         market: Hashable,
@@ -142,6 +146,7 @@ class TickCovFit:
             rows.append(((link * ratio)[:, None] + np.outer(width, [0, -1, 1]))[others])
         return pd.DataFrame(np.concatenate(rows), index, ["beta", "lower", "upper"])
 
+    @shown("computing covariances")
     def portfolio_volatility(
         self,
         weights: Mapping[Name, float] | pd.Series,
@@ -170,6 +175,7 @@ class TickCovFit:
         columns = ["volatility", "lower", "upper"]
         return pd.DataFrame(np.sqrt(rows / years), self._times(every), columns)
 
+    @shown("forecasting")
     def forecast(self, horizon: int = 1) -> pd.DataFrame:
         """Forecast the covariance of the next session's log returns, as one square frame.
 
@@ -185,6 +191,7 @@ class TickCovFit:
             total += matrix * products * self.sessions.open_seconds
         return pd.DataFrame(total, asset_index(names), asset_index(names, None))
 
+    @shown("forecasting")
     def rolling_forecast(self) -> pd.DataFrame:
         """Return each session's covariance as it was forecast from those before, but the first's.
 
@@ -198,6 +205,7 @@ class TickCovFit:
             matrices[day - 1] = matrix * products * seconds[day]
         return matrix_frame(matrices, sessions.index[1:], list(self.assets))
 
+    @shown("applying the fit")
     def apply(
         self,
         panel: Mapping[Name, given.Source[Ticks]] | given.Unread,

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.arguments import check_choice, check_flag, check_probability
+from jaxvol._util.progress import shown
 from jaxvol.data.sessions import Step
 from jaxvol.data.ticks import Ticks
 from jaxvol.inference.packing import Observations
@@ -42,6 +43,7 @@ class TickSVResult(Asking):
             # It was saved by a release whose model had no profile, and must not learn one now.
             object.__setattr__(self, "model", replace(self.model, _profile=Profile()))
 
+    @shown("computing bands")
     def spot_volatility(
         self,
         every: Step = "5min",
@@ -73,6 +75,7 @@ class TickSVResult(Asking):
         frame = volatility_frame(self._band(question, level, draws), sessions, grid)
         return frame.assign(informed=is_informed(self.data, grid)) if wanted else frame
 
+    @shown("computing bands")
     def integrated_variance(
         self,
         level: float = 0.9,
@@ -105,6 +108,7 @@ class TickSVResult(Asking):
             rows[1] *= 1 - days.suspect
         return pd.DataFrame(rows.T, sessions.index, ["variance", "lower", "upper"])
 
+    @shown("finding jumps")
     def jumps(self) -> pd.DataFrame:
         """Return the price jumps kept out of the variance, by the time of their largest step.
 
@@ -136,6 +140,7 @@ class TickSVResult(Asking):
         frame.iloc[0, 1] = 1 - frame["weight"].sum()
         return frame.rename_axis("measurement")
 
+    @shown("computing the signature")
     def signature(self) -> pd.DataFrame:
         """Return annualised volatility without jumps, by sampling step in seconds.
 
@@ -195,6 +200,7 @@ class TickSVResult(Asking):
         question = self._question("rolling_forecast", {"every": every, "seed": seed})
         return self._ahead(question, ahead.Wanted.checked(level, jumps, risk), draws)
 
+    @shown("forecasting")
     def _ahead(self, question: Question, wanted: ahead.Wanted, draws: int | None) -> pd.DataFrame:
         outlook = self._outlook(question, with_jumps=wanted.jumps or wanted.risk is not None)
         record = None
@@ -238,6 +244,7 @@ class TickSVResult(Asking):
         return cls._feed(list(results.values()), list(results), level, bar_stamp)
 
     @classmethod
+    @shown("starting the live feed")
     def _feed(
         cls, results: Sequence[Self], names: list[Hashable] | None, level: float, bar_stamp: str
     ) -> "Live":
