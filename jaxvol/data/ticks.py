@@ -8,6 +8,7 @@ from typing import Protocol, TypeAlias, TypedDict, Unpack, runtime_checkable
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.display import Card, counted
 from jaxvol._util.files import PathLike
 from jaxvol._util.saving import saveable
 from jaxvol.data.sessions import SECOND, Sessions
@@ -52,6 +53,12 @@ class PanelOptions(_TableOptions, total=False):
 
 class ReadOptions(PanelOptions, _FrameOptions, total=False):
     """The options of `read_ticks`."""
+
+
+def describe_sessions(sessions: Sessions) -> str:
+    """Return such as "21 sessions of XNYS, 2020-01-02 to 2020-01-31"."""
+    dates = sessions.dates
+    return f"{counted(len(dates), 'session')} of {sessions.name}, {dates[0]} to {dates[-1]}"
 
 
 @saveable
@@ -102,11 +109,23 @@ class Ticks:
         return len(self.time)
 
     def __repr__(self) -> str:
-        dates = self.sessions.dates
-        return (
-            f"<Ticks {self.symbol or ''} {len(self):,} {self.kind} in {len(dates)} sessions of "
-            f"{self.sessions.name}, {dates[0]} to {dates[-1]}>"
-        )
+        return f"<{self._title} {len(self):,} {self.kind} in {describe_sessions(self.sessions)}>"
+
+    def _repr_html_(self) -> str:
+        dropped = ", ".join(f"{count:,} {rule}" for rule, count in self.cleaning.items() if count)
+        first, last = self.sessions.localize(self.time[[0, -1]]).strftime("%Y-%m-%d %H:%M:%S")
+        facts = {
+            "Size": f"{len(self):,} {self.kind} in {describe_sessions(self.sessions)}",
+            "Times": f"{first} to {last}, {self.sessions.tz}",
+            "Prices": f"{self.price.min():.6g} to {self.price.max():.6g}",
+            "Columns": ", ".join(["time", "price", *self.extra]),
+            "Rows dropped": dropped or "none",
+        }
+        return Card(self._title, facts, notes=self.notes, hint="to_frame() has the rows.").html()
+
+    @property
+    def _title(self) -> str:
+        return "Ticks" if self.symbol is None else f"Ticks {self.symbol}"
 
     @property
     def span(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The results of many assets, each with a status of its own."""
 
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from inspect import signature
@@ -8,6 +9,7 @@ from typing import Generic, NoReturn, Protocol, TypeVar
 import pandas as pd
 
 from jaxvol._util import saving
+from jaxvol._util.display import Card, counted
 from jaxvol._util.files import PathLike
 from jaxvol._util.progress import shown
 from jaxvol.data.sessions import Step
@@ -17,6 +19,8 @@ from jaxvol.inference.results.posterior import Posterior
 from jaxvol.inference.results.result import Result
 
 R = TypeVar("R", bound=Result)
+
+_ASSETS_SHOWN = 10
 
 
 class Feed(Protocol):
@@ -64,8 +68,36 @@ class Batch(Mapping[Hashable, R | Failure], Generic[R]):
         return len(self.results)
 
     def __repr__(self) -> str:
-        converged = sum(result.converged for result in self.values())
-        return f"<Batch of {len(self)} assets, {converged} converged>"
+        return f"<{', '.join([self._title, *self._statuses])}>"
+
+    def _repr_html_(self) -> str:
+        results = [each for each in self.values() if not isinstance(each, Failure)]
+        facts = {
+            "Model": ", ".join(sorted({type(each.model).__name__ for each in results})),
+            "Status": ", ".join(self._statuses),
+            "Computed": ", ".join(sorted({f"in {r.dtype} on {r.device}" for r in results})),
+        }
+        alert = None
+        if failed := sum(each.status == "failed" for each in self.values()):
+            alert = f"{failed:,} of {counted(len(self), 'asset')} failed, and give no estimates."
+        ranked = sorted(self, key=lambda n: (self[n].status != "failed", self[n].converged))
+        names = ranked[:_ASSETS_SHOWN]
+        table = pd.DataFrame(
+            [_glance(self[name]) for name in names], pd.Index(names, tupleize_cols=False)
+        )
+        facts = {label: fact for label, fact in facts.items() if fact}
+        hint = "to_frame() has every asset's status and estimates, and batch[name] its result."
+        caption = f"The first {len(names)}, worst first" if len(names) < len(self) else "Assets"
+        return Card(self._title, facts, alert, caption, table, hint=hint).html()
+
+    @property
+    def _title(self) -> str:
+        return f"Batch of {counted(len(self), 'asset')}"
+
+    @property
+    def _statuses(self) -> list[str]:
+        counts = Counter(result.status for result in self.values())
+        return [f"{count:,} {status}" for status, count in counts.most_common()]
 
     def to_frame(self) -> pd.DataFrame:
         """Return one row an asset: its status, size, likelihood, estimates and message."""
@@ -145,6 +177,13 @@ class Batch(Mapping[Hashable, R | Failure], Generic[R]):
     def save(self, path: PathLike) -> None:
         """Write every result and its data to one file, for `jaxvol.load`."""
         saving.write(self, path)
+
+
+def _glance(result: Result | Failure) -> dict[str, str]:
+    """Return an asset's row in a notebook: what went wrong, or else what was fitted."""
+    if isinstance(result, Failure) or result._alert:
+        return {"status": result.status, "details": result.message}
+    return {"status": result.status, "details": repr(result.data).strip("<>")}
 
 
 def by_asset(frames: Mapping[Hashable, pd.DataFrame]) -> pd.DataFrame:

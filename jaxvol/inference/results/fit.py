@@ -60,6 +60,16 @@ class Fit(Result[M, D]):
         """Sandwich standard errors, which also hold if the density is wrong."""
         return self._errors(self.robust_covariance, "robust_std_error")
 
+    def _facts(self) -> dict[str, str]:
+        if self.status == "failed":
+            return {}
+        criteria = f"AIC {self.aic:,.1f}, BIC {self.bic:,.1f}"
+        total = f"{self.log_likelihood:,.1f} on {self.nobs:,} observations; {criteria}"
+        return {"Log-likelihood": total}
+
+    def _estimates_table(self) -> pd.DataFrame:
+        return pd.concat([self.params, self.std_errors], axis=1)
+
     def _doubt(self) -> str | None:
         """Return a reason beyond its status to distrust this fit, for a warning."""
         persistence = self.model._persistence(self.estimates, self.data)

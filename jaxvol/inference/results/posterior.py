@@ -69,9 +69,7 @@ class Posterior(Result[M, D]):
         """
         rows = {}
         for name, draws in self.draws.items():
-            low, high = np.quantile(draws, [0.05, 0.95])
-            row = {"mean": draws.mean(), "sd": draws.std(), "5%": low, "95%": high}
-            row |= dict.fromkeys(("ess_bulk", "ess_tail", "r_hat"), np.nan)
+            row = dict.fromkeys(("ess_bulk", "ess_tail", "r_hat"), np.nan)
             if name not in self.fixed and self.effective_draws is not None:
                 row["ess_bulk"] = self.effective_draws
             elif name not in self.fixed and draws.shape[1] >= 8:
@@ -84,7 +82,7 @@ class Posterior(Result[M, D]):
                 row["ess_tail"] = float(arviz.ess(scaled, method="tail", prob=(0.05, 0.95)))
                 row["r_hat"] = float(arviz.rhat(scaled if len(draws) > 1 else halves))
             rows[name] = row
-        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
+        return self._estimates_table().join(pd.DataFrame.from_dict(rows, orient="index"))
 
     def summary(self) -> Summary:
         """Describe the model, the data, the sampler's diagnostics and the posterior."""
@@ -146,6 +144,16 @@ class Posterior(Result[M, D]):
             f"{chains} chains of {draws:,} {self.method.upper()} draws, {self.divergences} "
             f"divergences, mean acceptance {self.stats['acceptance_rate'].mean():.2f}"
         )
+
+    def _facts(self) -> dict[str, str]:
+        return {"Draws": self._description}
+
+    def _estimates_table(self) -> pd.DataFrame:
+        rows = {}
+        for name, draws in self.draws.items():
+            low, high = np.quantile(draws, [0.05, 0.95])
+            rows[name] = {"mean": draws.mean(), "sd": draws.std(), "5%": low, "95%": high}
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
 
     def _thinned(self, count: int) -> list[dict[str, float]]:
         """Return `count` evenly spaced draws, repeating some if there are fewer."""

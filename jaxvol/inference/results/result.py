@@ -18,6 +18,7 @@ from jaxvol._util.arguments import (
     check_probability,
     check_seed,
 )
+from jaxvol._util.display import Card, counted
 from jaxvol._util.files import PathLike
 from jaxvol._util.progress import shown
 from jaxvol._util.run_lengths import run_starts
@@ -93,7 +94,37 @@ class Result(ABC, Generic[M, D]):
 
     def __repr__(self) -> str:
         facts = f"{self.nobs:,} obs., {self.dtype} on {self.device}, {self.status}"
-        return f"<{type(self).__name__} of {self.model!r}, {facts}>"
+        cause = f": {self._alert}" if self._alert else ""
+        return f"<{type(self).__name__} of {self.model!r}, {facts}{cause}>"
+
+    def _repr_html_(self) -> str:
+        facts = {"Data": repr(self.data).strip("<>"), "Status": self.status}
+        if self._alert is None:
+            facts["Status"] += f". {self.message}"
+        facts |= {**self._facts(), "Computed": f"in {self.dtype} on {self.device}"}
+        title, notes = f"{type(self).__name__} of {self.model!r}", getattr(self.data, "notes", ())
+        if self.status == "failed":
+            return Card(title, facts, f"The fit failed. {self.message}", notes=notes).html()
+        table = self._estimates_table()
+        if any(lines := import_module("jaxvol.report.interactive.meanings").meanings(self)):
+            table["meaning"] = lines
+        verbs = "spot_volatility(), integrated_variance(), plot(), report(path), summary()"
+        hint = f"Next: {verbs if getattr(self.data, 'sessions', None) else 'summary()'}"
+        caption = counted(len(table), "parameter")
+        return Card(title, facts, self._alert, caption, table, notes, hint).html()
+
+    @property
+    def _alert(self) -> str | None:
+        """The message, if the status is a reason for distrust."""
+        return None if self.status in ("converged", "given", "prior") else self.message
+
+    @abstractmethod
+    def _facts(self) -> dict[str, str]:
+        """Return what a notebook says of this kind of result. It must compute nothing long."""
+
+    @abstractmethod
+    def _estimates_table(self) -> pd.DataFrame:
+        """Return what it shows of each parameter."""
 
     @property
     def converged(self) -> bool:
