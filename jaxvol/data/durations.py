@@ -9,8 +9,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxvol._util.arguments import check_positive
+from jaxvol._util.display import Card
 from jaxvol._util.saving import saveable
 from jaxvol.data.sessions import Sessions
+from jaxvol.data.ticks import describe_sessions
 from jaxvol.data.yardsticks import RealizedVariance
 from jaxvol.errors import DataError
 
@@ -159,6 +161,12 @@ class Durations:
             return f"<Durations {size}{mean}>"
         rule = f"median threshold {np.median(self.threshold):.3g}, correction {self.correction:.3f}"
         return f"<Durations {size}{mean}, {rule}>"
+
+    def _repr_html_(self) -> str:
+        facts = {"Spells": repr(self).removeprefix("<Durations ").removesuffix(">")}
+        if self.sessions is not None:
+            facts["Sessions"] = describe_sessions(self.sessions)
+        return Card("Durations", facts, notes=self.notes, hint="to_frame() has the spells.").html()
 
     @classmethod
     def from_array(

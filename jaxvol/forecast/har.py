@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxvol._util import saving
 from jaxvol._util.arguments import check_choice, check_count, check_flag
+from jaxvol._util.display import Card
 from jaxvol._util.files import PathLike
 from jaxvol.data.ticks import ReadOptions
 from jaxvol.errors import ConvergenceWarning, DataError, DataWarning, warn
@@ -288,6 +289,12 @@ class HARFit:
 
     def __repr__(self) -> str:
         return self.summary()
+
+    def _repr_html_(self) -> str:
+        title = self.summary().partition("\n")[0]
+        facts = {"Days": self.nobs, "R²": self.r_squared}
+        table, notes, hint = self.to_frame(), self.data.notes, "Next: forecast(), plot(), summary()"
+        return Card(title, facts, self._doubt(), "Coefficients", table, notes, hint).html()
 
     @property
     def status(self) -> str:

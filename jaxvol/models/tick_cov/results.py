@@ -11,10 +11,11 @@ import pandas as pd
 
 from jaxvol._util import saving
 from jaxvol._util.arguments import check_count, check_flag, check_probability
+from jaxvol._util.display import Card
 from jaxvol._util.files import PathLike
 from jaxvol._util.progress import shown
 from jaxvol.data.sessions import SECOND, Sessions, Step, step_nanoseconds
-from jaxvol.data.ticks import ReadOptions, Ticks
+from jaxvol.data.ticks import ReadOptions, Ticks, describe_sessions
 from jaxvol.errors import DataError
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.results.batch import Batch
@@ -60,6 +61,19 @@ class TickCovFit:
     def __repr__(self) -> str:
         days = len(self.sessions.dates)
         return f"<TickCov fit of {len(self.assets)} assets in {days} sessions, {self.status}>"
+
+    def _repr_html_(self) -> str:
+        facts = {
+            "Assets": listed(list(self.assets)),
+            "Data": describe_sessions(self.sessions),
+            "Hours in common": self.hours,
+            "Status": self.status,
+            "Computed": f"in {self.dtype} on {self.device}",
+        }
+        title = f"TickCov fit of {len(self.assets):,} assets"
+        alert, notes = None if self.converged else self.message, self.summary().splitlines()[1:-1]
+        hint = "Next: correlation(), beta(market), portfolio_volatility(weights), forecast()"
+        return Card(title, facts, alert, notes=notes, hint=hint).html()
 
     @property
     def converged(self) -> bool:
