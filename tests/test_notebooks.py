@@ -18,3 +18,9 @@ def test_all_have_the_same_install_cell():
 def test_none_starts_a_second_process_which_a_tpu_would_refuse():
     for path in NOTEBOOKS:
         assert not any("subprocess" in cell for cell in code_cells(path)[1:]), path
+
+
+def test_all_are_stored_without_output():
+    for path in NOTEBOOKS:
+        cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
+        assert not any(cell.get("outputs") for cell in cells), path
