@@ -72,9 +72,8 @@ def _block(text: str, style: str) -> str:
 
 
 def _row(heads: Iterable[object], values: Iterable[object] = ()) -> str:
-    style = f'style="{_CELL}"'
-    cells = [f"<th {style}>{_text(str(head))}</th>" for head in heads]
-    cells += [f"<td {style}>{_text(value)}</td>" for value in values]
+    cells = [f'<th style="{_CELL};white-space:nowrap">{_text(str(x))}</th>' for x in heads]
+    cells += [f'<td style="{_CELL}">{_text(x)}</td>' for x in values]
     return f'<tr style="background:none">{"".join(cells)}</tr>'
 
 

@@ -109,7 +109,7 @@ class Ticks:
         return len(self.time)
 
     def __repr__(self) -> str:
-        return f"<{self._title} {len(self):,} {self.kind} in {describe_sessions(self.sessions)}>"
+        return f"<{self._title}: {len(self):,} {self.kind} in {describe_sessions(self.sessions)}>"
 
     def _repr_html_(self) -> str:
         dropped = ", ".join(f"{count:,} {rule}" for rule, count in self.cleaning.items() if count)

@@ -31,8 +31,7 @@ Source: TypeAlias = T | Unread | Callable[[], T | Unread]
 #   "days": likewise, and a file with one row a day is read as a daily table.
 Takes: TypeAlias = Literal["ticks", "ticks or values", "anything", "days"]
 
-# The mean size of a price's log change from row to row is far below this. That of durations is
-# near 1.
+# Where a price changes, its log typically moves far less than this. That of a duration moves by 1.
 _LARGEST_PRICE_MOVE = 0.05
 # A column of prices may have a few bad rows of zero or less. Of price changes, half or more are.
 _LARGEST_UNPRICED_SHARE = 0.1
@@ -41,7 +40,7 @@ _DAILY_OPTIONS = ("symbol", "columns", "dayfirst", "decimal")
 
 def read(source: Source[T], takes: Takes, reading: ReadOptions) -> T:
     """Return one asset's data. Reading options that come with data in hand must be true of them."""
-    reading = checked(reading)
+    reading = _checked(reading)
     data: object = source() if callable(source) else source
     if is_files(data):
         return cast(T, _read_files(data, takes, reading))
@@ -54,7 +53,7 @@ def read(source: Source[T], takes: Takes, reading: ReadOptions) -> T:
             "This takes one asset, not a mapping. For several, use estimate, fit_many or "
             "sample_many."
         )
-    check_true_of(data, reading)
+    _check_true_of(data, reading)
     return cast(T, data)
 
 
@@ -65,7 +64,7 @@ def assets(
 
     Files or a frame are split into assets by `read_panel`.
     """
-    reading = checked(reading)
+    reading = _checked(reading)
     if is_files(source) or isinstance(source, Columnar):
         from jaxvol.reading.read import read_panel
 
@@ -81,8 +80,8 @@ def assets(
         # A mistake in the options is the caller's, and must not pass for one asset's failure.
         Options(**reading)
         for each in source.values() if isinstance(source, dict) else ():
-            if not is_unread(each):
-                check_true_of(each, reading)
+            if not _is_unread(each):
+                _check_true_of(each, reading)
     return source, reading
 
 
@@ -98,7 +97,7 @@ def panel(source: Mapping[Name, Source[Ticks]] | Unread, reading: ReadOptions) -
     return found
 
 
-def checked(reading: ReadOptions) -> ReadOptions:
+def _checked(reading: ReadOptions) -> ReadOptions:
     """Return the options that are set, and refuse a keyword that is no reading option."""
     known = ReadOptions.__annotations__
     if unknown := [name for name in reading if name not in known]:
@@ -109,7 +108,7 @@ def checked(reading: ReadOptions) -> ReadOptions:
     return cast(ReadOptions, {name: value for name, value in reading.items() if value is not None})
 
 
-def check_true_of(data: object, reading: ReadOptions) -> None:
+def _check_true_of(data: object, reading: ReadOptions) -> None:
     """Refuse reading options for data in hand, except those that the data record as they are."""
     sessions = getattr(data, "sessions", None)
     for name, value in reading.items():
@@ -136,7 +135,7 @@ def is_files(data: object) -> TypeGuard[Files]:
     return all(isinstance(path, str | os.PathLike) for path in paths)
 
 
-def is_unread(source: object) -> bool:
+def _is_unread(source: object) -> bool:
     """Whether `read` may have work to do for this."""
     return is_files(source) or callable(source) or isinstance(source, Columnar | pd.Series)
 
@@ -169,6 +168,7 @@ def _holds_prices(table: Frame, takes: Takes, reading: ReadOptions) -> bool:
     values = np.asarray(table).ravel()
     if values.dtype.kind not in "iuf":
         return False
-    moves = np.abs(np.diff(np.log(values[values > 0])))
-    is_positive = len(moves) > 0 and np.mean(values <= 0) < _LARGEST_UNPRICED_SHARE
-    return bool(is_positive and 0 < moves.mean() < _LARGEST_PRICE_MOVE)
+    moves = np.abs(np.diff(np.log(values[np.isfinite(values) & (values > 0)])))
+    if not moves.any() or np.mean(values <= 0) > _LARGEST_UNPRICED_SHARE:
+        return False
+    return bool(np.median(moves[moves > 0]) < _LARGEST_PRICE_MOVE)

@@ -99,7 +99,8 @@ def test_a_folder_or_a_frame_of_symbols_is_a_panel(frame, folder, spy):
 def test_durations_and_changes_indexed_by_time_are_not_taken_for_prices(frame):
     timed = frame.set_index("time", drop=False)
     gaps, changes = timed["time"].diff()[1:], (100 * timed["price"].diff()[1:]).round()
-    for values in (gaps, gaps.dt.total_seconds(), changes, changes.clip(-1, 1), frame["price"]):
+    mostly_one = 1.0 + (gaps > gaps.quantile(0.99))
+    for values in (gaps, gaps.dt.total_seconds(), mostly_one, changes, changes.clip(-1, 1)):
         assert given.read(values, "ticks or values", {}) is values
         with pytest.raises(jv.DataError, match="session= cannot apply"):
             given.read(values, "ticks or values", NYSE)
