@@ -10,11 +10,14 @@ from typing import TypeVar
 T = TypeVar("T")
 R = TypeVar("R")
 
+# Each thread has working arrays of its own, and all share one interpreter.
+_MOST_THREADS = 16
+
 
 def cores() -> int:
     """Return how many threads are worth starting."""
     affinity = getattr(os, "sched_getaffinity", None)
-    return min(len(affinity(0)) if affinity else os.cpu_count() or 1, 16)
+    return min(len(affinity(0)) if affinity else os.cpu_count() or 1, _MOST_THREADS)
 
 
 def free_cores() -> int:

@@ -47,7 +47,7 @@ class Model(Likelihood[D]):
             that returns one of these. A model of durations or of price changes takes one column
             for its own values, unless it has an index and moves as little as prices do. A daily
             model takes a frame for a daily table, unless a reading option comes with it.
-        reading: The options of `read_ticks`, such as `session="XNYS"`. With data that have been
+        **reading: The options of `read_ticks`, such as `session="XNYS"`. With data that have been
             read already, an option is an error unless the data record that very value.
 
     Every verb but `simulate` and `sample_prior` takes:

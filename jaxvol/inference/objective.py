@@ -34,6 +34,8 @@ from jaxvol.kernels.cpu import forward_sums, fusing, gate
 _MOST_CARRIED_FORWARD = 6
 # The series that is taken from each cell's log density. Only problems in float32 have it.
 _REFERENCE = "_reference"
+# The series, where they begin, and the mask.
+_Chunk = tuple[Mapping[str, Array], Array, Array]
 
 
 class Spec(NamedTuple):
@@ -145,12 +147,7 @@ def _relative(density: Array, series: Mapping[str, Array], mask: Array) -> Array
 
 def cell_densities(spec: Spec, problem: Problem, values: Array) -> Array:
     """Return what `log_likelihood` adds up, shaped like the mask."""
-
-    def one(chunk: tuple[Mapping[str, Array], Array, Array]) -> Array:
-        series, first, mask = chunk
-        return _pointwise(spec, Lanes(series, first, problem.lanes.constants), mask, values)
-
-    return lax.map(one, (problem.lanes.series, problem.lanes.first, problem.mask))
+    return lax.map(*_by_chunk(lambda lanes, mask: _pointwise(spec, lanes, mask, values), problem))
 
 
 def with_reference(problem: Problem, reference: np.ndarray | Array) -> Problem:
@@ -179,14 +176,21 @@ def _total(spec: Spec, lanes: Lanes, mask: Array, values: Array) -> tuple[Array,
     return pointwise.sum(), pointwise
 
 
-def _sum_chunks(work: Callable[[Lanes, Array], Tree], problem: Problem) -> Tree:
-    """Add up `work` over the chunks, skipping any that is wholly masked."""
+def _by_chunk(
+    work: Callable[[Lanes, Array], Tree], problem: Problem
+) -> tuple[Callable[[_Chunk], Tree], _Chunk]:
+    """Return `work` as a function of one chunk, and the chunks, as `lax.map` takes them."""
 
-    def one(chunk: tuple[Mapping[str, Array], Array, Array]) -> Tree:
+    def one(chunk: _Chunk) -> Tree:
         series, first, mask = chunk
         return work(Lanes(series, first, problem.lanes.constants), mask)
 
-    chunks = (problem.lanes.series, problem.lanes.first, problem.mask)
+    return one, (problem.lanes.series, problem.lanes.first, problem.mask)
+
+
+def _sum_chunks(work: Callable[[Lanes, Array], Tree], problem: Problem) -> Tree:
+    """Add up `work` over the chunks, skipping any that is wholly masked."""
+    one, chunks = _by_chunk(work, problem)
     if len(problem.mask) == 1:
         return one(jax.tree.map(lambda array: array[0], chunks))
     sizes = jax.eval_shape(one, jax.tree.map(lambda array: array[0], chunks))
@@ -243,7 +247,7 @@ def _carried_forward(
     def step(
         params: tuple[tuple[Array, ...], DeviceParams],
         state: Tree | None,
-        row: tuple[Mapping[str, Array], Array, Array],
+        row: _Chunk,
     ) -> tuple[Tree, Array]:
         (entries, constants), (series, first, real) = params, row
         named = dict(zip(spec.names, entries, strict=True))

@@ -6,7 +6,7 @@ and a model never needs to know about it.
 """
 
 from bisect import bisect_left, insort
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -104,11 +104,16 @@ def place(lengths: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
     return lane, step
 
 
-def shape_for(steps: int, lanes: int, chunk_cells: int, *, for_cache: bool = False) -> PackedShape:
-    """Split lanes into equal chunks of at most about `chunk_cells` cells.
+def shape_holding(
+    samples: Sequence[np.ndarray], chunk_cells: int, *, for_cache: bool = False
+) -> PackedShape:
+    """Return the smallest padded shape that holds each sample, given its series' lengths.
 
-    With `for_cache` they are also small enough for a CPU's cache, but wide enough to vectorise.
+    Its chunks have at most about `chunk_cells` cells. With `for_cache` they are also small enough
+    for a CPU's cache, but wide enough to vectorise.
     """
+    steps = padded_steps(np.concatenate(samples))
+    lanes = max(int(place(lengths, steps)[0].max()) + 1 for lengths in samples)
     widest = max(chunk_cells // steps, 1)
     if for_cache:
         widest = min(widest, max(CPU_CELLS // steps, _VECTOR_LANES))
@@ -153,13 +158,9 @@ class Layout:
         self.mask, self.first = mask.reshape(shape), first.reshape(shape)
 
     @classmethod
-    def fitting(
-        cls, lengths: np.ndarray, chunk_cells: int = 2**62, *, for_cache: bool = False
-    ) -> "Layout":
+    def fitting(cls, lengths: np.ndarray, chunk_cells: int = 2**62) -> "Layout":
         """Return the layout in the smallest padded shape."""
-        steps = padded_steps(lengths)
-        lanes = int(place(lengths, steps)[0].max()) + 1
-        return cls(lengths, shape_for(steps, lanes, chunk_cells, for_cache=for_cache))
+        return cls(lengths, shape_holding([lengths], chunk_cells))
 
     def pack(self, column: np.ndarray) -> np.ndarray:
         """Turn one row for each observation into `(chunks, steps, lanes, ...)`."""

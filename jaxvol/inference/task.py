@@ -12,14 +12,7 @@ from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError
 from jaxvol.inference.contract import LIGHT_CELL_BYTES, D, Likelihood
 from jaxvol.inference.objective import Problem, Spec, with_reference
-from jaxvol.inference.packing import (
-    Layout,
-    Observations,
-    PackedShape,
-    padded_steps,
-    place,
-    shape_for,
-)
+from jaxvol.inference.packing import Layout, Observations, PackedShape, shape_holding
 from jaxvol.inference.parameters import (
     Parameter,
     Params,
@@ -43,6 +36,9 @@ RawData: TypeAlias = Ticks | pd.DataFrame | pd.Series | np.ndarray | Sequence[fl
 Data: TypeAlias = Source[D | RawData]
 
 CHUNK_BYTES = 2**28
+# Compiling costs more than padding does. So a task shares the program of one that is up to this
+# many times as large, and so many observations more.
+_SHARING_FACTOR, _SHARING_SLACK = 3, 2048
 
 
 @dataclass(eq=False)
@@ -130,8 +126,7 @@ class Task(Generic[D]):
         return 4 * sum(column.nbytes for column in self.observations.series.values())
 
     def layout(self, *, on_cpu: bool = False) -> Layout:
-        cells, small = CHUNK_BYTES // self.cell_bytes, on_cpu and self.is_heavy
-        return Layout.fitting(self.observations.lengths, cells, for_cache=small)
+        return Layout(self.observations.lengths, _common_shape([self], on_cpu=on_cpu))
 
     def problem(self, layout: Layout, dtype: np.dtype) -> Problem:
         shift = np.array([self.fixed.get(p.name, p.shift) for p in self.parameters], dtype)
@@ -217,20 +212,22 @@ def _within_prior(parameter: Parameter, prior: "Distribution", start: float) -> 
 
 
 def buckets(tasks: Sequence[Task], *, on_cpu: bool) -> Iterator[tuple[list[int], PackedShape]]:
-    """Group tasks that can share a program, and give each group's padded shape.
-
-    Compiling costs more than padding does, so sizes within a factor of about three share.
-    """
+    """Group tasks that can share a program, and give each group's padded shape."""
     kinds: dict[Spec, list[int]] = {}
     for position in sorted(range(len(tasks)), key=lambda i: -tasks[i].size):
         kinds.setdefault(tasks[position].spec, []).append(position)
     for waiting in kinds.values():
         while waiting:
             largest = tasks[waiting[0]]
-            count = sum(3 * tasks[i].size + 2048 >= largest.size for i in waiting)
+            count = sum(
+                _SHARING_FACTOR * tasks[i].size + _SHARING_SLACK >= largest.size for i in waiting
+            )
             members, waiting = waiting[:count], waiting[count:]
-            lengths = [tasks[i].observations.lengths for i in members]
-            steps = padded_steps(np.concatenate(lengths))
-            lanes = max(int(place(each, steps)[0].max()) + 1 for each in lengths)
-            cells, small = CHUNK_BYTES // largest.cell_bytes, on_cpu and largest.is_heavy
-            yield members, shape_for(steps, lanes, cells, for_cache=small)
+            yield members, _common_shape([tasks[i] for i in members], on_cpu=on_cpu)
+
+
+def _common_shape(tasks: Sequence[Task], *, on_cpu: bool) -> PackedShape:
+    """Return the smallest padded shape that holds each of some tasks of one model."""
+    lengths = [task.observations.lengths for task in tasks]
+    cells, small = CHUNK_BYTES // tasks[0].cell_bytes, on_cpu and tasks[0].is_heavy
+    return shape_holding(lengths, cells, for_cache=small)

@@ -19,6 +19,8 @@ from jaxvol.inference.parameters import HostParams
 _CELLS = 2**25
 # Each thread has working arrays of its own.
 _MOST_THREADS = 4
+# Each thread gets this many draws at a time, so that few wait for the slowest and few are held.
+_DRAWS_A_THREAD = 4
 _MAX_INTERVALS_A_DAY = 200_000
 
 
@@ -38,7 +40,7 @@ def host_generator(key: Array) -> np.random.Generator:
     return np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
 
-def draw_paths(
+def _draw_paths(
     sample: PathSampler, draws: Sequence[HostParams], paths: int, seed: int
 ) -> Iterator[np.ndarray]:
     """Yield `paths` rows for each set of parameters. Row `i` uses the same noise in every call."""
@@ -51,22 +53,22 @@ def draw_paths(
     # The first call compiles and fills the sampler's caches, so it runs alone.
     numbers, width = range(len(draws)), min(placement.workers, _MOST_THREADS)
     yield from map(draw, numbers[:1])
-    for at in range(1, len(draws), 4 * width):
-        yield from placement.each(draw, numbers[at : at + 4 * width], width)
+    for at in range(1, len(draws), _DRAWS_A_THREAD * width):
+        yield from placement.each(draw, numbers[at : at + _DRAWS_A_THREAD * width], width)
 
 
-def summarise(
+def _summarise(
     sample: PathSampler,
     plan: PathDraws,
     level: float,
     seed: int,
-    on_draw: Callable[[], object] = lambda: None,
+    on_draw: Callable[[], object],
 ) -> np.ndarray:
     """Return the rows mean, lower and upper of what `sample` draws."""
     total = np.zeros(())
     kept = []
     for which, draws in enumerate((plan.centre, plan.band)):
-        for rows in draw_paths(sample, draws, plan.paths, seed):
+        for rows in _draw_paths(sample, draws, plan.paths, seed):
             if which == 0 or not plan.centre:
                 total = total + rows.mean(axis=0, dtype=float) / len(draws)
             if which == 1 and np.isfinite(rows).all():
@@ -107,4 +109,4 @@ def variance_bands(
     edges = np.searchsorted(day, np.arange(0, day[-1] + days + 1, days))
     parts = [Grid(*(column[a:b] for column in grid)) for a, b in pairwise(edges)]
     with progress_bar(len(parts) * (len(plan.band) + len(plan.centre)), "bands") as bar:
-        return np.hstack([summarise(build(part), plan, level, seed, bar.update) for part in parts])
+        return np.hstack([_summarise(build(part), plan, level, seed, bar.update) for part in parts])

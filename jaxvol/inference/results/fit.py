@@ -14,7 +14,7 @@ from jaxvol.inference.contract import D, Residuals as Residuals
 from jaxvol.inference.parameters import HostParams
 from jaxvol.inference.results.bands import PathDraws
 from jaxvol.inference.results.residual_tests import normal_scores, residual_tests
-from jaxvol.inference.results.result import M, Result, Summary
+from jaxvol.inference.results.result import M, Result
 from jaxvol.inference.results.stationarity import doubt_of_fit
 from jaxvol.inference.results.totals import doubt_of_total, may_be_far
 from jaxvol.inference.task import Data, Task
@@ -22,6 +22,8 @@ from jaxvol.inference.task import Data, Task
 _PATHS_A_CALL = 10
 # Beyond this spread in unconstrained coordinates a normal approximation means nothing.
 _WIDEST_SPREAD = 1.0
+# The step, in those coordinates, of the central differences that give the parameters' slopes.
+_NUDGE = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -32,6 +34,7 @@ class Fit(Result[M, D]):
     "failed", or "given" after `model.at`.
 
     Attributes:
+        estimates: `params` as a dict.
         log_likelihood: The total, as a density of the data in the caller's units.
         covariance, robust_covariance: The inverse Hessian and the sandwich, in the order of
             `params`. None if the parameters were given.
@@ -60,12 +63,10 @@ class Fit(Result[M, D]):
         """Sandwich standard errors, which also hold if the density is wrong."""
         return self._errors(self.robust_covariance, "robust_std_error")
 
-    def _facts(self) -> dict[str, str]:
-        if self.status == "failed":
-            return {}
+    @property
+    def _description(self) -> str:
         criteria = f"AIC {self.aic:,.1f}, BIC {self.bic:,.1f}"
-        total = f"{self.log_likelihood:,.1f} on {self.nobs:,} observations; {criteria}"
-        return {"Log-likelihood": total}
+        return f"log-likelihood {self.log_likelihood:,.3f}, {criteria}"
 
     def _estimates_table(self) -> pd.DataFrame:
         return pd.concat([self.params, self.std_errors], axis=1)
@@ -95,10 +96,12 @@ class Fit(Result[M, D]):
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion. Fixed parameters do not count."""
         return 2 * (len(self.estimates) - len(self.fixed)) - 2 * self.log_likelihood
 
     @property
     def bic(self) -> float:
+        """The Bayesian information criterion. Fixed parameters do not count."""
         count = len(self.estimates) - len(self.fixed)
         return float(np.log(self.nobs)) * count - 2 * self.log_likelihood
 
@@ -125,21 +128,6 @@ class Fit(Result[M, D]):
         """Return each parameter's estimate and both standard errors."""
         columns = [self.params, self.std_errors, self.robust_std_errors]
         return pd.concat(columns, axis=1).rename_axis("parameter")
-
-    def summary(self) -> Summary:
-        """Describe the model, the data, how the search ended and the estimates."""
-        lines = [
-            repr(self.model),
-            f"Status: {self.status}. {self.message}",
-            f"Observations {self.nobs:,}   log-likelihood {self.log_likelihood:,.3f}   "
-            f"AIC {self.aic:,.1f}   BIC {self.bic:,.1f}",
-            f"Computed in {self.dtype} on {self.device}.",
-            *getattr(self.data, "notes", ()),
-            *([f"Fixed: {', '.join(self.fixed)}."] if self.fixed else []),
-            "",
-            self.to_frame().rename_axis(None).to_string(float_format="{:.5g}".format),
-        ]
-        return Summary("\n".join(lines))
 
     @shown("applying the fit")
     def apply(self, data: Data[D], **reading: Unpack[ReadOptions]) -> Self:
@@ -186,9 +174,9 @@ class Fit(Result[M, D]):
             name: self.estimates[name] for name in (*self.fixed, *self.unidentified, *small)
         }
         mode, free = task.from_params(self.estimates), task.free
-        nudges = 1e-6 * np.eye(len(mode))[free]
+        nudges = _NUDGE * np.eye(len(mode))[free]
         above, below = task.to_params(mode + nudges), task.to_params(mode - nudges)
-        slopes = np.array([above[name] - below[name] for name in task.names])[free] / 2e-6
+        slopes = np.array([above[name] - below[name] for name in task.names])[free] / (2 * _NUDGE)
         size = np.abs(slopes).max(axis=1, keepdims=True, initial=1e-300)
         inverse = np.linalg.pinv(slopes / size) / size.T
         variances, axes = np.linalg.eigh(inverse @ covariance[np.ix_(free, free)] @ inverse.T)

@@ -13,15 +13,17 @@ from jaxvol.data.ticks import ReadOptions
 from jaxvol.errors import DataError
 from jaxvol.inference.contract import D
 from jaxvol.inference.results.bands import PathDraws
-from jaxvol.inference.results.result import M, Result, Summary
+from jaxvol.inference.results.result import M, Result
 from jaxvol.inference.results.stationarity import doubt_of_draws
 from jaxvol.inference.task import Data
 
-MAX_R_HAT = 1.01
-MIN_ESS = 400
+_MAX_R_HAT = 1.01
+_MIN_ESS = 400
 # Beyond this shape of their tail, no practical number of importance weights gives sound means.
 MAX_PARETO_K = 0.7
 _STATIONARITY_DRAWS = 200
+# ArviZ needs four draws in a chain, and a lone chain is halved.
+_FEWEST_FOR_DIAGNOSTICS = 8
 _MAX_POINTWISE_BYTES = 2**31
 
 
@@ -72,7 +74,7 @@ class Posterior(Result[M, D]):
             row = dict.fromkeys(("ess_bulk", "ess_tail", "r_hat"), np.nan)
             if name not in self.fixed and self.effective_draws is not None:
                 row["ess_bulk"] = self.effective_draws
-            elif name not in self.fixed and draws.shape[1] >= 8:
+            elif name not in self.fixed and draws.shape[1] >= _FEWEST_FOR_DIAGNOSTICS:
                 import arviz
 
                 # ArviZ takes draws on a tiny scale for constant, and wants two chains.
@@ -83,19 +85,6 @@ class Posterior(Result[M, D]):
                 row["r_hat"] = float(arviz.rhat(scaled if len(draws) > 1 else halves))
             rows[name] = row
         return self._estimates_table().join(pd.DataFrame.from_dict(rows, orient="index"))
-
-    def summary(self) -> Summary:
-        """Describe the model, the data, the sampler's diagnostics and the posterior."""
-        lines = [
-            repr(self.model),
-            f"Status: {self.status}. {self.message}",
-            f"Observations {self.nobs:,}   {self._description}",
-            f"Computed in {self.dtype} on {self.device}.",
-            *getattr(self.data, "notes", ()),
-            "",
-            self.to_frame().rename_axis(None).to_string(float_format="{:.5g}".format),
-        ]
-        return Summary("\n".join(lines))
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """Return the draws for ArviZ: `InferenceData` before its version 1, then `DataTree`.
@@ -134,7 +123,6 @@ class Posterior(Result[M, D]):
 
     @property
     def _description(self) -> str:
-        """How the draws were made, in a phrase."""
         chains, draws = self._shape
         if self.pareto_k is not None:
             return f"{chains * draws:,} draws by importance sampling, Pareto k {self.pareto_k:.2f}"
@@ -144,9 +132,6 @@ class Posterior(Result[M, D]):
             f"{chains} chains of {draws:,} {self.method.upper()} draws, {self.divergences} "
             f"divergences, mean acceptance {self.stats['acceptance_rate'].mean():.2f}"
         )
-
-    def _facts(self) -> dict[str, str]:
-        return {"Draws": self._description}
 
     def _estimates_table(self) -> pd.DataFrame:
         rows = {}
@@ -205,14 +190,14 @@ class Posterior(Result[M, D]):
                 f"{self.divergences} of {np.prod(self._shape)} steps diverged: raise "
                 "target_accept towards 0.99, or tighten the priors."
             )
-        if r_hat.max() > MAX_R_HAT:
+        if r_hat.max() > _MAX_R_HAT:
             faults.append(
-                f"R-hat of {r_hat.idxmax()} is {r_hat.max():.3f}, above {MAX_R_HAT}: raise warmup "
+                f"R-hat of {r_hat.idxmax()} is {r_hat.max():.3f}, above {_MAX_R_HAT}: raise warmup "
                 "and draws, or simplify the model."
             )
-        if ess.min() < MIN_ESS:
+        if ess.min() < _MIN_ESS:
             faults.append(
-                f"The bulk ESS of {ess.idxmin()} is {ess.min():.0f}, below {MIN_ESS}: raise draws."
+                f"The bulk ESS of {ess.idxmin()} is {ess.min():.0f}, below {_MIN_ESS}: raise draws."
             )
         if faults and self.method == "hmc":
             faults.append("method='nuts' is slower, but follows harder shapes.")
@@ -227,9 +212,9 @@ def _weight_checks(pareto_k: float, effective: float) -> tuple[list[str], str]:
             f"Pareto k is {pareto_k:.2f}, above {MAX_PARETO_K}, so the proposals miss part of "
             "the posterior: leave out method, for NUTS or HMC."
         )
-    elif effective < MIN_ESS:
+    elif effective < _MIN_ESS:
         faults.append(
-            f"The draws are worth {effective:.0f} independent ones, below {MIN_ESS}: raise draws, "
+            f"The draws are worth {effective:.0f} independent ones, below {_MIN_ESS}: raise draws, "
             "or leave out method, for NUTS or HMC."
         )
     return faults, f"Pareto k is {pareto_k:.2f}, and the draws are worth {effective:.0f}."

@@ -101,7 +101,9 @@ class Result(ABC, Generic[M, D]):
         facts = {"Data": repr(self.data).strip("<>"), "Status": self.status}
         if self._alert is None:
             facts["Status"] += f". {self.message}"
-        facts |= {**self._facts(), "Computed": f"in {self.dtype} on {self.device}"}
+        if self.status != "failed":
+            facts["Observations"] = f"{self.nobs:,}; {self._description}"
+        facts["Computed"] = f"in {self.dtype} on {self.device}"
         title, notes = f"{type(self).__name__} of {self.model!r}", getattr(self.data, "notes", ())
         if self.status == "failed":
             return Card(title, facts, f"The fit failed. {self.message}", notes=notes).html()
@@ -118,22 +120,42 @@ class Result(ABC, Generic[M, D]):
         """The message, if the status is a reason for distrust."""
         return None if self.status in ("converged", "given", "prior") else self.message
 
+    @property
     @abstractmethod
-    def _facts(self) -> dict[str, str]:
-        """Return what a notebook says of this kind of result. It must compute nothing long."""
+    def _description(self) -> str:
+        """How well the model fits, or how the draws were made, in a phrase."""
 
     @abstractmethod
     def _estimates_table(self) -> pd.DataFrame:
-        """Return what it shows of each parameter."""
+        """Return the columns of `to_frame` that a notebook shows. They must take no time."""
 
     @property
     def converged(self) -> bool:
+        """Whether `status` is "converged"."""
         return self.status == "converged"
 
     @property
     @abstractmethod
     def params(self) -> pd.Series:
         """The estimates, in the units of the data."""
+
+    @abstractmethod
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each parameter."""
+
+    def summary(self) -> Summary:
+        """Describe the model, the data, how the estimation ended, and the parameters."""
+        lines = [
+            repr(self.model),
+            f"Status: {self.status}. {self.message}",
+            f"Observations {self.nobs:,}   {self._description}",
+            f"Computed in {self.dtype} on {self.device}.",
+            *getattr(self.data, "notes", ()),
+            *([f"Fixed: {', '.join(self.fixed)}."] if self.fixed else []),
+            "",
+            self.to_frame().rename_axis(None).to_string(float_format="{:.5g}".format),
+        ]
+        return Summary("\n".join(lines))
 
     @abstractmethod
     def _plan(self, draws: int, seed: int) -> PathDraws:
