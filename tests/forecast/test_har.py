@@ -132,7 +132,8 @@ def test_bad_data(daily):
         (jv.HAR(), pd.concat([daily, daily]), "several rows"),
         (jv.HAR(kind="harq"), daily.rv, "no column 'rq'"),
         (jv.HAR(), np.ones(100), "constant"),
-        (jv.HAR(), "rv.csv", "Cannot read"),
+        (jv.HAR(), "rv.csv", "no such file"),
+        (jv.HAR(), 0.5, "Cannot read"),
     ]
     for model, data, message in cases:
         with pytest.raises(jv.DataError, match=message):

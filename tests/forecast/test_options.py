@@ -43,6 +43,8 @@ def test_verbs(daily):
     ]
     for verb, *arguments in calls:
         for name, option in list(inspect.signature(verb).parameters.items())[len(arguments) :]:
+            if option.kind is option.VAR_KEYWORD:
+                continue
             for value in wrong_values(option.default):
                 with pytest.raises(jv.DataError):
                     verb(*arguments, **{name: value})

@@ -35,6 +35,7 @@ def covered(frame, truth):
 def test_daily_matrices_are_accurate_and_keep_the_volatilities(simulated, fit):
     found = fit.integrated_covariance()
     assert fit.converged and found.index.equals(jv.realized_covariance(simulated.panel).index)
+    assert fit.hours in fit._repr_html_()
     matrices = as_matrices(found)
     errors = to_correlations(matrices) - to_correlations(simulated.truth.sum(axis=1))
     assert np.sqrt(np.mean(errors[:, *PAIRS] ** 2)) < 0.042

@@ -117,6 +117,13 @@ def test_assets_without_a_table_are_named_and_left_out(batch):
         jv.estimate(batch["A"].data, session="XLON")
 
 
+def test_a_fit_applies_to_a_frame_and_shows_what_its_parameters_mean(batch):
+    fit = batch["A"]
+    applied = fit.apply(fit.data.to_frame(), session="XNYS", bar_stamp="end")
+    assert applied.log_likelihood == pytest.approx(fit.log_likelihood, rel=1e-6)
+    assert "The base level of volatility is" in applied._repr_html_()
+
+
 def test_assets_in_different_zones_share_utc(batch):
     fit = next(each for each in batch.values() if len(each.jumps()))
     moved = replace(fit.data, sessions=replace(fit.data.sessions, tz="Asia/Tokyo"))
