@@ -94,7 +94,7 @@ class Result(ABC, Generic[M, D]):
 
     def __repr__(self) -> str:
         facts = f"{self.nobs:,} obs., {self.dtype} on {self.device}, {self.status}"
-        cause = f": {self._alert}" if self._alert else ""
+        cause = f": {self.message}" if self.status == "failed" else ""
         return f"<{type(self).__name__} of {self.model!r}, {facts}{cause}>"
 
     def _repr_html_(self) -> str:
