@@ -1,26 +1,27 @@
 """Fitting or sampling many assets, here or on a cluster, so that a bad one spoils no other."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, Generic
 
 from jaxvol._util import cluster, memory
 from jaxvol._util.arguments import check_flag, check_positive
 from jaxvol._util.arrays import DeviceLike, DTypeLike
 from jaxvol._util.progress import progress_bar
+from jaxvol.data.ticks import ReadOptions
 from jaxvol.errors import ConvergenceWarning, DataError, JaxvolWarning, warn
 from jaxvol.inference import preparation
 from jaxvol.inference.contract import D, Likelihood
 from jaxvol.inference.devices import Placement, precision
 from jaxvol.inference.estimation import OnDone, doubt_of
 from jaxvol.inference.results.batch import Batch, Failure, R
-from jaxvol.inference.task import RawData, Source, Task
+from jaxvol.inference.task import Data, RawData, Task
+from jaxvol.reading import given
+from jaxvol.reading.given import Name, Unread
 
 if TYPE_CHECKING:
     from distributed import Client
-
-Name = TypeVar("Name", bound=Hashable)
 
 # More shares even out the workers' loads, and fewer make wider batches.
 _SHARES_A_WORKER = 4
@@ -54,41 +55,52 @@ class _Outcome(Generic[R]):
 
 
 def run(
-    job: Job[D, R], assets: Mapping[Name, Source[D]], client: "Client | None", progress: bool
+    job: Job[D, R],
+    source: Mapping[Name, Data[D]] | Unread,
+    reading: ReadOptions,
+    client: "Client | None",
+    progress: bool,
 ) -> Batch[R]:
     """Do a job for every asset, and warn once about those that failed."""
-    if not isinstance(assets, Mapping) or not assets:
-        raise DataError(
-            "Give the assets as a mapping from each name to its data, with one or more."
-        )
     if client is not None and not hasattr(client, "nthreads"):
         raise DataError(f"client must be a dask.distributed.Client, not {client!r}.")
     check_positive("memory", job.memory)
-    with progress_bar(len(assets), "assets", enabled=check_flag("progress", progress)) as bar:
-        if client is None:
-            found = _run_here(job, assets, bar.update)
-        else:
-            found = _run_on_cluster(job, assets, client, bar.update)
+    with progress_bar(None, "fitting", enabled=check_flag("progress", progress)):
+        assets, reading = given.assets(source, reading)
+        job = replace(job, prepare=partial(_read_and_prepare, job, reading))
+        with progress_bar(len(assets), "assets") as bar:
+            if client is None:
+                found = _run_here(job, assets, bar.update)
+            else:
+                found = _run_on_cluster(job, assets, client, bar.update)
     for name in assets:
         for warning in found[name].warnings:
             warn(f"{name}: {warning}", type(warning))
     batch = Batch({name: found[name].result for name in assets})
+    _warn_of_poor(batch, job.warning)
+    return batch
+
+
+def _warn_of_poor(batch: Batch[R], category: type[JaxvolWarning]) -> None:
     if poor := [name for name, result in batch.items() if not result.converged]:
         warn(
-            f"{len(poor)} of {len(assets)} assets did not converge; `to_frame()` has each status. "
+            f"{len(poor)} of {len(batch)} assets did not converge; `to_frame()` has each status. "
             f"The first is {poor[0]!r}: {batch[poor[0]].message}",
-            job.warning,
+            category,
         )
     if doubts := {name: doubt for name, result in batch.items() if (doubt := doubt_of(result))}:
         first, doubt = next(iter(doubts.items()))
         warn(
             f"{len(doubts)} fits are in doubt. The first is {first!r}: {doubt}", ConvergenceWarning
         )
-    return batch
+
+
+def _read_and_prepare(job: Job[D, R], reading: ReadOptions, data: Data[D]) -> Task[D]:
+    return job.prepare(given.read(data, job.model._takes, reading))
 
 
 def _run_here(
-    job: Job[D, R], assets: Mapping[Name, Source[D]], on_done: OnDone = lambda count: None
+    job: Job[D, R], assets: Mapping[Name, Data[D]], on_done: OnDone
 ) -> dict[Name, _Outcome[R]]:
     """Do a job in this process, in waves whose prepared data fit half the memory budget."""
     # A mapping of another kind may read each asset when it is asked for it.
@@ -128,8 +140,14 @@ def _solved(
     return [result for half in halves for result in _solved(job, half, placement, on_done)]
 
 
+def _run_on_worker(job: Job[D, R], assets: Mapping[Name, Data[D]]) -> dict[Name, _Outcome[R]]:
+    """Show no progress, since a worker may share the terminal of its client."""
+    with progress_bar(len(assets), "assets", enabled=False) as bar:
+        return _run_here(job, assets, bar.update)
+
+
 def _run_on_cluster(
-    job: Job[D, R], assets: Mapping[Name, Source[D]], client: "Client", on_done: OnDone
+    job: Job[D, R], assets: Mapping[Name, Data[D]], client: "Client", on_done: OnDone
 ) -> dict[Name, _Outcome[R]]:
     """Send each worker a few shares of the assets, and those of a lost share again one by one."""
     # Each worker finds its own device, but all use one precision.
@@ -138,7 +156,7 @@ def _run_on_cluster(
     shares = [tuple(names[at : at + size]) for at in range(0, len(names), size)]
     results: dict[Name, _Outcome[R]] = {}
     while shares:
-        work = {s: partial(_run_here, job, {name: assets[name] for name in s}) for s in shares}
+        work = {s: partial(_run_on_worker, job, {name: assets[name] for name in s}) for s in shares}
         shares = []
         for share, found in cluster.as_finished(client, work):
             if isinstance(found, cluster.Lost) and len(share) > 1:

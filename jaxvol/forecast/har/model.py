@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Unpack
 
 import numpy as np
 
 from jaxvol._util import saving
 from jaxvol._util.arguments import check_choice, check_count
+from jaxvol.data.ticks import ReadOptions
 from jaxvol.errors import ConvergenceWarning, DataError, DataWarning, warn
 from jaxvol.forecast.backtests import Windows
 from jaxvol.forecast.daily_series import DailySeries
@@ -14,6 +16,7 @@ from jaxvol.forecast.daily_table import DailyData, DailyTable
 from jaxvol.forecast.har.design import HARDesign
 from jaxvol.forecast.har.results import HARFit
 from jaxvol.forecast.regression import window_regressions
+from jaxvol.reading import given
 
 _COVARIANCES = ("hac", "classical")
 # Newey-West errors span at least a month, as the longest of the usual lags does.
@@ -57,18 +60,22 @@ class HAR(HARDesign):
 
     def fit(
         self,
-        data: DailyData,
+        data: given.Source[DailyData],
         *,
         covariance: str = "hac",
         hac_lags: int | None = None,
         errors: str | None = None,
+        **reading: Unpack[ReadOptions],
     ) -> HARFit:
         """Fit to a Series of daily variances, a frame of daily measures or bars, or ticks.
+
+        A path is read as a daily table if it has one row a day, and else as ticks.
 
         Args:
             covariance: "hac" for Newey-West standard errors, or "classical".
             hac_lags: Their number of lags, by default 22 or twice the horizon if that is more.
             errors: An older name for `covariance`.
+            **reading: The options of `read_ticks` or `read_daily`. With one, a frame holds ticks.
         """
         check_choice("covariance", covariance, _COVARIANCES)
         if errors is not None:
@@ -82,7 +89,7 @@ class HAR(HARDesign):
             raise DataError("Classical errors have no lags: leave out hac_lags.")
         else:
             check_count("hac_lags", hac_lags, 0)
-        table = DailyTable(data)
+        table = DailyTable(given.read(data, "days", reading))
         fit = HARFit._of(self, table.series(self.forecast_inputs(table)), hac_lags)
         if doubt := fit._doubt():
             warn(f"HAR: {doubt}", ConvergenceWarning)

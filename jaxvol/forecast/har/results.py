@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxvol._util import saving
 from jaxvol._util.arguments import check_count
+from jaxvol._util.display import Card
 from jaxvol._util.files import PathLike
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.forecast.daily_series import DailySeries, moving_mean
@@ -40,6 +41,12 @@ class HARFit:
 
     def __repr__(self) -> str:
         return self.summary()
+
+    def _repr_html_(self) -> str:
+        title = self.summary().partition("\n")[0]
+        facts = {"Days": self.nobs, "R²": self.r_squared}
+        table, notes, hint = self.to_frame(), self.data.notes, "Next: forecast(), plot(), summary()"
+        return Card(title, facts, self._doubt(), "Coefficients", table, notes, hint).html()
 
     @property
     def status(self) -> str:

@@ -1,25 +1,29 @@
 """The result of maximum likelihood."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, Unpack
 
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxvol._util.arguments import check_choice
+from jaxvol._util.progress import shown
+from jaxvol.data.ticks import ReadOptions
 from jaxvol.inference.contract import D, Residuals as Residuals
 from jaxvol.inference.parameters import HostParams
 from jaxvol.inference.results.bands import PathDraws
 from jaxvol.inference.results.residual_tests import normal_scores, residual_tests
-from jaxvol.inference.results.result import M, Result, Summary
+from jaxvol.inference.results.result import M, Result
 from jaxvol.inference.results.stationarity import doubt_of_fit
 from jaxvol.inference.results.totals import doubt_of_total, may_be_far
-from jaxvol.inference.task import RawData, Task
+from jaxvol.inference.task import Data, Task
 
 _PATHS_A_CALL = 10
 # Beyond this spread in unconstrained coordinates a normal approximation means nothing.
 _WIDEST_SPREAD = 1.0
+# The step, in those coordinates, of the central differences that give the parameters' slopes.
+_NUDGE = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -30,6 +34,7 @@ class Fit(Result[M, D]):
     "failed", or "given" after `model.at`.
 
     Attributes:
+        estimates: `params` as a dict.
         log_likelihood: The total, as a density of the data in the caller's units.
         covariance, robust_covariance: The inverse Hessian and the sandwich, in the order of
             `params`. None if the parameters were given.
@@ -58,6 +63,14 @@ class Fit(Result[M, D]):
         """Sandwich standard errors, which also hold if the density is wrong."""
         return self._errors(self.robust_covariance, "robust_std_error")
 
+    @property
+    def _description(self) -> str:
+        criteria = f"AIC {self.aic:,.1f}, BIC {self.bic:,.1f}"
+        return f"log-likelihood {self.log_likelihood:,.3f}, {criteria}"
+
+    def _estimates_table(self) -> pd.DataFrame:
+        return pd.concat([self.params, self.std_errors], axis=1)
+
     def _doubt(self) -> str | None:
         """Return a reason beyond its status to distrust this fit, for a warning."""
         persistence = self.model._persistence(self.estimates, self.data)
@@ -83,13 +96,16 @@ class Fit(Result[M, D]):
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion. Fixed parameters do not count."""
         return 2 * (len(self.estimates) - len(self.fixed)) - 2 * self.log_likelihood
 
     @property
     def bic(self) -> float:
+        """The Bayesian information criterion. Fixed parameters do not count."""
         count = len(self.estimates) - len(self.fixed)
         return float(np.log(self.nobs)) * count - 2 * self.log_likelihood
 
+    @shown("computing residuals")
     def residuals(self, kind: str = "standardized") -> pd.Series:
         """Return one-step residuals: "standardized", "uniform" (the PIT) or "normal" scores."""
         check_choice("kind", kind, ("standardized", "uniform", "normal"))
@@ -113,29 +129,14 @@ class Fit(Result[M, D]):
         columns = [self.params, self.std_errors, self.robust_std_errors]
         return pd.concat(columns, axis=1).rename_axis("parameter")
 
-    def summary(self) -> Summary:
-        """Describe the model, the data, how the search ended and the estimates."""
-        lines = [
-            repr(self.model),
-            f"Status: {self.status}. {self.message}",
-            f"Observations {self.nobs:,}   log-likelihood {self.log_likelihood:,.3f}   "
-            f"AIC {self.aic:,.1f}   BIC {self.bic:,.1f}",
-            f"Computed in {self.dtype} on {self.device}.",
-            *getattr(self.data, "notes", ()),
-            *([f"Fixed: {', '.join(self.fixed)}."] if self.fixed else []),
-            "",
-            self.to_frame().rename_axis(None).to_string(float_format="{:.5g}".format),
-        ]
-        return Summary("\n".join(lines))
-
-    def apply(self, data: D | RawData) -> Self:
+    @shown("applying the fit")
+    def apply(self, data: Data[D], **reading: Unpack[ReadOptions]) -> Self:
         """Return these estimates, with their uncertainty, applied to other data.
 
         Whatever was settled from the fitted sample holds for them too, such as how ticks become
-        events and where a recursion starts.
+        events and where a recursion starts. `data` and `reading` are as in `Model.fit`.
         """
-        with self._placement.active():
-            model, data = self.model._carry_over(self.data, data)
+        model, data = self._carried_over(data, reading)
         return replace(
             model.at(self.estimates, data, device=self._placement.devices, dtype=self.dtype),
             fixed=self.fixed,
@@ -173,9 +174,9 @@ class Fit(Result[M, D]):
             name: self.estimates[name] for name in (*self.fixed, *self.unidentified, *small)
         }
         mode, free = task.from_params(self.estimates), task.free
-        nudges = 1e-6 * np.eye(len(mode))[free]
+        nudges = _NUDGE * np.eye(len(mode))[free]
         above, below = task.to_params(mode + nudges), task.to_params(mode - nudges)
-        slopes = np.array([above[name] - below[name] for name in task.names])[free] / 2e-6
+        slopes = np.array([above[name] - below[name] for name in task.names])[free] / (2 * _NUDGE)
         size = np.abs(slopes).max(axis=1, keepdims=True, initial=1e-300)
         inverse = np.linalg.pinv(slopes / size) / size.T
         variances, axes = np.linalg.eigh(inverse @ covariance[np.ix_(free, free)] @ inverse.T)

@@ -1,26 +1,29 @@
 """The result of sampling."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
 
 from jaxvol._util.arguments import check_count, check_flag, check_seed
 from jaxvol._util.compat import inference_data
-from jaxvol._util.progress import progress_bar
+from jaxvol._util.progress import progress_bar, shown
+from jaxvol.data.ticks import ReadOptions
 from jaxvol.errors import DataError
 from jaxvol.inference.contract import D
 from jaxvol.inference.results.bands import PathDraws
-from jaxvol.inference.results.result import M, Result, Summary
+from jaxvol.inference.results.result import M, Result
 from jaxvol.inference.results.stationarity import doubt_of_draws
-from jaxvol.inference.task import RawData
+from jaxvol.inference.task import Data
 
-MAX_R_HAT = 1.01
-MIN_ESS = 400
+_MAX_R_HAT = 1.01
+_MIN_ESS = 400
 # Beyond this shape of their tail, no practical number of importance weights gives sound means.
 MAX_PARETO_K = 0.7
 _STATIONARITY_DRAWS = 200
+# ArviZ needs four draws in a chain, and a lone chain is halved.
+_FEWEST_FOR_DIAGNOSTICS = 8
 _MAX_POINTWISE_BYTES = 2**31
 
 
@@ -68,12 +71,10 @@ class Posterior(Result[M, D]):
         """
         rows = {}
         for name, draws in self.draws.items():
-            low, high = np.quantile(draws, [0.05, 0.95])
-            row = {"mean": draws.mean(), "sd": draws.std(), "5%": low, "95%": high}
-            row |= dict.fromkeys(("ess_bulk", "ess_tail", "r_hat"), np.nan)
+            row = dict.fromkeys(("ess_bulk", "ess_tail", "r_hat"), np.nan)
             if name not in self.fixed and self.effective_draws is not None:
                 row["ess_bulk"] = self.effective_draws
-            elif name not in self.fixed and draws.shape[1] >= 8:
+            elif name not in self.fixed and draws.shape[1] >= _FEWEST_FOR_DIAGNOSTICS:
                 import arviz
 
                 # ArviZ takes draws on a tiny scale for constant, and wants two chains.
@@ -83,20 +84,7 @@ class Posterior(Result[M, D]):
                 row["ess_tail"] = float(arviz.ess(scaled, method="tail", prob=(0.05, 0.95)))
                 row["r_hat"] = float(arviz.rhat(scaled if len(draws) > 1 else halves))
             rows[name] = row
-        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
-
-    def summary(self) -> Summary:
-        """Describe the model, the data, the sampler's diagnostics and the posterior."""
-        lines = [
-            repr(self.model),
-            f"Status: {self.status}. {self.message}",
-            f"Observations {self.nobs:,}   {self._description}",
-            f"Computed in {self.dtype} on {self.device}.",
-            *getattr(self.data, "notes", ()),
-            "",
-            self.to_frame().rename_axis(None).to_string(float_format="{:.5g}".format),
-        ]
-        return Summary("\n".join(lines))
+        return self._estimates_table().join(pd.DataFrame.from_dict(rows, orient="index"))
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """Return the draws for ArviZ: `InferenceData` before its version 1, then `DataTree`.
@@ -112,6 +100,7 @@ class Posterior(Result[M, D]):
             groups["log_likelihood"] = {"obs": self._pointwise()}
         return inference_data(groups)
 
+    @shown("simulating")
     def predictive(self, draws: int = 20, *, seed: int = 0) -> list[D]:
         """Simulate one data set like the fitted one for each of `draws` parameter draws."""
         draws = check_count("draws", draws)
@@ -120,10 +109,10 @@ class Posterior(Result[M, D]):
             pairs = zip(self._thinned(draws), seeds.tolist(), strict=True)
             return [self.model._replicate(params, self.data, each) for params, each in pairs]
 
-    def apply(self, data: D | RawData) -> Self:
+    @shown("applying the posterior")
+    def apply(self, data: Data[D], **reading: Unpack[ReadOptions]) -> Self:
         """Return these draws of the parameters, applied to other data as `Fit.apply` does."""
-        with self._placement.active():
-            model, data = self.model._carry_over(self.data, data)
+        model, data = self._carried_over(data, reading)
         fit = model.at(self._thinned(1)[0], data, device=self._placement.devices, dtype=self.dtype)
         moved = replace(self, model=fit.model, data=fit.data, nobs=fit.nobs, device=fit.device)
         return replace(moved, error_settings=self._error_settings)
@@ -134,7 +123,6 @@ class Posterior(Result[M, D]):
 
     @property
     def _description(self) -> str:
-        """How the draws were made, in a phrase."""
         chains, draws = self._shape
         if self.pareto_k is not None:
             return f"{chains * draws:,} draws by importance sampling, Pareto k {self.pareto_k:.2f}"
@@ -144,6 +132,13 @@ class Posterior(Result[M, D]):
             f"{chains} chains of {draws:,} {self.method.upper()} draws, {self.divergences} "
             f"divergences, mean acceptance {self.stats['acceptance_rate'].mean():.2f}"
         )
+
+    def _estimates_table(self) -> pd.DataFrame:
+        rows = {}
+        for name, draws in self.draws.items():
+            low, high = np.quantile(draws, [0.05, 0.95])
+            rows[name] = {"mean": draws.mean(), "sd": draws.std(), "5%": low, "95%": high}
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
 
     def _thinned(self, count: int) -> list[dict[str, float]]:
         """Return `count` evenly spaced draws, repeating some if there are fewer."""
@@ -195,14 +190,14 @@ class Posterior(Result[M, D]):
                 f"{self.divergences} of {np.prod(self._shape)} steps diverged: raise "
                 "target_accept towards 0.99, or tighten the priors."
             )
-        if r_hat.max() > MAX_R_HAT:
+        if r_hat.max() > _MAX_R_HAT:
             faults.append(
-                f"R-hat of {r_hat.idxmax()} is {r_hat.max():.3f}, above {MAX_R_HAT}: raise warmup "
+                f"R-hat of {r_hat.idxmax()} is {r_hat.max():.3f}, above {_MAX_R_HAT}: raise warmup "
                 "and draws, or simplify the model."
             )
-        if ess.min() < MIN_ESS:
+        if ess.min() < _MIN_ESS:
             faults.append(
-                f"The bulk ESS of {ess.idxmin()} is {ess.min():.0f}, below {MIN_ESS}: raise draws."
+                f"The bulk ESS of {ess.idxmin()} is {ess.min():.0f}, below {_MIN_ESS}: raise draws."
             )
         if faults and self.method == "hmc":
             faults.append("method='nuts' is slower, but follows harder shapes.")
@@ -217,9 +212,9 @@ def _weight_checks(pareto_k: float, effective: float) -> tuple[list[str], str]:
             f"Pareto k is {pareto_k:.2f}, above {MAX_PARETO_K}, so the proposals miss part of "
             "the posterior: leave out method, for NUTS or HMC."
         )
-    elif effective < MIN_ESS:
+    elif effective < _MIN_ESS:
         faults.append(
-            f"The draws are worth {effective:.0f} independent ones, below {MIN_ESS}: raise draws, "
+            f"The draws are worth {effective:.0f} independent ones, below {_MIN_ESS}: raise draws, "
             "or leave out method, for NUTS or HMC."
         )
     return faults, f"Pareto k is {pareto_k:.2f}, and the draws are worth {effective:.0f}."

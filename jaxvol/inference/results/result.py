@@ -18,16 +18,20 @@ from jaxvol._util.arguments import (
     check_probability,
     check_seed,
 )
+from jaxvol._util.display import Card, counted
 from jaxvol._util.files import PathLike
+from jaxvol._util.progress import shown
 from jaxvol._util.run_lengths import run_starts
 from jaxvol.data.sessions import Grid, Sessions, Step
-from jaxvol.data.ticks import Ticks
+from jaxvol.data.ticks import ReadOptions, Ticks
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.inference.contract import D, Likelihood, PathSampler
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.results.bands import PathDraws, variance_bands
 from jaxvol.inference.results.totals import doubt_of_total, is_told
 from jaxvol.inference.results.truth.band import ErrorSettings, Truth, about, summed
+from jaxvol.inference.task import Data
+from jaxvol.reading import given
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -90,16 +94,68 @@ class Result(ABC, Generic[M, D]):
 
     def __repr__(self) -> str:
         facts = f"{self.nobs:,} obs., {self.dtype} on {self.device}, {self.status}"
-        return f"<{type(self).__name__} of {self.model!r}, {facts}>"
+        cause = f": {self.message}" if self.status == "failed" else ""
+        return f"<{type(self).__name__} of {self.model!r}, {facts}{cause}>"
+
+    def _repr_html_(self) -> str:
+        facts = {"Data": repr(self.data).strip("<>"), "Status": self.status}
+        if self._alert is None:
+            facts["Status"] += f". {self.message}"
+        if self.status != "failed":
+            facts["Observations"] = f"{self.nobs:,}; {self._description}"
+        facts["Computed"] = f"in {self.dtype} on {self.device}"
+        title, notes = f"{type(self).__name__} of {self.model!r}", getattr(self.data, "notes", ())
+        if self.status == "failed":
+            return Card(title, facts, f"The fit failed. {self.message}", notes=notes).html()
+        table = self._estimates_table()
+        if any(lines := import_module("jaxvol.report.interactive.meanings").meanings(self)):
+            table["meaning"] = lines
+        verbs = "spot_volatility(), integrated_variance(), plot(), report(path), summary()"
+        hint = f"Next: {verbs if getattr(self.data, 'sessions', None) else 'summary()'}"
+        caption = counted(len(table), "parameter")
+        return Card(title, facts, self._alert, caption, table, notes, hint).html()
+
+    @property
+    def _alert(self) -> str | None:
+        """The message, if the status is a reason for distrust."""
+        return None if self.status in ("converged", "given", "prior") else self.message
+
+    @property
+    @abstractmethod
+    def _description(self) -> str:
+        """How well the model fits, or how the draws were made, in a phrase."""
+
+    @abstractmethod
+    def _estimates_table(self) -> pd.DataFrame:
+        """Return the columns of `to_frame` that a notebook shows. They must take no time."""
 
     @property
     def converged(self) -> bool:
+        """Whether `status` is "converged"."""
         return self.status == "converged"
 
     @property
     @abstractmethod
     def params(self) -> pd.Series:
         """The estimates, in the units of the data."""
+
+    @abstractmethod
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each parameter."""
+
+    def summary(self) -> Summary:
+        """Describe the model, the data, how the estimation ended, and the parameters."""
+        lines = [
+            repr(self.model),
+            f"Status: {self.status}. {self.message}",
+            f"Observations {self.nobs:,}   {self._description}",
+            f"Computed in {self.dtype} on {self.device}.",
+            *getattr(self.data, "notes", ()),
+            *([f"Fixed: {', '.join(self.fixed)}."] if self.fixed else []),
+            "",
+            self.to_frame().rename_axis(None).to_string(float_format="{:.5g}".format),
+        ]
+        return Summary("\n".join(lines))
 
     @abstractmethod
     def _plan(self, draws: int, seed: int) -> PathDraws:
@@ -113,11 +169,18 @@ class Result(ABC, Generic[M, D]):
     def _placement(self) -> Placement:
         return Placement.recorded(self.device, self.dtype)
 
+    def _carried_over(self, data: Data[D], reading: ReadOptions) -> tuple[M, D]:
+        """Return the model and the data with which this result applies to other data."""
+        found: object = given.read(data, self.model._takes, reading)
+        with self._placement.active():
+            return self.model._carry_over(self.data, found)
+
     @classmethod
     def _work_ahead(cls, results: Sequence[Self], verb: str, options: Mapping[str, object]) -> None:
         """Do together what each of these results will need for the method `verb`, if that pays."""
         return
 
+    @shown("computing bands")
     def spot_volatility(
         self,
         every: Step = "5min",
@@ -157,6 +220,7 @@ class Result(ABC, Generic[M, D]):
             variance = about(variance[0], law, level)
         return volatility_frame(variance, sessions, grid)
 
+    @shown("computing bands")
     def integrated_variance(
         self, level: float = 0.9, *, draws: int = DRAWS, seed: int = 0, band: str = "truth"
     ) -> pd.DataFrame:
@@ -233,12 +297,14 @@ class Result(ABC, Generic[M, D]):
         truth = self._truth_for("truth")
         return None if truth is None else truth.settle()
 
+    @shown("plotting")
     def plot(self, every: Step = "5min", level: float = 0.9) -> "Figure":
         """Return a matplotlib figure of the volatility with its band, and the model's checks."""
         check_probability("level", level)
         # Drawing belongs to the report layer, which is above this one and loads matplotlib.
         return import_module("jaxvol.report.figures").overview(self, every, level)
 
+    @shown("writing the report")
     def report(
         self,
         path: PathLike,

@@ -3,11 +3,14 @@
 import hashlib
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from typing import Unpack
 
 import numpy as np
 
-from jaxvol._util.arguments import check_positive
+from jaxvol._util.arguments import check_flag, check_positive
 from jaxvol._util.arrays import DeviceLike, DTypeLike
+from jaxvol._util.progress import progress_bar
+from jaxvol.data.ticks import ReadOptions, Ticks
 from jaxvol.errors import ConvergenceWarning, DataError, held_warnings, warn
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.results.batch import Batch
@@ -16,8 +19,8 @@ from jaxvol.models.tick_cov.measuring.variances import Variances
 from jaxvol.models.tick_cov.results import TickCovFit
 from jaxvol.models.tick_cov.states.group import CovGroup
 from jaxvol.models.tick_sv import TickSV
+from jaxvol.reading import given
 from jaxvol.realized.covariance.panel import Name, Panel, listed
-from jaxvol.realized.sampling import Prices
 
 # With fewer steps in all, the noise cannot be told from the correlations.
 _FEWEST_STEPS = 20
@@ -55,17 +58,27 @@ class TickCov:
 
     def fit(
         self,
-        panel: Mapping[Name, Prices],
+        panel: Mapping[Name, given.Source[Ticks]] | given.Unread,
         *,
         progress: bool = True,
         device: DeviceLike = None,
         dtype: DTypeLike = None,
+        **reading: Unpack[ReadOptions],
     ) -> TickCovFit:
-        """Fit two or more assets, given by name as `read_panel` does, on their hours in common."""
-        assets = Panel.of(panel, least=2)
+        """Fit two or more assets on their hours in common.
+
+        Args:
+            panel: For each name, what `estimate` takes; or the files or the frame of many assets
+                that `read_panel` takes.
+            **reading: The options of `read_ticks`, for what has not been read yet.
+        """
+        with progress_bar(None, "fitting", enabled=check_flag("progress", progress)):
+            return self._fit(Panel.of(given.panel(panel, reading), least=2), device, dtype)
+
+    def _fit(self, assets: Panel, device: DeviceLike, dtype: DTypeLike) -> TickCovFit:
         placement = Placement.for_job(self, assets.ticks, device, dtype)
         _refuse_copies(assets)
-        fits = _volatilities(assets, progress, device, dtype)
+        fits = _volatilities(assets, device, dtype)
         variances = Variances.of(fits, assets)
         design = CovDesign.choose(assets, variances, self.step)
         if assets.sessions.seconds.sum() < _FEWEST_STEPS * design.step:
@@ -102,11 +115,11 @@ def _refuse_copies(panel: Panel) -> None:
         raise DataError(" ".join(faults))
 
 
-def _volatilities(panel: Panel, progress: bool, device: DeviceLike, dtype: DTypeLike) -> Batch:
+def _volatilities(panel: Panel, device: DeviceLike, dtype: DTypeLike) -> Batch:
     """Fit TickSV to each asset, and raise if any gives no volatility."""
     assets = dict(zip(panel.names, panel.ticks, strict=True))
     with held_warnings() as warnings:
-        fits = TickSV().fit_many(assets, progress=progress, device=device, dtype=dtype)
+        fits = TickSV().fit_many(assets, device=device, dtype=dtype)
     if failed := [name for name, fit in fits.items() if fit.status == "failed"]:
         raise DataError(
             f"There is no volatility for {listed(failed)}, so leave that out. "

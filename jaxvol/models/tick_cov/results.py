@@ -3,14 +3,18 @@
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
 from jaxvol._util import saving
 from jaxvol._util.arguments import check_count, check_flag, check_probability
+from jaxvol._util.display import Card
 from jaxvol._util.files import PathLike
+from jaxvol._util.progress import shown
 from jaxvol.data.sessions import SECOND, Sessions, Step, step_nanoseconds
+from jaxvol.data.ticks import ReadOptions, Ticks, describe_sessions
 from jaxvol.errors import DataError
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.results.batch import Batch
@@ -22,9 +26,9 @@ from jaxvol.models.tick_cov.states.group import CovGroup
 from jaxvol.models.tick_cov.states.motion import CovEvidence, Track
 from jaxvol.models.tick_sv.outputs.asking import USUAL_SECONDS
 from jaxvol.models.tick_sv.outputs.bands import normal_reach
+from jaxvol.reading import given
 from jaxvol.realized.covariance.matrices import position_of, weight_vector
 from jaxvol.realized.covariance.panel import Name, Panel, asset_index, listed, matrix_frame
-from jaxvol.realized.sampling import Prices
 
 # This share of two variances' errors is taken to be a move that both missed, and the rest to
 # correlate as their squared returns do. It was set in simulated markets.
@@ -58,6 +62,19 @@ class TickCovFit:
     def __repr__(self) -> str:
         days = len(self.sessions.dates)
         return f"<TickCov fit of {len(self.assets)} assets in {days} sessions, {self.status}>"
+
+    def _repr_html_(self) -> str:
+        facts = {
+            "Assets": listed(list(self.assets)),
+            "Data": describe_sessions(self.sessions),
+            "Hours in common": self.hours,
+            "Status": self.status,
+            "Computed": f"in {self.dtype} on {self.device}",
+        }
+        title = f"TickCov fit of {len(self.assets):,} assets"
+        alert, notes = None if self.converged else self.message, self.summary().splitlines()[1:-1]
+        hint = "Next: correlation(), beta(market), portfolio_volatility(weights), forecast()"
+        return Card(title, facts, alert, notes=notes, hint=hint).html()
 
     @property
     def converged(self) -> bool:
@@ -101,6 +118,7 @@ class TickCovFit:
             lines.append(f"{names[last]} follows {names[first]} by {np.ptp(design.delays):.1f} s.")
         return "\n".join([*lines, self.message])
 
+    @shown("computing covariances")
     def integrated_covariance(self, smoothed: bool = True) -> pd.DataFrame:
         """Return the covariance of each session's log returns without jumps, not annualised.
 
@@ -109,6 +127,7 @@ class TickCovFit:
         matrices = np.array([each.covariance for each in self._intervals(None, smoothed)])
         return matrix_frame(matrices, self.sessions.index, list(self.assets))
 
+    @shown("computing covariances")
     def correlation(
         self, every: Step | None = "30min", level: float = 0.9, smoothed: bool = True
     ) -> pd.DataFrame:
@@ -121,6 +140,7 @@ class TickCovFit:
             rows.append(np.c_[found, np.tanh(np.arctanh(found)[:, None] + np.c_[-width, width])])
         return pd.DataFrame(np.concatenate(rows), index, ["correlation", "lower", "upper"])
 
+    @shown("computing covariances")
     def beta(
         self,
         market: Hashable,
@@ -141,6 +161,7 @@ class TickCovFit:
             rows.append(((link * ratio)[:, None] + np.outer(width, [0, -1, 1]))[others])
         return pd.DataFrame(np.concatenate(rows), index, ["beta", "lower", "upper"])
 
+    @shown("computing covariances")
     def portfolio_volatility(
         self,
         weights: Mapping[Name, float] | pd.Series,
@@ -169,6 +190,7 @@ class TickCovFit:
         columns = ["volatility", "lower", "upper"]
         return pd.DataFrame(np.sqrt(rows / years), self._times(every), columns)
 
+    @shown("forecasting")
     def forecast(self, horizon: int = 1) -> pd.DataFrame:
         """Forecast the covariance of the next session's log returns, as one square frame.
 
@@ -184,6 +206,7 @@ class TickCovFit:
             total += matrix * products * self.sessions.open_seconds
         return pd.DataFrame(total, asset_index(names), asset_index(names, None))
 
+    @shown("forecasting")
     def rolling_forecast(self) -> pd.DataFrame:
         """Return each session's covariance as it was forecast from those before, but the first's.
 
@@ -197,21 +220,27 @@ class TickCovFit:
             matrices[day - 1] = matrix * products * seconds[day]
         return matrix_frame(matrices, sessions.index[1:], list(self.assets))
 
-    def apply(self, panel: Mapping[Name, Prices]) -> "TickCovFit":
-        """Return these estimates applied to other days of the same assets."""
-        given = Panel.of(panel)
+    @shown("applying the fit")
+    def apply(
+        self,
+        panel: Mapping[Name, given.Source[Ticks]] | given.Unread,
+        **reading: Unpack[ReadOptions],
+    ) -> "TickCovFit":
+        """Return these estimates applied to other days of the same assets, given as to `fit`."""
+        panel = given.panel(panel, reading)
+        new = Panel.of(panel)
         if odd := [
             name for name in (*self.assets, *panel) if (name in panel) != (name in self.assets)
         ]:
             raise DataError(f"The panel must hold the fitted assets, but differs by {listed(odd)}.")
-        ticks = dict(zip(given.names, given.ticks, strict=True))
+        ticks = dict(zip(new.names, new.ticks, strict=True))
         fits = {}
         for name, fit in self.assets.items():
             try:
                 fits[name] = fit.apply(ticks[name])
             except DataError as error:
                 raise DataError(f"{name!r}: {error}") from None
-        applied = replace(self, assets=Batch(fits), sessions=given.sessions, evidence=())
+        applied = replace(self, assets=Batch(fits), sessions=new.sessions, evidence=())
         return replace(applied, evidence=applied._read(smoothed=True))
 
     def save(self, path: PathLike) -> None:
