@@ -1,9 +1,11 @@
 """Every intraday estimator at its defaults: against the truth in simulation, and against RV.
 
-    python scripts/accuracy.py [simulated] [real] [totals] [thin] [every] [--days 120] [--seeds 0 1]
+    python scripts/accuracy.py [simulated] [rivals] [real] [totals] [thin] [every]
+                               [--days 120] [--seeds 0 1]
 
 Spot errors are RMSEs of annualised five-minute volatility times 100. Daily errors are RMSEs of
 the variance, annualised times 100 and as it is. Coverage is that of the 90% bands.
+`rivals` scores model-free estimators on the same ticks, at the settings that the truth favours.
 `real` compares TickSV's total with five-minute RV, and `totals` those of the other models.
 `thin` compares thin stocks with 30-minute RV, and `every` checks that each real asset gets bands.
 """
@@ -17,6 +19,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import real_data
+from rivals import ewma, smoothed, two_sided_ewma, window
 
 import jaxvol as jv
 
@@ -32,6 +35,15 @@ MODELS = {
 }
 LOCAL = {"RV 30 s": ("rv", "30s"), "BV 30 s": ("bv", "30s"), "TRV 30 s": ("trv", "30s")}
 LOCAL |= {"pre-averaged BV": ("pbv", None), "pre-averaged TRV": ("ptrv", None)}
+STEPS = [("rv", every) for every in ("5s", "15s", "30s", "1min", "5min")]
+PREAVERAGED = [("pbv", None), ("ptrv", None)]
+# Each rival's five-minute measures to choose from, and how it smooths them.
+RIVALS = {
+    "five-minute RV": ([("rv", "5min")], window),
+    "EWMA of squared returns": (STEPS, ewma),
+    "EWMA of pre-averaged": (PREAVERAGED, ewma),
+    "two-sided EWMA of pre-averaged": (PREAVERAGED, two_sided_ewma),
+}
 MARKETS = (jv.simulate.li_nolte, jv.simulate.pelletier_wei, jv.simulate.news_and_bounce)
 
 
@@ -64,6 +76,7 @@ def simulated(days, seeds, models):
                 row = score(market, fit.spot_volatility(), fit.integrated_variance())
                 causal = fit.spot_volatility(smoothed=False)
                 inside = market.spot_volatility().between(causal["lower"], causal["upper"])
+                row["causal"] = ((causal["volatility"] - market.spot_volatility()) ** 2).mean()
                 rows[design.__name__, name, seed] = row = row | {"causal coverage": inside.mean()}
                 print(
                     design.__name__,
@@ -80,7 +93,41 @@ def simulated(days, seeds, models):
     table = pd.DataFrame(rows).T.groupby(level=[0, 1], sort=False).mean()
     spot, daily = np.sqrt(table.pop("spot")), np.sqrt(table.pop("daily"))
     errors = {"spot": 100 * spot, "daily annualised": 25_200 * daily, "daily 1e-5": 1e5 * daily}
+    errors["causal spot"] = 100 * np.sqrt(table.pop("causal"))
     return pd.concat([pd.DataFrame(errors), table], axis=1)
+
+
+def rival_errors(market):
+    """Yield the mean squared errors of each rival at each of its settings."""
+    spot, daily = market.spot_volatility(), market.integrated_variance()
+    for measure, every in STEPS + PREAVERAGED:
+        local = jv.realized.local_volatility(market.ticks, measure, every=every)
+        days = jv.realized_measures(market.ticks, every, measures=measure)[measure]
+        row = {"measure": f"{measure} {every or ''}", "daily": ((days - daily) ** 2).mean()}
+        row["unsmoothed"] = ((local - spot) ** 2).mean()
+        for name, (measures, smoother) in RIVALS.items():
+            if (measure, every) in measures:
+                for settings, found in smoothed(local, smoother):
+                    yield row | settings | {"rival": name, "spot": ((found - spot) ** 2).mean()}
+
+
+def rivals(days, seeds):
+    """Return each rival's errors at its best settings for each market, with and without jumps.
+
+    The daily errors are those of the chosen measure itself, which is not smoothed.
+    """
+    rows = [
+        row | {"market": design.__name__, "jumps": jumps}
+        for design in MARKETS
+        for jumps in (True, False)
+        for seed in seeds
+        for row in rival_errors(design(days, seed=seed, jumps=jumps))
+    ]
+    who, settings = ["market", "jumps", "rival"], ["measure", "minutes", "curve"]
+    errors = np.sqrt(pd.DataFrame(rows).groupby(who + settings, sort=False).mean())
+    best = errors.loc[errors.groupby(who, sort=False)["spot"].idxmin()]
+    daily = {"daily annualised": 25_200 * best["daily"], "daily 1e-5": 1e5 * best["daily"]}
+    return (100 * best[["spot", "unsmoothed"]]).assign(**daily)
 
 
 def real():
@@ -155,6 +202,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", jv.JaxvolWarning)
     if "simulated" in options.parts:
         print(simulated(options.days, options.seeds, options.models).round(3).to_string())
+    if "rivals" in options.parts:
+        print(rivals(options.days, options.seeds).round(3).to_string())
     if "real" in options.parts:
         print(real().round(3).to_string())
     if "totals" in options.parts:

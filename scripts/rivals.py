@@ -1,4 +1,4 @@
-"""Simple forecasts of the next five minutes' realized variance, for TickSV to be judged against."""
+"""What a user would do instead of TickSV: moving averages, and simple five-minute forecasts."""
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,41 @@ INPUTS = {
     "range": ["range"],
     "all inputs": ["absolute", "downside", "range"],
 }
+# Half-lives, and half-widths of windows, in five-minute intervals.
+REACHES = (0.2, 0.35, 0.5, 0.7, 1, 1.5, 2, 3, 4, 6, 9, 12, 18, 24, 39, 78, 156, 390, 780)
+
+
+def window(values, reach):
+    """Return the plain mean of the intervals on both sides."""
+    return values.rolling(1 + 2 * int(reach), center=True, min_periods=1).mean()
+
+
+def ewma(values, reach):
+    """Return the exponential mean of each interval and those before it."""
+    return values.ewm(halflife=reach).mean()
+
+
+def two_sided_ewma(values, reach):
+    """Return the exponential mean of the intervals on both sides."""
+    decay = 0.5 ** (1 / reach)
+
+    def sums(x):
+        return lfilter([1], [1, -decay], x) + lfilter([1], [1, -decay], x[::-1])[::-1] - x
+
+    return pd.Series(sums(values.to_numpy()) / sums(np.ones(len(values))), values.index)
+
+
+def smoothed(volatility, smoother):
+    """Yield the settings and the volatility of each way to smooth five-minute estimates.
+
+    With `curve`, the variances are smoothed relative to the sample's mean at their time of day.
+    """
+    variance = volatility**2
+    by_time = variance.groupby(variance.index.time).transform("mean")
+    for has_curve, curve in ((False, 1.0), (True, by_time)):
+        for reach in REACHES:
+            settings = {"minutes": 5 * reach, "curve": has_curve}
+            yield settings, np.sqrt(smoother(variance / curve, reach) * curve)
 
 
 def qlike(target, forecast):
