@@ -94,6 +94,7 @@ class Result(ABC, Generic[M, D]):
 
     @property
     def converged(self) -> bool:
+        """Whether `status` is "converged"."""
         return self.status == "converged"
 
     @property
