@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test test-quick lint docs notebooks package
+.PHONY: demo test test-quick lint site docs refresh-docs notebooks package
 .PHONY: test-colab colab-notebook colab-tests test-py311 test-newest
 
 demo: $(VENV)/.base
@@ -27,9 +27,16 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-docs: $(VENV)/.dev
-	$(BIN)/python scripts/api_reference.py --check
+# Build the manual and the reference into site/.
+site: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
+
+docs: site
 	$(BIN)/python scripts/run_examples.py README.md docs/*.md
+
+# Rewrite the tutorial's printed output, and redraw the manual's pictures.
+refresh-docs: $(VENV)/.dev
+	$(BIN)/python scripts/refresh_docs.py
 
 notebooks: $(VENV)/.dev
 	$(BIN)/python scripts/run_examples.py notebooks/*.ipynb
