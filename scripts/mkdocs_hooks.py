@@ -10,7 +10,8 @@ from mkdocs.structure.files import File
 from pygments.formatters import HtmlFormatter
 
 import jaxvol as jv
-from jaxvol.inference.results.result import Result
+from jaxvol.forecast.har import HARFit
+from jaxvol.models.tick_cov.results import TickCovFit
 
 README = Path(__file__).resolve().parents[1] / "README.md"
 # What a browser would fetch, as opposed to a link that it would only follow.
@@ -55,9 +56,8 @@ def public():
         for name in module.__all__:
             if not inspect.ismodule(value := getattr(module, name)):
                 paths.setdefault(value, []).append(f"{module.__name__}.{name}")
-    for result in descendants(Result):
-        if issubclass(result, jv.Fit | jv.Posterior):
-            paths.setdefault(result, []).append(f"{result.__module__}.{result.__name__}")
+    for result in (HARFit, TickCovFit, *descendants(jv.Fit), *descendants(jv.Posterior)):
+        paths.setdefault(result, []).append(f"{result.__module__}.{result.__name__}")
     return paths
 
 
