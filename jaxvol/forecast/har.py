@@ -290,7 +290,6 @@ class HARFit:
 
     @property
     def converged(self) -> bool:
-        """Whether `status` is "converged"."""
         return self.status == "converged"
 
     @property

@@ -83,12 +83,10 @@ class Fit(Result[M, D]):
 
     @property
     def aic(self) -> float:
-        """Akaike's information criterion, which counts the parameters that were not held."""
         return 2 * (len(self.estimates) - len(self.fixed)) - 2 * self.log_likelihood
 
     @property
     def bic(self) -> float:
-        """The Bayesian information criterion, which counts the parameters that were not held."""
         count = len(self.estimates) - len(self.fixed)
         return float(np.log(self.nobs)) * count - 2 * self.log_likelihood
 
