@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import re
+from itertools import accumulate
 from pathlib import Path
 
 from mkdocs.exceptions import PluginError
@@ -45,7 +46,7 @@ def undocumented(anchors):
     for value, paths in public().items():
         wanted = ["", *(f".{name}" for name in members(value))]
         absent = [end for end in wanted if not any(path + end in anchors for path in paths)]
-        missing += [paths[0]] if "" in absent else [paths[0] + end for end in absent]
+        missing += [paths[-1]] if "" in absent else [paths[-1] + end for end in absent]
     return missing
 
 
@@ -57,7 +58,9 @@ def public():
             if not inspect.ismodule(value := getattr(module, name)):
                 paths.setdefault(value, []).append(f"{module.__name__}.{name}")
     for result in (HARFit, TickCovFit, *descendants(jv.Fit), *descendants(jv.Posterior)):
-        paths.setdefault(result, []).append(f"{result.__module__}.{result.__name__}")
+        # A package above its module may export it under a shorter path.
+        homes = accumulate(result.__module__.split("."), "{}.{}".format)
+        paths.setdefault(result, []).extend(f"{home}.{result.__name__}" for home in homes)
     return paths
 
 
