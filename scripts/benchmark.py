@@ -38,7 +38,7 @@ def report(subject):
     sys.path.insert(0, str(ROOT))
     for row in importlib.import_module(f"scripts.benchmarks.{subject}").run():
         ratio = row.theirs / row.warm
-        verdict = f"{row.target:.3g}" + " **missed**" * bool(ratio < row.target)
+        verdict = f"{row.target:.3g}{', missed' if ratio < row.target else ''}"
         cells = (row.task, seconds(row.cold), seconds(row.warm), row.peer, seconds(row.theirs))
         print(f"| {' | '.join(cells)} | {ratio:.3g} | {verdict} |", flush=True)
 

@@ -95,8 +95,9 @@ def _by_hmc(tasks: list[Task], target: Target, plan: Plan, placement: Placement)
 def _by_importance(
     tasks: list[Task], target: Target, plan: Plan, placement: Placement
 ) -> list[Posterior]:
-    found, shape = importance.draw(target, plan), (plan.chains, plan.draws)
-    posteriors = []
+    with progress_bar(None, "importance sampling", enabled=plan.progress):
+        found = importance.draw(target, plan)
+    posteriors, shape = [], (plan.chains, plan.draws)
     for task, frame, own in zip(tasks, target.frames, found, strict=True):
         positions = frame.positions(own.points).reshape(*shape, -1)
         posterior = _posterior(task, positions, {"lp": own.values.reshape(shape)}, placement)

@@ -65,7 +65,7 @@ class TickSV(TickSVBase):
         diurnal: True for the usual curve over the day, which is the default; False for none; or
             its number of terms. The usual is 8, or 12 for sessions of more than 12 hours.
         announcements: Times of scheduled news, past and future. After each, log V rises by
-            `announcement`, which fades at `announcement_kappa` a second. Times without a zone
+            `announcement`, which fades at `announcement_kappa` per second. Times without a zone
             are in the sessions' own.
     """
 

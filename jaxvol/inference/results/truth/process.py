@@ -1,6 +1,6 @@
 """The law of the true variance within a span, given its readings.
 
-    log variance a second = log curve(t) + level + f(t)
+    log variance per second = log curve(t) + level + f(t)
 
 The level is normal and f is an Ornstein-Uhlenbeck process in clock time. A reading measures the
 mean over its stretch, so the variance also moves within a stretch. The log of such a mean is

@@ -110,7 +110,7 @@ def _running_sums(
     """Return the sums so far of each cell's group."""
     zero = jnp.zeros(_LANES)
     start = (fresh_state(zero), ratio[0], Statistics(*[zero] * len(Statistics._fields)))
-    return scans.scan(_step, (), start, (returns, ratio, begins))
+    return scans.scan(_step, (), start, (returns, jnp.asarray(ratio), jnp.asarray(begins)))
 
 
 def fresh_state(zero: A) -> tuple[A, ...]:
@@ -119,7 +119,7 @@ def fresh_state(zero: A) -> tuple[A, ...]:
 
 
 def _step(
-    _: tuple[()], past: _Carry, row: tuple[Returns, np.ndarray | Array, np.ndarray | Array]
+    _: tuple[()], past: _Carry, row: tuple[Returns, Array, Array]
 ) -> tuple[_Carry, Statistics]:
     (now, ratio, begins), (state, earlier, totals) = row, past
     state, added = update(state, now, ratio, earlier)
