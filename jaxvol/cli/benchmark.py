@@ -24,7 +24,8 @@ _DISTINCT_ASSETS = 8
 
 def command(
     models: Annotated[
-        str, Option(help="The models to time.")
+        str,
+        Option(help="The models to time, such as acd,ticksv. By default all.", show_default=False),
     ] = "acd,logacd,tacd,spd,spd1,cpd,skellam,ticksv",
     widths: Annotated[str, Option(help="The numbers of assets in a batch.")] = "1,8,64",
     days: Annotated[int, Option(min=1, help="Simulated sessions for each asset.")] = 10,

@@ -13,7 +13,7 @@ from jaxvol.errors import DataError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxvol.data.ticks import Ticks
+    from jaxvol.data.ticks import PanelOptions, ReadOptions, Ticks
     from jaxvol.models.tick_cov.results import TickCovFit
 
 _MODEL, _SAVED = "tickcov", "fit.jaxvol"
@@ -44,18 +44,11 @@ def command(
     market: Annotated[str | None, Option(help="Also write the betas on this asset.")] = None,
     device: shared.Device = None,
     dtype: shared.Dtype = None,
-    session: shared.Session = None,
-    tz: shared.Tz = None,
     symbol: Annotated[
         str | None, Option(help="The assets to keep, such as A,B,C.", rich_help_panel="Reading")
     ] = None,
-    format: shared.Format = None,
-    columns: shared.Columns = None,
-    dayfirst: shared.Dayfirst = None,
-    decimal: shared.Decimal = None,
-    source: shared.Source = None,
-    venue: shared.Venue = None,
-    read: shared.Read = None,
+    *,
+    reading: "ReadOptions",
 ) -> None:
     """Estimate how two or more assets move together, from ticks or bars.
 
@@ -80,20 +73,10 @@ def command(
     if every is not None:
         step_nanoseconds(every)
     portfolio = None if weights is None else _read_weights(weights)
-    reading = shared.read_options(
-        session=session,
-        tz=tz,
-        symbol=symbol and symbol.split(","),
-        format=format,
-        columns=columns,
-        dayfirst=dayfirst,
-        decimal=decimal,
-        source=source,
-        venue=venue,
-        read=read,
-    )
+    assets = reading.pop("symbol", symbol and symbol.split(","))
+    of_each: PanelOptions = reading
     with collected_warnings() as warnings:
-        panel, fit = read_panel(files, **reading), None
+        panel, fit = read_panel(files, symbol=assets, **of_each), None
         if len(panel) < 2:
             raise DataError(
                 f"The files hold only {next(iter(panel))!r}, and a covariance needs two assets: "

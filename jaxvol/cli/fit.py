@@ -1,10 +1,8 @@
 """`jaxvol fit`: its options, checked before any data are read."""
 
-import dataclasses
-import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, cast
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 from typer.models import OptionInfo
@@ -15,7 +13,7 @@ from jaxvol.cli.output import check_folder
 from jaxvol.errors import DataError
 
 if TYPE_CHECKING:
-    from jaxvol.data.ticks import PanelOptions
+    from jaxvol.data.ticks import ReadOptions
     from jaxvol.inference.model import Model
 
 _DRAWS = 500
@@ -45,7 +43,7 @@ def command(
     every: Annotated[str, Option(help="The interval of spot.csv.")] = "5min",
     level: Annotated[float, Option(help="The probability that a band holds.")] = 0.9,
     filtered: Annotated[
-        bool, Option("--filtered", help="Use no later tick for the states in spot.csv.")
+        bool, Option("--filtered", help="Estimate each row of spot.csv without later ticks.")
     ] = False,
     report: Annotated[bool, Option(help="Write the HTML reports.")] = True,
     tables: Annotated[
@@ -69,16 +67,8 @@ def command(
     device: shared.Device = None,
     dtype: shared.Dtype = None,
     scheduler: Annotated[str | None, Option(help="A dask scheduler's address.")] = None,
-    session: shared.Session = None,
-    tz: shared.Tz = None,
-    symbol: shared.Symbol = None,
-    format: shared.Format = None,
-    columns: shared.Columns = None,
-    dayfirst: shared.Dayfirst = None,
-    decimal: shared.Decimal = None,
-    source: shared.Source = None,
-    venue: shared.Venue = None,
-    read: shared.Read = None,
+    *,
+    reading: "ReadOptions",
 ) -> None:
     """Estimate spot and daily volatility with bands, for one asset or many.
 
@@ -110,24 +100,12 @@ def command(
         raise DataError("--grid is for --model skellam.")
     if draws is not None and not nuts:
         raise DataError("--draws is for --nuts.")
-    reading = shared.read_options(
-        session=session,
-        tz=tz,
-        symbol=symbol,
-        format=format,
-        columns=columns,
-        dayfirst=dayfirst,
-        decimal=decimal,
-        source=source,
-        venue=venue,
-        read=read,
-    )
     picked = Options(**reading).symbol  # This checks them all.
     reading.pop("symbol", None)
     recipe = Recipe(
         model=chosen,
         symbol=picked,
-        reading=cast("PanelOptions", reading),
+        reading=reading,
         events=Events(per_day, threshold, price_threshold, grid),
         draws=(_DRAWS if draws is None else draws) if nuts else None,
         request=Request(every, level, not filtered, seed),
@@ -138,13 +116,10 @@ def command(
     run(files, recipe, out, tables, scheduler)
 
 
-def build_model(name: str, settings: Mapping[str, object]) -> "Model[Any]":
+def build_model(name: str, settings: Mapping[str, object]) -> "Model":
     """Return the model that `--model` and `--set` describe."""
-    key = re.sub(r"[-_ ]", "", name.lower())
+    key = shared.model_key(name)
     if key not in MODELS:
         raise DataError(f"There is no model {name!r}. Choose from {', '.join(MODELS)}.")
-    kind, defaults = getattr(jaxvol, MODELS[key][0]), MODELS[key][1]
-    known = [field.name for field in dataclasses.fields(kind)]
-    if unknown := sorted(set(settings) - set(known)):
-        raise DataError(f"{kind.__name__} has no option {unknown[0]!r}. It has {', '.join(known)}.")
-    return kind(**{**defaults, **settings})
+    kind, defaults = MODELS[key]
+    return shared.configured(getattr(jaxvol, kind), kind, defaults, settings)

@@ -1,11 +1,9 @@
 """`jaxvol forecast`: daily variance forecasts, with a backtest."""
 
-import dataclasses
-import re
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -18,6 +16,7 @@ from jaxvol.errors import DataError, DataWarning, warn
 if TYPE_CHECKING:
     import pandas as pd
 
+    from jaxvol.data.ticks import ReadOptions
     from jaxvol.forecast import GARCH, HAR, HARCJN
     from jaxvol.realized.jumps.splits import Adjustments
     from jaxvol.report.forecast import ForecastingFit
@@ -47,7 +46,8 @@ def command(
     ] = None,
     every: Annotated[str | None, Option(help="How ticks are sampled (5min).")] = None,
     horizon: Annotated[
-        int | None, Option(min=1, max=252, help="Days ahead: 22, or 1 from under 150 days.")
+        int | None,
+        Option(min=1, max=252, help="Days ahead (22, or 1 with under 150 days of data)."),
     ] = None,
     compare: Annotated[
         list[str] | None, Option(help="Another model for the backtest. Repeatable.")
@@ -59,18 +59,10 @@ def command(
         str | None, Option(help="rolling (for HAR models alone), expanding or frozen (otherwise).")
     ] = None,
     adjust: Adjust = None,
-    session: shared.Session = None,
-    tz: shared.Tz = None,
-    symbol: shared.Symbol = None,
-    format: shared.Format = None,
-    columns: shared.Columns = None,
-    dayfirst: shared.Dayfirst = None,
-    decimal: shared.Decimal = None,
-    source: shared.Source = None,
-    venue: shared.Venue = None,
-    read: shared.Read = None,
+    *,
+    reading: "ReadOptions",
 ) -> None:
-    """Forecast one asset's daily variance, from daily measures, daily bars, ticks or bars.
+    """Forecast one asset's daily variance, from daily or intraday data.
 
     Writes forecast.csv (row h is the mean daily variance of the next h days), params.csv,
     fit.jaxvol and report.html, and from 150 days on also backtest.csv and scores.csv.
@@ -80,18 +72,6 @@ def command(
 
     check_folder(out)
     models = _models([model, *(compare or ())], shared.pairs(settings, "--set"))
-    reading = shared.read_options(
-        session=session,
-        tz=tz,
-        symbol=symbol,
-        source=source,
-        venue=venue,
-        columns=columns,
-        read=read,
-        format=format,
-        dayfirst=dayfirst,
-        decimal=decimal,
-    )
     label, chosen = next(iter(models.items()))
     if measure is not None and not isinstance(chosen, jaxvol.HAR):
         raise DataError(f"{label} does not read realized variance: leave out --measure.")
@@ -113,7 +93,7 @@ def command(
         if results is not None:
             scores = jaxvol.forecast.evaluate(results)
             tables |= {"backtest.csv": results.set_index("model"), "scores.csv": scores}
-    name = symbol or Path(files[0]).name
+    name = reading.get("symbol") or Path(files[0]).name
     page = forecast_report(name, label, fit, tables["forecast.csv"], results, scores, warnings)
     contents = {file: csv_bytes(table) for file, table in tables.items()}
     with tempfile.TemporaryDirectory() as folder:
@@ -132,34 +112,28 @@ def command(
 
 def _models(names: list[str], settings: Mapping[str, object]) -> "Models":
     """Build the models by name. `settings` are for the first, and all get one target."""
-    labels = {_key(label): label for label in MODELS}
-    if unknown := [name for name in names if _key(name) not in labels]:
+    labels = {shared.model_key(label): label for label in MODELS}
+    if unknown := [name for name in names if shared.model_key(name) not in labels]:
         raise DataError(
             f"There is no model {unknown[0]!r}. Choose from {', '.join(MODELS).lower()}."
         )
-    chosen = list(dict.fromkeys(labels[_key(name)] for name in names))
+    chosen = list(dict.fromkeys(labels[shared.model_key(name)] for name in names))
     if "horizon" in settings:
         raise DataError("Give the horizon as --horizon, not with --set.")
     whole_day = any(MODELS[label][0] != "HAR" for label in chosen)
     models: Models = {}
     for label in chosen:
-        kind, options = getattr(jaxvol.forecast, MODELS[label][0]), dict(MODELS[label][1])
-        if whole_day and MODELS[label][0] == "HAR":
-            options["overnight"] = True
-        known = [field.name for field in dataclasses.fields(kind)]
-        if not models and (unknown := sorted(set(settings) - set(known))):
-            raise DataError(f"{label} has no option {unknown[0]!r}. It has {', '.join(known)}.")
-        models[label] = kind(**{**options, **({} if models else settings)})
+        kind, defaults = MODELS[label]
+        if whole_day and kind == "HAR":
+            defaults = defaults | {"overnight": True}
+        own = settings if label == chosen[0] else {}
+        models[label] = shared.configured(getattr(jaxvol.forecast, kind), label, defaults, own)
     return models
-
-
-def _key(name: str) -> str:
-    return re.sub(r"[-_ ]", "", name.lower())
 
 
 def _daily_measures(
     files: list[str],
-    reading: dict[str, Any],
+    reading: "ReadOptions",
     every: str | None,
     measure: str | None,
     adjust: "Adjustments",
@@ -173,7 +147,14 @@ def _daily_measures(
             f"This file has a row a day, so --{unused[0]} does not apply: leave it out."
         )
     else:
-        data = jaxvol.forecast.daily_measures(read_daily(files, **reading), adjust=adjust)
+        table = read_daily(
+            files,
+            symbol=reading.get("symbol"),
+            columns=reading.get("columns"),
+            dayfirst=reading.get("dayfirst"),
+            decimal=reading.get("decimal"),
+        )
+        data = jaxvol.forecast.daily_measures(table, adjust=adjust)
     if measure is None:
         return data
     if measure.lower() not in data:

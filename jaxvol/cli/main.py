@@ -12,20 +12,28 @@ import typer
 from jaxvol import __version__
 from jaxvol._util.files import cache_folder
 from jaxvol.cli import benchmark, covariance, fit, forecast, inspect, realized, simulate, watch
+from jaxvol.cli.options import with_reading_flags
 from jaxvol.cli.output import say
 from jaxvol.errors import DataError
 
+# New objects between two passes of the garbage collector.
 _OBJECTS_A_COLLECTION = 100_000
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-app.command("fit")(fit.command)
-app.command("watch")(watch.command)
-app.command("inspect")(inspect.command)
-app.command("realized")(realized.command)
-app.command("covariance")(covariance.command)
-app.command("forecast")(forecast.command)
-app.command("simulate")(simulate.command)
+# As Markdown, a docstring's paragraphs are wrapped anew to the terminal's width.
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="markdown",
+)
 app.command("demo")(simulate.demo)
+app.command("inspect")(with_reading_flags(inspect.command))
+app.command("fit")(with_reading_flags(fit.command))
+app.command("watch")(watch.command)
+app.command("realized")(with_reading_flags(realized.command))
+app.command("covariance")(with_reading_flags(covariance.command))
+app.command("forecast")(with_reading_flags(forecast.command))
+app.command("simulate")(simulate.command)
 app.command("benchmark")(benchmark.command)
 
 
@@ -45,7 +53,11 @@ def _root(
 
 
 def _keep_compiled_programs() -> None:
-    """Point JAX's persistent cache at the user's cache folder. JAX reads this on import."""
+    """Point JAX's persistent cache at the user's cache folder.
+
+    `keep_compiled` would import JAX, which help and `inspect` do without. JAX reads these variables
+    if it comes to be imported.
+    """
     try:
         folder = cache_folder()
         if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -73,6 +85,13 @@ def _show_warning(
     say(str(message), prefix="warning")
 
 
+def _in_words(error: DataError | OSError) -> str:
+    if isinstance(error, OSError) and error.filename:
+        # Of a file that was being put in place, the second name is the one that the user knows.
+        return f"{error.filename2 or error.filename}: {error.strerror}."
+    return str(error)
+
+
 def main() -> None:
     """Run the command line."""
     _keep_compiled_programs()
@@ -83,5 +102,5 @@ def main() -> None:
     try:
         app(prog_name="jaxvol")
     except (DataError, OSError) as error:
-        say(str(error), prefix="error")
+        say(_in_words(error), prefix="error")
         sys.exit(1)

@@ -2,7 +2,7 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -10,6 +10,9 @@ from jaxvol.cli import options as shared
 from jaxvol.cli.adjustments import Adjust, read_adjustments
 from jaxvol.cli.output import check_folder, collected_warnings, say, write_files
 from jaxvol.errors import DataError
+
+if TYPE_CHECKING:
+    from jaxvol.data.ticks import ReadOptions
 
 
 def command(
@@ -24,16 +27,8 @@ def command(
     ] = None,
     level: Annotated[float, Option(help="The level of the jump tests.")] = 0.99,
     adjust: Adjust = None,
-    session: shared.Session = None,
-    tz: shared.Tz = None,
-    symbol: shared.Symbol = None,
-    format: shared.Format = None,
-    columns: shared.Columns = None,
-    dayfirst: shared.Dayfirst = None,
-    decimal: shared.Decimal = None,
-    source: shared.Source = None,
-    venue: shared.Venue = None,
-    read: shared.Read = None,
+    *,
+    reading: "ReadOptions",
 ) -> None:
     """Compute one asset's realized measures and find its jumps, from ticks or bars.
 
@@ -48,18 +43,6 @@ def command(
 
     check_folder(out)
     adjustments = read_adjustments(adjust)
-    reading = shared.read_options(
-        session=session,
-        tz=tz,
-        symbol=symbol,
-        format=format,
-        columns=columns,
-        dayfirst=dayfirst,
-        decimal=decimal,
-        source=source,
-        venue=venue,
-        read=read,
-    )
     with collected_warnings() as warnings:
         ticks = read_ticks(files, **reading)
         measure = partial(

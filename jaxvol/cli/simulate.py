@@ -58,7 +58,11 @@ def demo(
     """Simulate a month of noisy ticks, write them to a CSV file, and fit that file."""
     command(out, "news-and-bounce", days, seed)
     fit.command(
-        [str(out / "ticks.csv")], out, session="XNYS", symbol="SIM", device=device, dtype=dtype
+        [str(out / "ticks.csv")],
+        out,
+        device=device,
+        dtype=dtype,
+        reading={"session": "XNYS", "symbol": "SIM"},
     )
 
 
