@@ -7,7 +7,12 @@ from typer import Argument, Option
 
 
 def command(
-    fit: Annotated[Path, Argument(help="A saved fit or batch of TickSV.", show_default=False)],
+    fit: Annotated[
+        Path,
+        Argument(
+            help="A saved fit or batch of TickSV, such as out/fit.jaxvol.", show_default=False
+        ),
+    ],
     file: Annotated[
         Path | None,
         Argument(help="CSV or JSON lines with time and price. By default, standard input."),
@@ -18,7 +23,10 @@ def command(
     json: Annotated[bool, Option("--json", help="Print JSON lines in place of CSV.")] = False,
     follow: Annotated[bool, Option(help="Wait for more at the end of the file.")] = True,
     clock: Annotated[
-        bool, Option("--clock", help="Close minutes by this computer's clock too.")
+        bool,
+        Option(
+            "--clock", help="Also close minutes by this computer's clock: for a feed in real time."
+        ),
     ] = False,
     level: Annotated[float, Option(help="The probability that a band holds.")] = 0.9,
     bar_stamp: Annotated[str, Option(help="Which end of a bar is stamped: start or end.")] = "end",

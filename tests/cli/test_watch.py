@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxvol as jv
+from jaxvol.cli.watching import follow
 from jaxvol.cli.watching.lines import GrowingFile, table_of
 from tests.models.tick_sv.live.test_feed import eventful, split
 
@@ -55,6 +56,23 @@ def test_a_file_is_resumed_and_its_bad_lines_are_counted(jaxvol, case, tmp_path)
     (tmp_path / "other.csv").write_text("a,b,c,d\n1,2,3,4\n")
     code, _, err = jaxvol("watch", fit, "other.csv", "--state", "new")
     assert code == 1 and "columns named time and price" in err
+
+
+def test_the_clock_closes_minutes_and_a_feed_behind_it_is_warned_of(jaxvol, case, monkeypatch):
+    fit, rows, expected = case
+    now, text = expected.index[5] + pd.Timedelta("3s"), rows.to_csv(index=False).encode()
+    pieces = [b"", b"".join(text.splitlines(keepends=True)[: (rows["time"] < now).sum() // 2])]
+
+    class Feed:
+        def read(self, patience):
+            self.has_ended = len(pieces) == 1
+            return b"time,price,size", pieces.pop(0)
+
+    monkeypatch.setattr(follow, "StandardInput", Feed)
+    monkeypatch.setattr(follow, "_now", lambda: now)
+    code, out, err = jaxvol("watch", fit, "--clock", "--state", "state")
+    assert code == 0 and "leave out --clock" in err
+    assert list(pd.read_csv(io.StringIO(out), parse_dates=[0])["time"]) == list(expected.index[:5])
 
 
 def test_a_kill_loses_no_minute_and_signals_and_closed_pipes_end_cleanly(case, tmp_path):

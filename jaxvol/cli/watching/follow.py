@@ -6,7 +6,7 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import pandas as pd
@@ -24,6 +24,8 @@ from jaxvol.report.tables import inert
 _PATIENCE = 0.1
 # By the clock, a minute closes this long after its end, when its ticks have had time to arrive.
 _GRACE = pd.Timedelta(seconds=2)
+# Fewer ticks that are left out than this may be stragglers.
+_FEWEST_LOST = 10
 
 
 class Watch:
@@ -37,8 +39,10 @@ class Watch:
 
     def run(self, path: Path | None, *, follow: bool, by_clock: bool) -> None:
         """Print minutes until the input ends, a signal comes, or nobody reads them."""
-        if path is not None:
-            GrowingFile(path, {})
+        if path is not None and not path.is_file():
+            raise DataError(
+                f"{path} is not a file. For a pipe, leave FILE out and use standard input."
+            )
         try:
             live = self._opened()
             for number in (signal.SIGINT, signal.SIGTERM):
@@ -50,8 +54,7 @@ class Watch:
             # The last minutes reached nobody, so the state stays as it was before them.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return
-        counts = ", ".join(f"{count:,} {fate}" for fate, count in live.counts.items() if count)
-        say(f"at {live.time}. Ticks so far: {counts or 'none'}.", prefix="stopped")
+        say(f"at {live.time}. Ticks so far: {_spelled(live.counts)}.", prefix="stopped")
 
     def _opened(self) -> Live:
         digest = hashlib.sha256(f"{self._level} {self._bar_stamp}".encode())
@@ -68,6 +71,10 @@ class Watch:
             return live
         found: object = load(self._fit)
         if isinstance(found, TickSVResult | Batch):
+            say(
+                "running through the fit's data. The first time, compiling is slow.",
+                prefix="preparing",
+            )
             found = found.live(self._level, bar_stamp=self._bar_stamp)
         if not isinstance(found, Live):
             raise DataError(f"watch needs a fit of TickSV, and {self._fit} holds another model's.")
@@ -80,6 +87,7 @@ class Watch:
         source = StandardInput() if path is None else GrowingFile(path, live._bookmark)
         if not self._as_json:
             print(",".join(live._nothing.reset_index().columns), flush=True)
+        before, may_warn = live.counts, True
         while not self._stop.is_set():
             if isinstance(source, GrowingFile):
                 header, text = source.read(to_the_end=not follow)
@@ -88,7 +96,10 @@ class Watch:
                 header, text = source.read(_PATIENCE)
             minutes = list(_fed(live, table_of(header, text))) if text else []
             if by_clock and not text:
-                minutes.append(live.advance(pd.Timestamp.now("UTC") - _GRACE))
+                minutes.append(live.advance(_now() - _GRACE))
+            if may_warn and text and (doubt := _doubt(live.counts, before, by_clock)):
+                say(doubt, prefix="warning")
+                may_warn = False
             if lines := "".join(self._lines(each) for each in minutes if len(each)):
                 print(lines, end="", flush=True)
                 live.save(self._state)
@@ -106,6 +117,26 @@ class Watch:
         if "asset" in table:
             table["asset"] = table["asset"].map(inert)
         return table.to_csv(index=False, header=False, lineterminator="\n")
+
+
+def _now() -> pd.Timestamp:
+    return pd.Timestamp.now("UTC")
+
+
+def _doubt(counts: Mapping[str, int], before: Mapping[str, int], by_clock: bool) -> str:
+    """Say what to check if most of the ticks between two counts were left out."""
+    since = {fate: count - before[fate] for fate, count in counts.items()}
+    lost = {fate: count for fate, count in since.items() if fate not in ("used", "repeated")}
+    if sum(lost.values()) < max(_FEWEST_LOST, since["used"]):
+        return ""
+    remedy = "Check their columns, their symbols and the zone of their times."
+    if by_clock and lost["late"]:
+        remedy += " If the feed is delayed, leave out --clock."
+    return f"Most of the ticks so far were left out: {_spelled(lost)}. {remedy}"
+
+
+def _spelled(counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} {fate}" for fate, count in counts.items() if count) or "none"
 
 
 def _fed(live: Live, table: pd.DataFrame) -> Iterator[pd.DataFrame]:

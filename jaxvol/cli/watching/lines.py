@@ -29,10 +29,6 @@ class GrowingFile:
     def __init__(self, path: Path, bookmark: Mapping[str, int | str]) -> None:
         self._path, self.has_ended = path, False
         self._offset, self._digest = int(bookmark.get("offset", 0)), bookmark.get("digest", "")
-        if not path.is_file():
-            raise DataError(
-                f"{path} is not a file. For a pipe, leave FILE out and use standard input."
-            )
 
     @property
     def bookmark(self) -> dict[str, int | str]:
