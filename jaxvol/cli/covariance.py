@@ -7,24 +7,34 @@ from typing import TYPE_CHECKING, Annotated, NamedTuple
 from typer import Option
 
 from jaxvol.cli import options as shared
-from jaxvol.cli.output import check_folder, collected_warnings, say, write_files
+from jaxvol.cli.output import (
+    REPORT,
+    SAVED_FIT,
+    as_flags,
+    check_folder,
+    collected_warnings,
+    replace_files,
+    sum_up,
+)
 from jaxvol.errors import DataError
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from jaxvol.data.sessions import Sessions
     from jaxvol.data.ticks import PanelOptions, ReadOptions, Ticks
     from jaxvol.models.tick_cov.results import TickCovFit
 
-_MODEL, _SAVED = "tickcov", "fit.jaxvol"
+_MODEL = "tickcov"
 _SOMETIMES = ("correlation.csv", "beta.csv", "portfolio.csv", "forecast.csv")
 
 
 class _Findings(NamedTuple):
-    """The tables by file name, and sentences on how they were made."""
+    """The tables by file name, sentences on how they were made, and the hours in common."""
 
     tables: "dict[str, pd.DataFrame]"
     notes: list[str]
+    sessions: "Sessions"
 
 
 def command(
@@ -56,12 +66,17 @@ def command(
     correlation.csv, forecast.csv and the saved fit. --weights adds portfolio.csv, and --market
     beta.csv.
     """
+    from jaxvol._util import saving
     from jaxvol._util.arguments import check_choice, check_probability
     from jaxvol.data.sessions import step_nanoseconds
     from jaxvol.reading.read import read_panel
     from jaxvol.realized.covariance.matrices import position_of, weight_vector
     from jaxvol.realized.covariance.table import METHODS
-    from jaxvol.report.interactive.covariance import covariance_report
+    from jaxvol.report.interactive.covariance import (
+        Portfolio,
+        covariance_report,
+        overall_correlation,
+    )
     from jaxvol.report.tables import csv_bytes
 
     check_folder(out)
@@ -90,24 +105,50 @@ def command(
             from jaxvol.models.tick_cov import TickCov
 
             fit = TickCov().fit(panel, device=device, dtype=dtype)
-            tables, notes = _of_fit(fit, every or "30min", level, portfolio, market)
+            tables, notes, sessions = _of_fit(fit, every or "30min", level, portfolio, market)
         else:
-            tables, notes = _without_model(panel, method, every, portfolio, market)
-    mean = tables["mean_correlation.csv"]["correlation"]
-    page = covariance_report(
-        tables["covariance.csv"], mean, tables.get("portfolio.csv"), notes, warnings
-    )
+            tables, notes, sessions = _without_model(panel, method, every, portfolio, market)
+    covariance, mean = tables["covariance.csv"], tables["mean_correlation.csv"]["correlation"]
+    held = None
+    if portfolio is not None:
+        variance = _portfolio_variances(covariance, portfolio).mean()
+        held = Portfolio(tables["portfolio.csv"], (variance * sessions.per_year) ** 0.5)
+    assumed, doubts = list(map(as_flags, _assumed(panel))), list(map(as_flags, warnings))
     contents = {file: csv_bytes(table) for file, table in tables.items()}
+    contents[REPORT] = covariance_report(covariance, mean, held, notes, assumed, doubts)
     if fit is not None:
-        fit.save(out / _SAVED)
-    write_files(out, contents | {"report.html": page})
-    for file in set(_SOMETIMES) - tables.keys():  # An earlier run's would pass for this one's.
-        (out / file).unlink(missing_ok=True)
-    for warning in warnings:
-        say(warning, prefix="warning")
-    for line in (*notes, f"The mean correlation is {mean.mean():.2f}."):
-        say(line)
-    say(f"Report: {out / 'report.html'}")
+        contents[SAVED_FIT] = saving.to_bytes(fit)
+    replace_files(out, contents, optional=_SOMETIMES, sign="covariance.csv")
+    headline = f"The mean correlation of a session is {overall_correlation(covariance):.2f}."
+    sum_up([*notes, headline], warnings, out / REPORT)
+
+
+def _assumed(panel: "Mapping[str, Ticks]") -> list[str]:
+    """Return what was assumed in reading, naming the assets unless it holds for all."""
+    from jaxvol.reading.findings import listing
+
+    assets: dict[str, list[str]] = {}
+    for name, ticks in panel.items():
+        for note in ticks.notes:
+            assets.setdefault(note, []).append(name)
+    return [
+        note if len(names) == len(panel) else f"{listing(names)}: {note}"
+        for note, names in assets.items()
+    ]
+
+
+def _portfolio_variances(covariance: "pd.DataFrame", weights: Mapping[str, float]) -> "pd.Series":
+    """Return each session's variance, or NaN where a model-free matrix makes it negative."""
+    import pandas as pd
+
+    from jaxvol.realized.covariance.matrices import as_matrices, weight_vector
+
+    vector = weight_vector(weights, list(covariance.columns))
+    (held,) = vector.nonzero()
+    variances = pd.Series(
+        as_matrices(covariance)[:, held][:, :, held] @ vector[held] @ vector[held]
+    )
+    return variances.where(variances >= 0)
 
 
 def _read_weights(text: str) -> dict[str, float]:
@@ -143,7 +184,7 @@ def _of_fit(
         tables["portfolio.csv"] = fit.portfolio_volatility(weights, every, level)
     if market is not None:
         tables["beta.csv"] = fit.beta(market, every, level)
-    return _Findings(tables, fit.summary().splitlines())
+    return _Findings(tables, fit.summary().splitlines(), fit.sessions)
 
 
 def _without_model(
@@ -173,11 +214,8 @@ def _without_model(
         "mean_correlation.csv": pd.DataFrame({"correlation": means}, sessions.index),
     }
     if weights is not None:
-        vector = matrices.weight_vector(weights, list(panel))
-        held = np.flatnonzero(vector)
-        variance = daily[:, held][:, :, held] @ vector[held] @ vector[held]
         years = np.bincount(sessions.day, sessions.seconds) / sessions.year_seconds
-        volatility = np.sqrt(np.where(variance >= 0, variance, np.nan) / years)
+        volatility = np.sqrt(_portfolio_variances(covariance, weights).to_numpy() / years)
         tables["portfolio.csv"] = pd.DataFrame({"volatility": volatility}, sessions.index)
     if market is not None:
         tables["beta.csv"] = matrices.beta(covariance, market)
@@ -185,4 +223,4 @@ def _without_model(
         f"Realized covariance ({method}) of {len(panel)} assets in {len(sessions.dates)} sessions, "
         f"{sessions.dates[0]} to {sessions.dates[-1]}, on the hours in common, {common.hours}."
     )
-    return _Findings(tables, [note])
+    return _Findings(tables, [note], sessions)

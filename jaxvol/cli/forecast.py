@@ -1,16 +1,23 @@
 """`jaxvol forecast`: daily variance forecasts, with a backtest."""
 
-import tempfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 from typer import Option
 
 import jaxvol
 from jaxvol.cli import options as shared
 from jaxvol.cli.adjustments import Adjust, read_adjustments
-from jaxvol.cli.output import check_folder, collected_warnings, say, write_files
+from jaxvol.cli.output import (
+    REPORT,
+    SAVED_FIT,
+    as_flags,
+    check_folder,
+    collected_warnings,
+    replace_files,
+    sum_up,
+)
 from jaxvol.errors import DataError, DataWarning, warn
 
 if TYPE_CHECKING:
@@ -31,7 +38,22 @@ MODELS: dict[str, tuple[str, dict[str, bool | str]]] = {
     "GARCH": ("GARCH", {}),
 }
 _DAILY_READING = {"symbol", "columns", "dayfirst", "decimal"}
+# With fewer days there is no backtest, and no forecast beyond a day, unless one is asked for.
 _ENOUGH_DAYS = 150
+_WEEK, _MONTH = 5, 22
+_LONGEST_WINDOW = 1000
+
+
+class _Daily(NamedTuple):
+    """Daily measures, and what was assumed in reading them.
+
+    Attributes:
+        from_prices: Whether they were computed here, and so are known to be of log returns.
+    """
+
+    measures: "pd.DataFrame"
+    from_prices: bool
+    notes: tuple[str, ...] = ()
 
 
 def command(
@@ -67,7 +89,8 @@ def command(
     Writes forecast.csv (row h is the mean daily variance of the next h days), params.csv,
     fit.jaxvol and report.html, and from 150 days on also backtest.csv and scores.csv.
     """
-    from jaxvol.report.forecast import ForecastingFit, forecast_report, headline
+    from jaxvol._util import saving
+    from jaxvol.report.forecast import Outlook, forecast_report
     from jaxvol.report.tables import csv_bytes
 
     check_folder(out)
@@ -76,11 +99,11 @@ def command(
     if measure is not None and not isinstance(chosen, jaxvol.HAR):
         raise DataError(f"{label} does not read realized variance: leave out --measure.")
     with collected_warnings() as warnings:
-        data = _daily_measures(files, reading, every, measure, read_adjustments(adjust))
-        fit, plenty = chosen.fit(data), len(data) >= _ENOUGH_DAYS
-        if not isinstance(fit, ForecastingFit) or fit.status in ("failed", "too_few_events"):
-            raise DataError(fit.message)
-        horizon = horizon or (22 if plenty else 1)
+        data, from_prices, notes = _daily(files, reading, every, read_adjustments(adjust))
+        if measure is not None:
+            data = _with_measure(data, measure)
+        fit, plenty = _fit(chosen, data), len(data) >= _ENOUGH_DAYS
+        horizon = horizon or (_MONTH if plenty else 1)
         tables = {"forecast.csv": _forecast(fit, horizon), "params.csv": fit.to_frame()}
         results = scores = None
         if compare or window is not None or scheme is not None:
@@ -94,20 +117,16 @@ def command(
             scores = jaxvol.forecast.evaluate(results)
             tables |= {"backtest.csv": results.set_index("model"), "scores.csv": scores}
     name = reading.get("symbol") or Path(files[0]).name
-    page = forecast_report(name, label, fit, tables["forecast.csv"], results, scores, warnings)
+    outlook, notes = (
+        Outlook(label, fit, tables["forecast.csv"], from_prices),
+        (*notes, *fit.data.notes),
+    )
+    remarks, doubts = list(map(as_flags, notes)), list(map(as_flags, warnings))
+    page = forecast_report(name, outlook, results, scores, remarks, doubts)
     contents = {file: csv_bytes(table) for file, table in tables.items()}
-    with tempfile.TemporaryDirectory() as folder:
-        fit.save(saved := Path(folder) / "fit.jaxvol")
-        contents[saved.name] = saved.read_bytes()
-    write_files(out, contents | {"report.html": page.render()})
-    for earlier in {"backtest.csv", "scores.csv"} - contents.keys():
-        (out / earlier).unlink(missing_ok=True)
-    for warning in warnings:
-        say(warning, prefix="warning")
-    for note in fit.data.notes:
-        say(note)
-    say(f"{name}: {headline(label, fit, tables['forecast.csv'])}")
-    say(f"Report: {out / 'report.html'}")
+    contents |= {SAVED_FIT: saving.to_bytes(fit), REPORT: page.render()}
+    replace_files(out, contents, optional=["backtest.csv", "scores.csv"], sign="forecast.csv")
+    sum_up([*notes, f"{name}: {outlook.headline()}"], warnings, out / REPORT)
 
 
 def _models(names: list[str], settings: Mapping[str, object]) -> "Models":
@@ -131,35 +150,42 @@ def _models(names: list[str], settings: Mapping[str, object]) -> "Models":
     return models
 
 
-def _daily_measures(
-    files: list[str],
-    reading: "ReadOptions",
-    every: str | None,
-    measure: str | None,
-    adjust: "Adjustments",
-) -> "pd.DataFrame":
-    from jaxvol.reading.daily_tables import is_daily, read_daily
+def _daily(
+    files: list[str], reading: "ReadOptions", every: str | None, adjust: "Adjustments"
+) -> _Daily:
+    from jaxvol.reading.daily_tables import holds_only_prices, is_daily, read_daily_with
+    from jaxvol.reading.options import Options
 
     if "format" in reading or not is_daily(files):
-        data = jaxvol.realized_measures(jaxvol.read_ticks(files, **reading), every, adjust=adjust)
-    elif unused := sorted({*reading, *(["every"] if every else [])} - _DAILY_READING):
+        ticks = jaxvol.read_ticks(files, **reading)
+        return _Daily(jaxvol.realized_measures(ticks, every, adjust=adjust), True, ticks.notes)
+    if unused := sorted({*reading, *(["every"] if every else [])} - _DAILY_READING):
         raise DataError(
             f"This file has a row a day, so --{unused[0]} does not apply: leave it out."
         )
-    else:
-        table = read_daily(
-            files,
-            symbol=reading.get("symbol"),
-            columns=reading.get("columns"),
-            dayfirst=reading.get("dayfirst"),
-            decimal=reading.get("decimal"),
-        )
-        data = jaxvol.forecast.daily_measures(table, adjust=adjust)
-    if measure is None:
-        return data
+    table = read_daily_with(files, Options(**reading))
+    return _Daily(jaxvol.forecast.daily_measures(table, adjust=adjust), holds_only_prices(table))
+
+
+def _with_measure(data: "pd.DataFrame", measure: str) -> "pd.DataFrame":
     if measure.lower() not in data:
         raise DataError(f"There is no column {measure!r}. Choose from {', '.join(data)}.")
     return data.assign(rv=data[measure.lower()])
+
+
+def _fit(model: "HAR | HARCJN | GARCH", data: "pd.DataFrame") -> "ForecastingFit":
+    from jaxvol.report.forecast import ForecastingFit
+
+    if isinstance(model, jaxvol.HAR) and model.measure == "rv" and "rv" not in data:
+        raise DataError(
+            f"HAR needs each day's realized variance, or its high and low, and the columns are "
+            f"{', '.join(data)}. Name that of the variance with --measure, or for closes alone "
+            "pass --model garch."
+        )
+    fit = model.fit(data)
+    if not isinstance(fit, ForecastingFit) or fit.status in ("failed", "too_few_events"):
+        raise DataError(fit.message)
+    return fit
 
 
 def _forecast(fit: "ForecastingFit", horizon: int) -> "pd.DataFrame":
@@ -180,7 +206,7 @@ def _backtest(
     return jaxvol.forecast.backtest(
         models,
         data,
-        window=min(1000, 2 * len(data) // 3) if window is None else window,
+        window=min(_LONGEST_WINDOW, 2 * len(data) // 3) if window is None else window,
         scheme=scheme or ("rolling" if quick else "frozen"),
-        horizon=[1, min(5, horizon), horizon],
+        horizon=[1, min(_WEEK, horizon), horizon],
     )

@@ -6,13 +6,19 @@ import re
 import shlex
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import TextIO
+from typing import TYPE_CHECKING, TextIO
 
 from jaxvol._util.files import atomic_path
 from jaxvol.errors import DataError, JaxvolWarning
+
+if TYPE_CHECKING:
+    from jaxvol.data.ticks import Ticks
+
+REPORT, SAVED_FIT = "report.html", "fit.jaxvol"
 
 # Names that Windows keeps for itself, and those of the files that lie beside the assets' folders.
 _RESERVED = re.compile(
@@ -40,6 +46,21 @@ def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
     with ExitStack() as stack:
         for name, content in files.items():
             stack.enter_context(atomic_path(folder / name)).write_bytes(content)
+
+
+def replace_files(
+    folder: Path, files: Mapping[str, bytes], *, optional: Iterable[str], sign: str
+) -> None:
+    """Write a run's files, and drop those of an earlier run that would pass for this one's.
+
+    Args:
+        optional: The files that only some runs write.
+        sign: A file that every run writes. Where it is absent, the others are someone else's.
+    """
+    stale = set(optional) - set(files) if (folder / sign).exists() else ()
+    write_files(folder, files)
+    for name in stale:
+        (folder / name).unlink(missing_ok=True)
 
 
 def folder_name(name: str) -> str:
@@ -83,6 +104,11 @@ def as_flags(text: str) -> str:
     )
 
 
+def with_notes_as_flags(ticks: "Ticks") -> "Ticks":
+    """Return the ticks as a command's report should show them."""
+    return replace(ticks, notes=tuple(map(as_flags, ticks.notes)))
+
+
 def _flag(name: str, written: str) -> str:
     try:
         value = ast.literal_eval(written.replace(": NAME}", ": 'NAME'}"))
@@ -107,3 +133,13 @@ def say(text: str, *, prefix: str = "") -> None:
     text = f"{prefix}: {as_flags(text)}" if prefix else as_flags(text)
     printable = "".join(letter if letter.isprintable() else " " for letter in text)
     print(printable, file=sys.stderr if prefix else sys.stdout, flush=True)
+
+
+def sum_up(lines: Iterable[str], warnings: Sequence[str], where: Path) -> None:
+    """End a command: print what it found, its warnings, and where its report or its results are."""
+    for line in lines:
+        if not any(line in warning for warning in warnings):
+            say(line)
+    for warning in warnings:
+        say(warning, prefix="warning")
+    say(f"{'Report' if where.name == REPORT else 'Results'}: {where.resolve()}")

@@ -8,7 +8,15 @@ from typer import Option
 
 from jaxvol.cli import options as shared
 from jaxvol.cli.adjustments import Adjust, read_adjustments
-from jaxvol.cli.output import check_folder, collected_warnings, say, write_files
+from jaxvol.cli.output import (
+    REPORT,
+    as_flags,
+    check_folder,
+    collected_warnings,
+    replace_files,
+    sum_up,
+    with_notes_as_flags,
+)
 from jaxvol.errors import DataError
 
 if TYPE_CHECKING:
@@ -67,14 +75,9 @@ def command(
         if interval is not None:
             tables["intraday.csv"] = measure(interval=interval)
     name = ticks.symbol or Path(files[0]).name
-    page = realized_report(name, ticks, measures, returns, curve, level, warnings)
-    contents = {file: csv_bytes(table) for file, table in tables.items()}
-    write_files(out, contents | {"report.html": page.render()})
-    if interval is None:  # An earlier run's file would pass for this one's.
-        (out / "intraday.csv").unlink(missing_ok=True)
-    for warning in warnings:
-        say(warning, prefix="warning")
-    for line in (f"{name}: {describe(ticks)}", *ticks.notes, headline(ticks, measures, level)):
-        if line not in "\n".join(warnings):
-            say(line)
-    say(f"Report: {out / 'report.html'}")
+    shown, doubts = with_notes_as_flags(ticks), list(map(as_flags, warnings))
+    page = realized_report(name, shown, measures, returns, curve, level, doubts)
+    contents = {file: csv_bytes(table) for file, table in tables.items()} | {REPORT: page.render()}
+    replace_files(out, contents, optional=["intraday.csv"], sign="realized.csv")
+    lines = f"{name}: {describe(ticks)}", *ticks.notes, headline(ticks, measures, level)
+    sum_up(lines, warnings, out / REPORT)

@@ -11,7 +11,15 @@ from jaxvol.data.ticks import Columnar, Frame
 from jaxvol.errors import DataError
 from jaxvol.reading.columns import cells, vendors
 from jaxvol.reading.columns.headerless import name_columns
-from jaxvol.reading.columns.names import RANGE_ROLES, TIME_ROLES, Columns, chosen_columns, matching
+from jaxvol.reading.columns.names import (
+    KNOWN_NAMES,
+    RANGE_ROLES,
+    TIME_ROLES,
+    Columns,
+    chosen_columns,
+    matching,
+    normal,
+)
 from jaxvol.reading.files.opening import frame_tables, open_tables
 from jaxvol.reading.files.sources import Paths, find_files
 from jaxvol.reading.files.tables import Table, Use
@@ -105,6 +113,22 @@ def read_daily(
         )
     findings.warn()
     return frame
+
+
+def read_daily_with(paths: Paths, options: Options) -> pd.DataFrame:
+    """Read a daily table with those of the options for ticks that apply to it."""
+    return read_daily(
+        paths,
+        symbol=options.symbol,
+        columns=options.columns,
+        dayfirst=options.dayfirst,
+        decimal=options.decimal,
+    )
+
+
+def holds_only_prices(table: pd.DataFrame) -> bool:
+    """Whether a daily table has prices and volumes alone, and no measure in units of its own."""
+    return all(normal(name) in KNOWN_NAMES for name in table.columns)
 
 
 def _name_bars(table: Table, findings: Findings) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxvol.data.calendars import spell_hours
 from jaxvol.data.ticks import Ticks
 from jaxvol.reading.columns.roles import LabelledTable, label_tables
-from jaxvol.reading.daily_tables import is_daily, read_daily
+from jaxvol.reading.daily_tables import is_daily, read_daily_with
 from jaxvol.reading.files.opening import open_tables
 from jaxvol.reading.files.sources import Paths, find_files
 from jaxvol.reading.files.tables import Table
@@ -37,6 +37,7 @@ def inspect(paths: Paths, options: Options, *, whole: bool = False) -> Iterator[
         yield from _asset_lines(options.symbol, read_one(labelled, options))
         return
     groups = group_assets(paths)
+    has_more = len(groups) > _ASSETS_SHOWN
     if len(groups) > 1:
         yield f"The files are those of {len(groups):,} assets: {listing(groups)}."
     for name, files in list(groups.items())[: None if whole else _ASSETS_SHOWN]:
@@ -51,6 +52,9 @@ def inspect(paths: Paths, options: Options, *, whole: bool = False) -> Iterator[
             yield f"Symbols: {listing(panel)}"
         for symbol in list(panel)[: None if whole else _ASSETS_SHOWN]:
             yield from _asset_lines(symbol, panel[symbol])
+        has_more |= len(panel) > _ASSETS_SHOWN
+    if has_more and not whole:
+        yield "Only the first assets are shown. --all shows each, and --symbol one."
 
 
 def _open(files: list[Path], limit: int | None) -> list[Table]:
@@ -98,19 +102,13 @@ def _asset_lines(name: str, ticks: Ticks) -> Iterator[str]:
 
 
 def _daily_lines(paths: Paths, options: Options) -> Iterator[str]:
-    table = read_daily(
-        paths,
-        symbol=options.symbol,
-        columns=options.columns,
-        dayfirst=options.dayfirst,
-        decimal=options.decimal,
-    )
+    table = read_daily_with(paths, options)
     first, last = table.index[[0, -1]]
     yield f"Daily table: {counted(len(table), 'day')} from {first:%Y-%m-%d} to {last:%Y-%m-%d}"
     yield f"  Columns: {listing(table.columns, 40)}"
     yield "  First rows:"
     yield from _indented(table.head(_ROWS_SHOWN).to_string(max_cols=8))
-    yield "  Note: It has one row a day, so it goes to `jaxvol forecast`."
+    yield "  Note: It has one row a day, so it goes to `jaxvol forecast`, without a session."
 
 
 def _indented(text: str) -> Iterator[str]:

@@ -255,7 +255,7 @@ def read_one(labelled: list[LabelledTable], options: Options) -> Ticks:
     elif len(symbols) > 1:
         raise findings.error(
             f"there are {len(symbols):,} symbols: {listing(symbols)}. {choose}, which has the "
-            "most rows, or use read_panel."
+            "most rows. `jaxvol fit` and read_panel take them all."
         )
     quotes = options.quotes
     if quotes is not None and not isinstance(quotes, Ticks):

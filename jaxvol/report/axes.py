@@ -1,6 +1,6 @@
 """The look of every plot, and a time axis that leaves closed hours out."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,14 +14,16 @@ if TYPE_CHECKING:
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9770b", "#667380"
 # The width of a closed stretch, as a share of a session.
 _GAP = 0.03
+# So many dates fit across a page.
+_MOST_MARKS = 8
 
 
-def new_figure(height: float, columns: int = 1, rows: int = 1) -> tuple["Figure", Any]:
-    """Return a page-wide figure that pyplot does not know of, and its one or several axes."""
+def new_figure(height: float, columns: int = 1, rows: int = 1) -> tuple["Figure", list["Axes"]]:
+    """Return a page-wide figure that pyplot does not know of, and its axes."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, height), layout="constrained")
-    return figure, figure.subplots(rows, columns)
+    return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
 
 
 def finish(ax: "Axes", title: str, ylabel: str = "", xlabel: str = "") -> None:
@@ -31,6 +33,17 @@ def finish(ax: "Axes", title: str, ylabel: str = "", xlabel: str = "") -> None:
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(axis="y", color="#e6eaee")
     ax.tick_params(labelsize=9)
+
+
+def marked(count: int, most: int = _MOST_MARKS) -> np.ndarray:
+    """Return evenly spaced positions among `count`, few enough for each to have a label."""
+    return np.arange(0, count, -(-count // most))
+
+
+def day_axis(ax: "Axes", days: pd.Index, most: int = _MOST_MARKS) -> None:
+    """Label an axis on which days stand at 0, 1, 2 and so on."""
+    marks = marked(len(days), most)
+    ax.set_xticks(marks, days[marks].astype(str))
 
 
 class OpenTime:
@@ -71,13 +84,15 @@ class OpenTime:
             is_open = marks.as_unit("ns").asi8 <= sessions.close[span]
             ax.set_xticks(x[is_open], marks.strftime("%H:%M")[is_open])
         else:
-            days = np.arange(0, len(sessions.dates), -(-len(sessions.dates) // 8))
+            days = marked(len(sessions.dates))
             x = self.origin[np.searchsorted(sessions.day, days)]
             ax.set_xticks(x, sessions.index[days].strftime("%Y-%m-%d"))
         ax.set_xlim(0, self.origin[-1] + sessions.seconds[-1])
 
 
-def clock_marks(first: pd.Timestamp, last: pd.Timestamp, most: int = 8) -> pd.DatetimeIndex:
+def clock_marks(
+    first: pd.Timestamp, last: pd.Timestamp, most: int = _MOST_MARKS
+) -> pd.DatetimeIndex:
     """Return at most about `most` round clock times between two times."""
     minutes = (last - first).total_seconds() / 60
     step = next((m for m in (1, 5, 15, 30, 60, 120, 240) if minutes / m <= most), 360)

@@ -12,7 +12,7 @@ from jaxvol.data.ticks import Ticks
 from jaxvol.inference.results.fit import Fit
 from jaxvol.inference.results.posterior import Posterior
 from jaxvol.models.tick_sv.results import TickSVResult
-from jaxvol.report.axes import BLUE, GREY, ORANGE, OpenTime, clock_marks, finish
+from jaxvol.report.axes import BLUE, GREY, ORANGE, OpenTime, clock_marks, day_axis, finish
 from jaxvol.report.summaries import ResidualShapes, by_time_of_day, has_volatility
 
 # Beyond this many intervals, steps are too narrow to see.
@@ -94,8 +94,7 @@ def daily_panel(ax: Axes, daily: pd.DataFrame, level: float) -> None:
     x, (middle, lower, upper) = np.arange(len(daily)), 1e4 * daily.to_numpy().T
     ax.vlines(x, lower, upper, color=BLUE, alpha=0.35, linewidth=np.clip(100 / len(x), 0.8, 5))
     ax.plot(x, middle, "o", color=BLUE, markersize=np.clip(100 / len(x), 1.2, 4))
-    marks = x[:: -(-len(x) // 4)]
-    ax.set_xticks(marks, daily.index[marks].strftime("%Y-%m-%d"))
+    day_axis(ax, daily.index, most=4)
     ax.set(xlim=(-0.5 - 0.02 * len(x), 1.02 * len(x) - 0.5), ylim=(0, 1.05 * upper.max()))
     finish(ax, f"Daily variance with its {level:.0%} band", "squared %")
 

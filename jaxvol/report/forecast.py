@@ -1,6 +1,7 @@
 """The report of `jaxvol forecast`."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,13 +10,15 @@ from matplotlib.axes import Axes
 from jaxvol.forecast.har import HARFit
 from jaxvol.forecast.harcjn.model import HARCJNFit
 from jaxvol.forecast.likelihood.garch import GARCHFit
-from jaxvol.report.axes import BLUE, GREY, ORANGE, finish, new_figure
+from jaxvol.report.axes import BLUE, GREY, ORANGE, day_axis, finish, marked, new_figure
 from jaxvol.report.page import Page
-from jaxvol.report.realized import day_axis
+from jaxvol.report.summaries import add_data
 
 ForecastingFit = HARFit | HARCJNFit | GARCHFit
 
 _RECENT_DAYS = 66
+# A squared return can be all but zero. The log axis ends at this share of the lowest forecast.
+_LOWEST_SHOWN = 0.01
 _COLOURS = (BLUE, ORANGE, "#2e8b57", "#8e44ad", "#b03a2e", "#148f99", "#7d6608", "#c2185b", "black")
 _SCORES = {
     "n": "forecasts",
@@ -29,30 +32,48 @@ _SCORES = {
 }
 
 
-def headline(label: str, fit: ForecastingFit, forecast: pd.DataFrame) -> str:
-    """Say what was fitted and what it expects."""
-    data, variance = fit.data, forecast["variance"]
-    mean = f", and {variance.iloc[-1]:.4g} a day over {len(variance)} days"
-    return (
-        f"{label} on {len(data):,} days, {data.name_day(0)} to {data.name_day(-1)}, expects a "
-        f"variance of {variance.iloc[0]:.4g} on the next day{mean if len(variance) > 1 else ''}."
-    )
+class Outlook(NamedTuple):
+    """A model's label, its fit, and its forecast by horizon.
+
+    Attributes:
+        of_log_returns: Whether the variances are known to be those of log returns.
+    """
+
+    label: str
+    fit: ForecastingFit
+    forecast: pd.DataFrame
+    of_log_returns: bool
+
+    def headline(self) -> str:
+        """Say what was fitted and what it expects."""
+        data, variance = self.fit.data, self.forecast["variance"]
+        expected = f"{self._spoken(variance.iloc[0])} on the next day"
+        if len(variance) > 1:
+            expected += f", and {self._spoken(variance.iloc[-1])} a day over {len(variance)} days"
+        return (
+            f"{self.label} on {len(data):,} days, {data.name_day(0)} to {data.name_day(-1)}, "
+            f"expects a variance of {expected}."
+        )
+
+    def _spoken(self, variance: float) -> str:
+        if self.of_log_returns and variance > 0:
+            return f"{variance:.4g} (a move of about {np.sqrt(variance):.2%})"
+        return f"{variance:.4g}"
 
 
 def forecast_report(
     name: str,
-    label: str,
-    fit: ForecastingFit,
-    forecast: pd.DataFrame,
+    outlook: Outlook,
     results: pd.DataFrame | None,
     scores: pd.DataFrame | None,
-    warnings: Sequence[str] = (),
+    notes: Sequence[str],
+    warnings: Sequence[str],
 ) -> Page:
     """Lay out a daily model's forecast by horizon, its backtest if any, and its parameters."""
+    label, fit, forecast, of_log_returns = outlook
     page = Page(f"Variance forecast for {name}")
-    page.text(f"{headline(label, fit, forecast)} Variances are in the units of the data.")
-    for note in fit.data.notes:
-        page.text(note)
+    units = "of log returns, not annualised" if of_log_returns else "in the units of the data"
+    page.text(f"{outlook.headline()} Variances are {units}.")
     for warning in warnings:
         page.warning(warning)
 
@@ -60,6 +81,8 @@ def forecast_report(
     figure, axes = new_figure(3.0, columns=2)
     _recent_panel(axes[0], fit, forecast)
     _horizon_panel(axes[1], forecast)
+    for ax in axes:
+        ax.ticklabel_format(axis="y", style="plain")
     page.figure(figure, "Recent daily variance, and the forecast by horizon")
     rows = forecast.loc[sorted({1, min(5, len(forecast)), len(forecast)})]
     page.table(rows.rename(index=lambda h: f"mean of the next {h} days" if h > 1 else "next day").T)
@@ -68,7 +91,7 @@ def forecast_report(
 
     if results is not None and scores is not None:
         page.heading("Backtest")
-        figure, ax = new_figure(3.2)
+        figure, (ax,) = new_figure(3.2)
         _backtest_panel(ax, results[results["horizon"] == 1])
         page.figure(figure, "Out-of-sample forecasts against what happened")
         table = scores[list(_SCORES)].dropna(axis=1, how="all").rename(columns=_SCORES)
@@ -83,6 +106,7 @@ def forecast_report(
     page.heading("Parameters")
     page.text(f"{fit.model!r}: {fit.status}. {fit.message}")
     page.table(fit.to_frame())
+    add_data(page, None, notes)
     return page
 
 
@@ -104,7 +128,7 @@ def _horizon_panel(ax: Axes, forecast: pd.DataFrame) -> None:
             ax.plot(days, forecast[part], color=colour, linewidth=1, label=part)
         ax.legend(frameon=False, fontsize=9, ncols=4, loc="upper left", columnspacing=1)
     ax.set_ylim(min(0, forecast["variance"].min()), 1.15 * ax.get_ylim()[1])
-    ax.set_xticks(days[:: -(-len(days) // 8)])
+    ax.set_xticks(days[marked(len(days))])
     finish(ax, "Mean over the days ahead", "daily variance", "days ahead")
 
 
@@ -115,6 +139,7 @@ def _backtest_panel(ax: Axes, results: pd.DataFrame) -> None:
     for (name, rows), colour in zip(models, _COLOURS, strict=False):
         ax.plot(rows["forecast"].to_numpy(), color=colour, linewidth=0.9, label=name)
     ax.set_yscale("log")
-    ax.legend(frameon=False, fontsize=9, ncols=5)
+    ax.set_ylim(bottom=max(ax.get_ylim()[0], _LOWEST_SHOWN * results["forecast"].min()))
+    ax.legend(frameon=False, fontsize=9, ncols=5, loc="lower right", bbox_to_anchor=(1, 0.97))
     day_axis(ax, pd.Index(first["target"]))
     finish(ax, "One day ahead, out of sample", "daily variance")

@@ -90,7 +90,9 @@ class Page:
         picture = io.BytesIO()
         figure.savefig(picture, format="png", dpi=110)
         source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
-        self._parts.append(f'<img alt="{escape(description)}" src="{source}">')
+        self._parts.append(
+            f'<div class="picture"><img alt="{escape(description)}" src="{source}"></div>'
+        )
 
     def render(self) -> bytes:
         head = (

@@ -7,12 +7,15 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxvol.data.ticks import Ticks
-from jaxvol.report.axes import BLUE, GREY, ORANGE, finish, new_figure
+from jaxvol.report.axes import BLUE, GREY, ORANGE, day_axis, finish, new_figure
 from jaxvol.report.daily_plots import draw_signature
 from jaxvol.report.figures import price_panel
 from jaxvol.report.page import Page
 from jaxvol.report.summaries import add_data, describe
 
+_JUMPS_LISTED = 10
+# Fewer days than this each get a dot.
+_FEW_DAYS = 100
 _MEASURES = {
     "rv": "realized variance",
     "bv": "bipower variation",
@@ -40,12 +43,6 @@ def headline(ticks: Ticks, measures: pd.DataFrame, level: float) -> str:
     )
 
 
-def day_axis(ax: Axes, days: pd.Index) -> None:
-    """Label an axis on which days stand at 0, 1, 2 and so on."""
-    marks = np.arange(0, len(days), -(-len(days) // 8))
-    ax.set_xticks(marks, days[marks].astype(str))
-
-
 def realized_report(
     name: str,
     ticks: Ticks,
@@ -53,7 +50,7 @@ def realized_report(
     returns: pd.DataFrame,
     curve: pd.Series,
     level: float,
-    warnings: Sequence[str] = (),
+    warnings: Sequence[str],
 ) -> Page:
     """Lay out daily measures, the Lee-Mykland test of each return, and the signature curve."""
     page, per_year = Page(f"Realized measures of {name}"), ticks.sessions.per_year
@@ -68,7 +65,7 @@ def realized_report(
     page.figure(figure, "The price, and each day's realized volatility with its jump days")
 
     page.heading("Estimators and noise")
-    figure, ax = new_figure(2.8)
+    figure, (ax,) = new_figure(2.8)
     draw_signature(ax, curve, per_year)
     finish(ax, "Signature plot", "% a year", "sampling step in seconds")
     page.figure(figure, "Realized volatility by sampling step")
@@ -88,7 +85,7 @@ def realized_report(
         "returns' ends."
     )
     if len(jumps):
-        largest = jumps.iloc[np.argsort(-jumps["return"].abs().to_numpy())[:10]]
+        largest = jumps.iloc[np.argsort(-jumps["return"].abs().to_numpy())[:_JUMPS_LISTED]]
         columns = {"return, %": 100 * largest["return"], "local deviations": largest["z"]}
         times = largest.index.strftime("%Y-%m-%d %H:%M:%S")
         page.table(pd.DataFrame(columns).set_axis(times).round(2))
@@ -98,7 +95,11 @@ def realized_report(
 
 def _daily_panel(ax: Axes, measures: pd.DataFrame, per_year: int) -> None:
     total, continuous = (100 * np.sqrt(measures[k].to_numpy() * per_year) for k in ("rv", "c"))
-    days, jump, few = np.arange(len(measures)), measures["jump"].to_numpy(), len(measures) < 100
+    days, jump, few = (
+        np.arange(len(measures)),
+        measures["jump"].to_numpy(),
+        len(measures) < _FEW_DAYS,
+    )
     ax.plot(
         days,
         continuous,

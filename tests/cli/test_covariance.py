@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -24,8 +26,10 @@ def run(trades, out, *options):
 
 
 def test_a_model_free_method_writes_its_tables_and_names_stay_text(trades, tmp_path):
-    (tmp_path / "forecast.csv").write_text("of an earlier run")
-    assert "09:30-16:00" in run(trades, tmp_path, "--method", "kernel", "--weights", "EUR=X=2")
+    for name in ("covariance.csv", "forecast.csv"):
+        (tmp_path / name).write_text("of an earlier run")
+    said = run(trades, tmp_path, "--method", "kernel", "--weights", "EUR=X=2")
+    assert "09:30-16:00" in said
     expected = jv.realized_covariance(jv.read_panel(trades, session="XNYS"), "kernel")
     written = pd.read_csv(tmp_path / "covariance.csv", index_col=[0, 1])
     np.testing.assert_allclose(written, expected)
@@ -34,7 +38,15 @@ def test_a_model_free_method_writes_its_tables_and_names_stay_text(trades, tmp_p
     np.testing.assert_allclose(volatility, 2 * np.sqrt(252 * expected.iloc[2::3, 2]))
     page = (tmp_path / "report.html").read_text()
     assert "b>A" not in page and "&lt;b&gt;A" in page
+    assert f"<strong>{np.sqrt((volatility**2).mean()):.1%} a year" in page
+    assert f"<strong>{re.search('session is (.*)[.]', said)[1]}</strong>" in page
     assert not (tmp_path / "forecast.csv").exists()
+
+
+def test_a_file_that_no_earlier_run_wrote_is_kept(trades, tmp_path):
+    (tmp_path / "portfolio.csv").write_text("the user's own")
+    run(trades, tmp_path, "--method", "plain")
+    assert (tmp_path / "portfolio.csv").read_text() == "the user's own"
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,8 @@ def daily_file(tmp_path_factory):
 
 
 def test_forecast_with_a_backtest(daily_file, tmp_path):
-    run("forecast", daily_file, "--model", "har-cj", "--compare", "har", "--out", tmp_path)
+    said = run("forecast", daily_file, "--model", "har-cj", "--compare", "har", "--out", tmp_path)
+    assert "a move of" not in said  # The file's units are unknown.
     scores = pd.read_csv(tmp_path / "scores.csv").set_index(["horizon", "model"])
     assert scores.n[1].to_dict() == {"HAR-CJ": 100, "HAR": 100}
     written = pd.read_csv(tmp_path / "forecast.csv", index_col="horizon").variance
@@ -77,8 +78,11 @@ def test_daily_bars_with_a_split(tmp_path):
 
     said, variance = forecast()
     assert variance == pytest.approx(jv.HAR(overnight=True).fit(bars).forecast())
-    assert "high and low" in said
+    assert "high and low" in said and f"a move of about {variance**0.5:.2%}" in said
     remedy = re.search(r"(--adjust) (\S+)", said).groups()
     assert forecast(*remedy)[1] == forecast("--adjust", "none")[1] > 50 * variance
     said, given = forecast("--adjust", "2020-04-22=4:1")
     assert given == variance and "warning" not in said
+    bars["Close"].to_csv(path)
+    with pytest.raises(jv.DataError, match="--model garch"):
+        forecast()

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from jaxvol._util import saving
 from jaxvol._util.arrays import DeviceLike
+from jaxvol.cli.output import REPORT, SAVED_FIT, as_flags, replace_files, with_notes_as_flags
 from jaxvol.data.changes import PriceChanges, price_changes
 from jaxvol.data.durations import Durations
 from jaxvol.data.events import price_durations
@@ -24,8 +25,7 @@ from jaxvol.report.interactive.page import LIBRARY
 from jaxvol.report.summaries import describe
 from jaxvol.report.tables import csv_bytes
 
-REPORT, SAVED_FIT = "report.html", "fit.jaxvol"
-FILES = ("spot.csv", "daily.csv", "params.csv", "jumps.csv", SAVED_FIT, REPORT)
+_FILES = ("spot.csv", "daily.csv", "params.csv", "jumps.csv", SAVED_FIT, REPORT)
 
 Data = Ticks | Durations | PriceChanges
 
@@ -150,9 +150,11 @@ def outcome_of(
         estimates = Estimates.of(result, recipe.request)
         files, glance = _tables(estimates) | {SAVED_FIT: saving.to_bytes(result)}, None
         if recipe.report:
-            checks = Checks(result, estimates.spot, _distinct(earlier, held))
+            checks = Checks(result, estimates.spot, list(map(as_flags, _distinct(earlier, held))))
             library = "../" * len(place.names) + LIBRARY if place.names else None
-            files[REPORT] = fit_report(name, result, estimates, checks, ticks, library)
+            files[REPORT] = fit_report(
+                name, result, estimates, checks, with_notes_as_flags(ticks), library
+            )
             glance = Glance.of(estimates, checks.failed)
     warnings, volatility = _distinct(earlier, held), estimates.volatility
     row: dict[str, str | float] = {"status": result.status, "ticks": len(ticks)}
@@ -163,8 +165,12 @@ def outcome_of(
         *dict.fromkeys((*ticks.notes, *getattr(result.data, "notes", ()))),
         f"{type(result.model).__name__}: {result.status}. Mean volatility {volatility:.1%} a year.",
     ]
-    lines = [line for line in lines if line not in "\n".join(warnings)]
     return Outcome(place, row, files, lines, warnings, ticks.sessions.tz, result.dtype, glance)
+
+
+def replace_results(folder: Path, files: Mapping[str, bytes]) -> None:
+    """Write an asset's files in place of an earlier run's."""
+    replace_files(folder, files, optional=_FILES, sign=SAVED_FIT)
 
 
 def _tables(estimates: Estimates) -> dict[str, bytes]:

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxvol import __version__
-from jaxvol.cli.fitting.asset import FILES, REPORT, SAVED_FIT, Group, Outcome, Recipe
-from jaxvol.cli.output import folder_name, write_files
+from jaxvol.cli.fitting.asset import Group, Outcome, Recipe, replace_results
+from jaxvol.cli.output import REPORT, folder_name, write_files
 from jaxvol.data.ticks import Columnar, Ticks
 from jaxvol.reading.files.sources import find_files
 from jaxvol.report.interactive.overview import Glance
@@ -77,14 +77,6 @@ class Ledger:
     def _is_intact(self, entry: Entry) -> bool:
         paths = {self._out / entry.folder / name: size for name, size in entry.sizes.items()}
         return bool(paths) and all(p.is_file() and p.stat().st_size == n for p, n in paths.items())
-
-
-def replace_results(folder: Path, files: Mapping[str, bytes]) -> None:
-    """Write an asset's files, and drop those of an earlier run that they do not replace."""
-    is_earlier_run = (folder / SAVED_FIT).exists()
-    write_files(folder, files)
-    for name in set(FILES) - set(files) if is_earlier_run else ():
-        (folder / name).unlink(missing_ok=True)
 
 
 def _line(content: str | Entry) -> str:

@@ -30,6 +30,9 @@ class _Done(NamedTuple):
 def fit_groups(groups: Sequence[Group], recipe: Recipe, address: str, deliver: Deliver) -> None:
     """Fit every asset of the groups. Those of a share that is lost are sent again one by one."""
     recipe = recipe._replace(dtype=precision(recipe.dtype, recipe.device).name)
+    # A worker has a working folder of its own. Links are not followed, since a file's name may tell
+    # its layout and its date.
+    groups = [group._replace(paths=[path.absolute() for path in group.paths]) for group in groups]
     assets_in: dict[str, int] = {}
     with cluster.connect(address) as client:
         wanted = _SHARES_A_WORKER * max(len(client.nthreads()), 1)

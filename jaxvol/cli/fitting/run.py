@@ -9,10 +9,10 @@ import pandas as pd
 
 from jaxvol._util import threads
 from jaxvol.cli.fitting import on_cluster, waves
-from jaxvol.cli.fitting.asset import REPORT, SAVED_FIT, Group, Outcome, Recipe
+from jaxvol.cli.fitting.asset import Group, Outcome, Recipe, replace_results
 from jaxvol.cli.fitting.joint_tables import FORMATS, TABLES, write_joint_tables
-from jaxvol.cli.fitting.ledger import Entry, Ledger, replace_results
-from jaxvol.cli.output import say, write_files
+from jaxvol.cli.fitting.ledger import Entry, Ledger
+from jaxvol.cli.output import REPORT, SAVED_FIT, say, sum_up, write_files
 from jaxvol.errors import DataError
 from jaxvol.reading.files.sources import find_files
 from jaxvol.reading.read import group_assets
@@ -47,10 +47,7 @@ def _groups(files: list[str], symbol: str | None) -> list[Group]:
     if symbol is not None:
         named = [paths for name, paths in found.items() if name.lower() == symbol.lower()]
         found = {symbol: named[0] if named else list(find_files(files))}
-    return [
-        Group(name, [path.resolve() for path in paths], is_alone=len(found) == 1)
-        for name, paths in found.items()
-    ]
+    return [Group(name, paths, is_alone=len(found) == 1) for name, paths in found.items()]
 
 
 class _Output:
@@ -97,12 +94,7 @@ def _finish_single(outcome: Outcome, out: Path) -> None:
     if not outcome.files:
         raise DataError(outcome.row["message"])
     replace_results(out, outcome.files)
-    for line in outcome.lines:
-        say(line)
-    for warning in outcome.warnings:
-        say(warning, prefix="warning")
-    has_report = REPORT in outcome.files
-    say(f"Report: {(out / REPORT).resolve()}" if has_report else f"Results: {out.resolve()}")
+    sum_up(outcome.lines, outcome.warnings, out / REPORT if REPORT in outcome.files else out)
 
 
 def _finish_many(entries: Sequence[Entry], out: Path, tables: str, *, report: bool) -> None:

@@ -173,6 +173,10 @@ def _add_noise(page: InteractivePage, result: TickSVResult) -> None:
     page.charts(charts.signature_chart(result.signature(), result.model.step or 0))
     page.text("What the variance is measured by, and the weight of each:")
     page.table(result.measurements().round(3))
+    page.hint(
+        "Each follows the variance to the power of its loading. Its weight is its share of the "
+        "precision, and its drift is how much the log of its bias changes from hour to hour."
+    )
 
 
 def _add_parameters(page: InteractivePage, result: Fit | Posterior) -> None:

@@ -1,4 +1,5 @@
 import os
+import re
 import threading
 import time
 from contextlib import nullcontext
@@ -157,6 +158,15 @@ def test_symbols_stay_text_and_inside_the_folder(jaxvol, tmp_path, trades):
     pages = list((tmp_path / "out").rglob("*.html"))
     assert len(pages) == 5 and not any('<b>"x' in path.read_text() for path in pages)
     assert len({folder_name(name) for name in ("a/b", "a_b", "a\\b", "..", "", "CON")}) == 6
+
+
+def test_a_link_keeps_its_name_and_a_report_advises_flags(jaxvol, trades):
+    frame = trades(0).copy()
+    frame.loc[(frame["time"].dt.hour == 12).idxmax() - 1, "price"] *= 2
+    frame.to_parquet("blob")
+    Path("A.parquet").symlink_to("blob")
+    assert jaxvol("fit", "A.parquet", *QUICK)[0] == 0
+    assert re.search('"warning">A.parquet .* pass --read', Path("out/report.html").read_text())
 
 
 def test_an_asset_that_kills_every_worker_fails_alone(jaxvol, panel, monkeypatch):
