@@ -10,7 +10,17 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.data.exchanges import Exchange, exchange, exchange_codes
-from jaxvol.data.sessions import DAY, DAY_MINUTES, MINUTE, NAT, SECOND, Sessions, union
+from jaxvol.data.sessions import (
+    CALENDAR_DAYS,
+    DAY,
+    DAY_MINUTES,
+    MINUTE,
+    NAT,
+    SECOND,
+    TRADING_DAYS,
+    Sessions,
+    union,
+)
 from jaxvol.data.zones import instants, split_clock, wall_clock
 from jaxvol.errors import DataError
 
@@ -20,6 +30,9 @@ _ROUND_THE_CLOCK = {"24/7": "00:00-24:00", "fx": "17:00-17:00"}
 # Exchanges without a calendar of their own, and one that keeps the same hours and holidays.
 _TWINS = {"XNSE": "XBOM", "NSE": "XBOM", "XSHE": "XSHG", "SZSE": "XSHG"}
 _MARGIN = 10  # days listed on either side, so that a holiday week still holds a regular session
+_LONGEST_CLOSURE = 50  # days that the search for the next sessions allows for
+_NYSE_SECONDS = 23_400
+_FULL_NYSE_DAYS = 240  # every year has at least so many
 
 
 def session_name(session: str) -> str:
@@ -76,7 +89,7 @@ def _minutes(hours: str) -> np.ndarray:
             f"The session {hours!r} does not fit in a day. Write hours in order, such as "
             "'09:00-11:30,12:30-15:00'."
         )
-    return (minutes - DAY_MINUTES * (minutes[-1] > DAY_MINUTES)).reshape(-1, 2)
+    return (minutes - DAY_MINUTES if minutes[-1] > DAY_MINUTES else minutes).reshape(-1, 2)
 
 
 def _exchange(name: str, first: int, last: int) -> Exchange:
@@ -162,7 +175,7 @@ def _exchange_limits(
 def _from_limits(name: str, tz: str, dates: np.ndarray, limits: np.ndarray) -> Sessions:
     opens, closes = limits[:, ::2], limits[:, 1::2]
     real = closes > opens
-    per_year = 365 if name == "24/7" else 252
+    per_year = CALENDAR_DAYS if name == "24/7" else TRADING_DAYS
     spans = (opens[real], closes[real], np.nonzero(real)[0])
     listed = Sessions(name, split_clock(tz)[0], per_year, dates, *spans, 0.0, 0.0)
     return listed.take(np.arange(real.sum())).measured()
@@ -186,7 +199,7 @@ def next_sessions(sessions: Sessions, count: int = 1, *, again: bool = False) ->
     if count < 1:
         raise DataError(f"count must be at least 1, not {count}.")
     name, first = sessions.name.removesuffix(INFERRED), int(sessions.close[-1])
-    first, last = first - 2 * DAY if again else first, first + (2 * count + 50) * DAY
+    first, last = first - 2 * DAY if again else first, first + (2 * count + _LONGEST_CLOSURE) * DAY
     if sessions.hours:
         dates = dates_around(first, last)
         limits = daily_limits(dates, sessions.hours, sessions.clock)
@@ -218,9 +231,10 @@ def simulated_sessions(days: int) -> Sessions:
     """Return the first `days` full-length NYSE sessions from 2020 on, to simulate in."""
     if days < 1:
         raise DataError(f"days must be at least 1, not {days}.")
-    calendar = exchange("XNYS", 2020, 2021 + days // 240)
+    calendar = exchange("XNYS", 2020, 2021 + days // _FULL_NYSE_DAYS)
     opens, closes = calendar.limits[:, 0], calendar.limits[:, -1]
-    full = np.flatnonzero(closes - opens == 23_400 * SECOND)[:days]
+    full = np.flatnonzero(closes - opens == _NYSE_SECONDS * SECOND)[:days]
     dates = calendar.dates[full]
     spans = (opens[full], closes[full], np.arange(days))
-    return Sessions("XNYS", "America/New_York", 252, dates, *spans, 23_400.0, 23_400.0)
+    length = float(_NYSE_SECONDS)
+    return Sessions("XNYS", "America/New_York", TRADING_DAYS, dates, *spans, length, length)

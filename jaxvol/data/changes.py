@@ -99,7 +99,7 @@ class PriceChanges:
     def take(self, first: int, last: int) -> "PriceChanges":
         """Keep the series from position `first` up to, but not including, `last`."""
         first = check_count("first", first, 0, most=len(self.days) - 1)
-        last = check_count("last", last, first + 1)
+        last = min(check_count("last", last, first + 1), len(self.days))
         offsets = self.offsets[first : last + 1]
         columns = {name: getattr(self, name) for name in ("values", "time", "duration", "price")}
         return replace(

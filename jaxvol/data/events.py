@@ -19,6 +19,7 @@ from jaxvol.kernels.crossing import Levels
 PER_DAY = 78
 # The default threshold's floor in spreads: the first at which noise does not swamp the events.
 _SPREADS = (2.5, 3.5, 5, 7)
+# An event that stands for less than this share of its squared threshold is mostly noise.
 _NOISY = 1 / 3
 _MIN_CORRECTION = 0.1
 
@@ -150,8 +151,8 @@ def crossings(
     durations = _between(ticks, events, f"the price never moves by {sizes.min():g}")
     in_currency = rule.kind == "price_threshold"
     in_logs = [
-        size / ticks.price[first + row] if in_currency else np.full(len(row), size)
-        for size, first, row in zip(sizes, ticks.offsets, events, strict=False)
+        size / ticks.price[offset + row] if in_currency else np.full(len(row), size)
+        for size, offset, row in zip(sizes, ticks.offsets, events, strict=False)
     ]
     squares = [row[:-1] ** 2 for row in in_logs]
     if factor is None:

@@ -13,9 +13,15 @@ from jaxvol._util.saving import saveable
 from jaxvol.errors import DataError
 
 SECOND = 1_000_000_000
+MILLISECOND = SECOND // 1000
 MINUTE = 60 * SECOND
-DAY = 86_400 * SECOND
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
 DAY_MINUTES = DAY // MINUTE
+# Days since the epoch, which was a Thursday, leave these remainders when divided by seven.
+SATURDAY, SUNDAY = 2, 3
+# The sessions in a year of a market that closes at weekends, and of one that does not.
+TRADING_DAYS, CALENDAR_DAYS = 252, 365
 # A missing time, as NumPy and pandas store it.
 NAT = -(2**63)
 MAX_GRID = 50_000_000

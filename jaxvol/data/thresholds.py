@@ -10,8 +10,18 @@ from jaxvol.data.sessions import SECOND
 from jaxvol.data.ticks import Ticks
 from jaxvol.kernels.crossing import Levels
 
+_HAR_LAGS = (1, 5, 22)
+# The longest lag, and then 40 days to regress on.
 HAR_DAYS = 62
+# A day's weight in the weighted mean, against that of the day after it.
+_DECAY = 0.6
 MIN_EVENTS = 10
+# Returns that cut a session into this many parts are taken to be free of noise.
+_SPARSE_RETURNS = 50
+# A session's spread is the median of so many sessions about it.
+_SPREAD_DAYS = 11
+# A move of this many times the others' root mean square is a jump, which so many rounds find.
+_JUMP_DEVIATIONS, _JUMP_ROUNDS = 3.5, 10
 
 
 def daily_paths(ticks: Ticks, levels: np.ndarray) -> list[list[Levels]]:
@@ -68,7 +78,7 @@ def spread(day: Sequence[Levels]) -> float:
     """
     if len(sizes := moves(day)) < MIN_EVENTS:
         return np.nan
-    step = -(-len(sizes) // 50)
+    step = -(-len(sizes) // _SPARSE_RETURNS)
     sparse = sum(np.sum((p.levels[step:] - p.levels[:-step]) ** 2) for p in day) / step
     noise = max(np.sum(sizes**2) - sparse, 0.0) / (2 * len(sizes))
     return float(max(np.median(sizes), 2 * np.sqrt(noise)))
@@ -77,7 +87,7 @@ def spread(day: Sequence[Levels]) -> float:
 def spreads(days: Sequence[Sequence[Levels]]) -> np.ndarray:
     """Return the median spread about each session, so that one thin day does not decide it."""
     daily = pd.Series([spread(day) for day in days])
-    return daily.rolling(11, center=True, min_periods=1).median().fillna(0.0).to_numpy()
+    return daily.rolling(_SPREAD_DAYS, center=True, min_periods=1).median().fillna(0.0).to_numpy()
 
 
 def predict_thresholds(
@@ -95,15 +105,16 @@ def predict_thresholds(
     """
     known = np.isfinite(realized)
     squares = pd.Series((realized[known] / np.median(realized[known][:1])) ** 2)
-    means = [squares.rolling(days).mean() for days in (1, 5, 22)]
+    means = [squares.rolling(days).mean() for days in _HAR_LAGS]
     design, values = np.column_stack([np.ones(len(squares)), *means]), squares.to_numpy()
     forecast, is_har = np.full(len(values) + 1, np.nan), np.zeros(len(values) + 1, bool)
+    longest = max(_HAR_LAGS)
     for seen in range(1, len(values) + 1):
         first = 0 if window is None else max(seen - window, 0)
         history = values[first:seen]
-        forecast[seen] = np.average(history, weights=0.6 ** np.arange(len(history))[::-1])
+        forecast[seen] = np.average(history, weights=_DECAY ** np.arange(len(history))[::-1])
         if len(history) >= HAR_DAYS:
-            slopes = np.linalg.lstsq(design[first + 21 : seen - 1], history[22:])[0]
+            slopes = np.linalg.lstsq(design[first + longest - 1 : seen - 1], history[longest:])[0]
             if history.min() / 2 <= (har := design[seen - 1] @ slopes) <= 2 * history.max():
                 forecast[seen], is_har[seen] = har, True
     earlier = np.cumsum(known) - known
@@ -160,9 +171,9 @@ def delayed_moves(
 
 
 def without_jumps(ratios: np.ndarray) -> np.ndarray:
-    """Keep the moves within 3.5 times the root mean square of the kept ones, or the threshold."""
+    """Keep the moves that are no jump beside the kept ones, or beside the threshold."""
     mean = np.quantile(ratios, 0.75)
-    for _ in range(10):
-        kept = ratios[ratios <= 3.5**2 * max(mean, 1.0)]
+    for _ in range(_JUMP_ROUNDS):
+        kept = ratios[ratios <= _JUMP_DEVIATIONS**2 * max(mean, 1.0)]
         mean = kept.mean()
     return kept

@@ -4,9 +4,10 @@ import numpy as np
 
 from jaxvol.errors import DataError
 
-USUAL_SHARE = 0.6
-_LEAST_SHARE = 0.35
-_SAMPLE = 200_000
+# The share of the prices that lie on their tick's grid as a rule, and at the least.
+USUAL_SHARE, _LEAST_SHARE = 0.6, 0.35
+# Of more prices than this, so many runs of neighbours are looked at.
+_SAMPLE, _RUNS = 200_000, 100
 _DECIMAL = {float(f"{digits}e{power}") for digits in (1, 2, 2.5, 5) for power in range(-10, 5)}
 _CANDIDATES = sorted(_DECIMAL | {2.0**-power for power in range(3, 10)}, reverse=True)
 
@@ -25,8 +26,8 @@ def infer_tick_size(price: np.ndarray) -> float:
     many prints are off it and yet keep to a slightly finer grid, as price improvements do not.
     """
     if len(price) > _SAMPLE:
-        starts = np.linspace(0, len(price) - _SAMPLE // 100, 100).astype(int)
-        price = price[(starts[:, None] + np.arange(_SAMPLE // 100)).ravel()]
+        starts = np.linspace(0, len(price) - _SAMPLE // _RUNS, _RUNS).astype(int)
+        price = price[(starts[:, None] + np.arange(_SAMPLE // _RUNS)).ravel()]
     moves = np.count_nonzero(np.diff(price))
     if not moves:
         raise DataError("The price never changes, so it has no tick size: check the price column.")

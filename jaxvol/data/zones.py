@@ -6,10 +6,10 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from jaxvol.data.sessions import DAY, NAT, SECOND
+from jaxvol.data.sessions import DAY, MINUTE, NAT
 from jaxvol.errors import DataError
 
-QUARTER = 900 * SECOND  # clocks change on the quarter hour, so offsets are looked up by it
+QUARTER = 15 * MINUTE  # clocks change on the quarter hour, so offsets are looked up by it
 _MANY = 20_000  # times, for which it pays to ask first whether they all move alike
 _MOVED = re.compile(r"((?!Etc/)[A-Za-z_]+/[A-Za-z_/]+)([-+]1?\d)")
 

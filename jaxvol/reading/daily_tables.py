@@ -23,11 +23,13 @@ from jaxvol.reading.columns.names import (
 from jaxvol.reading.files.opening import frame_tables, open_tables
 from jaxvol.reading.files.sources import Paths, find_files
 from jaxvol.reading.files.tables import Table, Use
-from jaxvol.reading.findings import Findings, listing
+from jaxvol.reading.findings import NOTABLE_SHARE, Findings, first_of, listing
 from jaxvol.reading.options import Options
 from jaxvol.reading.times import time_columns
 
 _ROLES = ("date", "symbol")
+# A daily table may repeat this share of its dates, as overlapping downloads do.
+_MOST_REPEATED = 0.1
 
 
 def is_daily(paths: Paths) -> bool:
@@ -38,7 +40,11 @@ def is_daily(paths: Paths) -> bool:
         found = _date_columns(table, {}, Findings(table.name))
         sample = {role: table.sample(column) for role, column in found.items()}
         time = time_columns.read_time(
-            sample, dict.fromkeys(found, ""), Findings(""), dayfirst=_order(sample), as_written=True
+            sample,
+            dict.fromkeys(found, ""),
+            Findings(""),
+            dayfirst=_reads_day_first(sample),
+            as_written=True,
         ).time
     except DataError:
         return False
@@ -48,11 +54,13 @@ def is_daily(paths: Paths) -> bool:
     rows = rows[time != NAT]
     if not len(rows):
         return False
-    return bool(rows.duplicated().mean() < 0.1 and (len(rows) > 2 or not np.any(time % DAY)))
+    return bool(
+        rows.duplicated().mean() < _MOST_REPEATED and (len(rows) > 2 or not np.any(time % DAY))
+    )
 
 
-def _order(sample: dict[str, pa.ChunkedArray]) -> bool:
-    """Return an order of day and month in which a sample's dates can be read."""
+def _reads_day_first(sample: dict[str, pa.ChunkedArray]) -> bool:
+    """Whether a sample's dates can be read with the day before the month."""
     try:
         time_columns.read_time(sample, dict.fromkeys(sample, ""), Findings(""), dayfirst=True)
     except DataError:
@@ -89,7 +97,7 @@ def read_daily(
         tables = frame_tables(source)
     else:
         tables = [table for path in find_files(source) for table in open_tables(path)]
-    findings = Findings(tables[0].name + f" and {len(tables) - 1} more" * (len(tables) > 1))
+    findings = Findings(first_of([table.name for table in tables]))
     frames, names = [], []
     for table in tables:
         part = Findings(table.name)
@@ -105,8 +113,8 @@ def read_daily(
             "a daily table has one. If they are assets, pass columns={'symbol': NAME}; ticks go "
             "to read_ticks."
         )
-    weekdays = np.bincount(frame.index.day_of_week, minlength=7)
-    if weekdays[6] > max(5 * weekdays[5], 0.03 * len(frame), 2):
+    *_, saturdays, sundays = np.bincount(frame.index.day_of_week, minlength=7)
+    if sundays > max(5 * saturdays, NOTABLE_SHARE * len(frame), 2):
         findings.doubt(
             "Many dates are Sundays and few are Saturdays, as when midnight was converted to "
             "another zone. Check the dates, or choose others with columns={'date': NAME}."

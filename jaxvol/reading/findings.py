@@ -1,7 +1,7 @@
 """The record of what reading assumed, dropped and doubted."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from jaxvol.errors import DataError, DataWarning, warn
@@ -13,13 +13,18 @@ _MAX_WARNINGS = 8
 def one_line(text: str, limit: int = 300) -> str:
     """Make text from a file safe to quote in a one-line message."""
     shown = "".join(letter if letter.isprintable() else " " for letter in text[:limit])
-    return shown + "..." * (len(text) > limit)
+    return f"{shown}..." if len(text) > limit else shown
 
 
 def listing(names: Iterable[object], limit: int = 12) -> str:
     """Quote the first few of a collection of names."""
-    shown = [repr(one_line(str(name), 40)) for name in names]
-    return ", ".join(shown[:limit]) + (f" and {len(shown) - limit} more" * (len(shown) > limit))
+    return first_of([repr(one_line(str(name), 40)) for name in names], limit)
+
+
+def first_of(names: Sequence[str], limit: int = 1) -> str:
+    """Give the first of some names, and count the rest."""
+    shown = ", ".join(names[:limit])
+    return f"{shown} and {len(names) - limit:,} more" if len(names) > limit else shown
 
 
 def counted(count: int, noun: str) -> str:

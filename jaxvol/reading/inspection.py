@@ -12,7 +12,7 @@ from jaxvol.reading.daily_tables import is_daily, read_daily_with
 from jaxvol.reading.files.opening import open_tables
 from jaxvol.reading.files.sources import Paths, find_files
 from jaxvol.reading.files.tables import Table
-from jaxvol.reading.findings import counted, listing, one_line
+from jaxvol.reading.findings import counted, first_of, listing, one_line
 from jaxvol.reading.hours.activity import Stretches
 from jaxvol.reading.options import Options
 from jaxvol.reading.read import group_assets, pick_by_name, read_groups, read_one
@@ -77,7 +77,7 @@ def _layout_lines(labelled: list[LabelledTable]) -> Iterator[str]:
             else f"{role} from column {i}"
             for role, i in first.roles.items()
         )
-        yield f"File: {table.name}" + (f" and {len(others):,} more" if others else "")
+        yield f"File: {first_of([one.table.name for one in (first, *others)])}"
         yield f"  Layout: {layout}"
         yield f"  Columns: {', '.join(columns)}"
 

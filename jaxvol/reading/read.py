@@ -20,11 +20,12 @@ from jaxvol.reading.columns.roles import LabelledTable, label_tables
 from jaxvol.reading.files.opening import frame_tables, open_tables
 from jaxvol.reading.files.sources import SUFFIXES, Paths, find_files
 from jaxvol.reading.files.tables import Table
-from jaxvol.reading.findings import Findings, listing
+from jaxvol.reading.findings import Findings, first_of, listing
 from jaxvol.reading.options import Options
 from jaxvol.reading.rows_to_ticks import rows_to_ticks
 from jaxvol.reading.times import text_times
 
+# What a file's name may hold beside that of its asset: a day, month or hour, and what it contains.
 _DATE = r"(?<!\d)(?:19|20)\d\d(?:[-_.]?[01]\d[-_.]?[0-3]\d|[-_][01]\d)(?!\d)(?:-+\d\dh)?"
 _CONTENT = r"(?<![a-z])(?:trades?|quotes?|ticks?|data|(?:part|chunk)[-_]?\d+)(?![a-z\d])"
 
@@ -311,12 +312,11 @@ def _read_parts(labelled: list[LabelledTable], options: Options) -> list[RawRows
 
 
 def _name(parts: list[RawRows]) -> str:
-    names = list(dict.fromkeys(part.findings.name for part in parts))
-    return names[0] + f" and {len(names) - 1:,} more" * (len(names) > 1)
+    return first_of(list(dict.fromkeys(part.findings.name for part in parts)))
 
 
 def _finish(parts: list[RawRows], options: Options, quotes: Ticks | None, asset: str = "") -> Ticks:
-    findings = Findings(_name(parts) + f" ({listing([asset])})" * bool(asset))
+    findings = Findings(f"{_name(parts)} ({listing([asset])})" if asset else _name(parts))
     if len({part.kind for part in parts}) > 1:
         raise findings.error(
             "its files hold different kinds of price. Pass source='trades' or source='mid'."

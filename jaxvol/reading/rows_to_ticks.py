@@ -25,11 +25,6 @@ from jaxvol.reading.times import bar_ends
 from jaxvol.reading.times.local_times import localize
 from jaxvol.reading.times.placing import Placement, place_in_time
 
-_TIE_RULES = {
-    "median": "Rows with one stamp were merged at their median price, with sizes summed.",
-    "last": "Of rows with one stamp the last was kept, with trade sizes summed.",
-}
-
 
 def rows_to_ticks(
     parts: list[RawRows], options: Options, findings: Findings, quotes: Ticks | None
@@ -60,8 +55,6 @@ def rows_to_ticks(
         data.clean_quotes(hours, layout.full_book)
     misreadings.check_one_asset(data.rows["price"], findings)
     data.merge_ties()
-    if findings.dropped["tied"]:
-        findings.note(_TIE_RULES[options.ties or ("median" if kind == "trades" else "last")])
     if kind == "trades" and options.applies("outside_quotes"):
         data.check_against_quotes(hours, quotes)
     data.drop_outliers(hours)
@@ -162,15 +155,18 @@ def _check_zone(
     """Correct a vendor's zone if the data show it to be wrong, or else say which would fit."""
     may_correct = bool(layout.other_zones and placement.naive and not data.options.tz)
     probe = session or (layout.likely_session if may_correct else None)
-    if probe is None or probe == "24/7":
-        if probe and may_correct and layout.caution:
-            data.findings.doubt(f"{layout.caution} Pass tz={placement.written!r}, or another zone.")
+    if probe is None:
+        return placement, ""
+    tells_zone = probe != "24/7" and not calendars.is_hours(probe)
+    if may_correct and not tells_zone and layout.caution:
+        data.findings.doubt(f"{layout.caution} Pass tz={placement.written!r}, or another zone.")
+    if probe == "24/7":
         return placement, ""
     stamp, reach = data.options.bar_stamp or layout.bar_stamp, (0, 0)
     if data.kind == "bars" and not data.keeps_stamps:
         reach = (0 if stamp == "start" else data.step, 0 if stamp == "end" else data.step)
     check = ZoneCheck.of(data.rows, data.step, reach, probe, placement)
-    if may_correct and not calendars.is_hours(probe):
+    if may_correct and tells_zone:
         zone = check.vendors_zone(layout, data.findings, doubt=session is not None)
         if zone != placement.written:
             readings = zones.wall_clock(data.rows["time"], placement.written)
@@ -178,8 +174,6 @@ def _check_zone(
             data.drop("missing", data.rows["time"] == NAT)
             sort_rows(data.rows)
             return placement._replace(tz=placement.own or zone, written=zone), ""
-    elif may_correct and layout.caution:
-        data.findings.doubt(f"{layout.caution} Pass tz={placement.written!r}, or another zone.")
     return placement, check.advice(data.rows["time"], layout) if session else ""
 
 

@@ -96,3 +96,11 @@ def test_arrays_are_checked():
 @pytest.mark.filterwarnings("ignore:.*changed the five-minute variance")  # bad prints of IBM
 def test_real_ticks(shared, path, tick):
     assert jv.price_changes(jv.read_ticks(shared / "data" / path, session="XNYS")).tick_size == tick
+
+
+def test_taking_past_the_last_series_stops_there():
+    time = pd.date_range("2024-03-13 09:30:01", periods=3, freq="7s")
+    frame = pd.DataFrame({"time": time, "price": [10.0, 10.01, 10.03]})
+    with pytest.warns(jv.DataWarning, match="cover less than half"):
+        ticks = jv.Ticks.from_frame(frame, session="XNYS")
+    assert list(jv.price_changes(ticks, tick_size=0.01).take(0, 5).values) == [1, 2]

@@ -378,3 +378,11 @@ def test_files_are_grouped_without_being_opened(tmp_path):
 def test_reading_does_not_import_jax():
     code = "import sys, jaxvol.reading.read, jaxvol.data.daily; print('jax' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code]).strip() == b"False"
+
+
+def test_the_note_on_ties_tells_what_was_done_to_closes():
+    time = pd.date_range("2024-03-13 09:31", periods=390, freq="min")
+    frame = pd.DataFrame({"time": time, "price": 100 + 0.01 * (np.arange(390) % 7)})
+    again = frame.iloc[[200]].assign(price=100.1)
+    ticks = jv.Ticks.from_frame(pd.concat([frame[:201], again, frame[201:]]), session="XNYS")
+    assert ticks.price[200] == 100.1 and "Of bars with one stamp the last was kept." in ticks.notes

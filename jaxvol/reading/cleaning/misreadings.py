@@ -8,6 +8,10 @@ from jaxvol.reading.columns.raw_rows import HUGE, RawRows, Rows, some_price
 from jaxvol.reading.findings import Findings
 
 _SAMPLE = 50_000
+# From tick to tick, moves of the log price this large are doubtful, and this large are refused.
+_DOUBTFUL_LEAP, _ABSURD_LEAP = 0.005, 0.1
+# A move of fewer steps of the prices' grid than this may be the bounce between bid and ask.
+_BOUNCE_STEPS = 8
 
 
 def check_files_agree(parts: list[RawRows]) -> None:
@@ -33,6 +37,7 @@ def check_files_agree(parts: list[RawRows]) -> None:
 
 
 def _between(part: RawRows, first: int, last: int) -> np.ndarray:
+    """Return a number for each row between two times, which is equal if time and price are."""
     rows = part.rows
     inside = np.flatnonzero((rows["time"] >= first) & (rows["time"] <= last))[:_SAMPLE]
     return rows["time"][inside] ^ some_price(rows)[inside].view(np.int64)
@@ -46,13 +51,13 @@ def check_one_asset(price: np.ndarray, findings: Findings) -> None:
         return
     near, far = (np.quantile(np.abs(x[k:] - x[:-k]), 0.8) for k in (1, lag))
     levels = np.unique(x)
-    bounces = len(levels) < 2 or near < 8 * np.median(np.diff(levels))
-    if near > 0.005 and far < 1.5 * near and not bounces:
+    bounces = len(levels) < 2 or near < _BOUNCE_STEPS * np.median(np.diff(levels))
+    if near > _DOUBTFUL_LEAP and far < 1.5 * near and not bounces:
         problem = (
             f"The price keeps leaping by {np.expm1(min(near, 20)):.1%} and back, as if several "
             "assets were mixed. If a column names them, pass columns={'symbol': NAME}."
         )
-        if near > 0.1:
+        if near > _ABSURD_LEAP:
             raise findings.error(problem[0].lower() + problem[1:])
         findings.doubt(problem)
 

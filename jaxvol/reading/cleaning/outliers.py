@@ -4,6 +4,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from jaxvol.reading.thinning import thinned
+
 SIDE = 7  # ticks in each median, which outvotes a run of up to four bad ones
 WINDOW = 25  # ticks on each side from which the local size of a move is taken
 FLOOR = 1e-3  # no log price this close to its neighbours is an outlier
@@ -11,6 +13,8 @@ LONELY = 0.05  # the least deviation that counts when there are neighbours on on
 _EDGE = 3.0  # the first and last tick of a span must deviate this much more
 _RETURN = 0.25  # of a spike's height: how far the prices around it may differ
 _ABSURD = 0.5  # a move of the log price between two closes that is no step of a fall
+_TYPICAL = 0.7  # the quantile of the nonzero moves that stands for their size
+_MOST_TYPICAL = 0.03  # what that size may be in a span of few moves
 _CHUNK = 2**15
 
 
@@ -29,15 +33,15 @@ def find_outliers(price: np.ndarray, offsets: np.ndarray, multiple: float) -> np
         x = np.log(price[left:right])
         first, last = start - left, stop - left - 1
         moves = np.abs(np.diff(x[first : last + 1]))
-        nonzero = moves[:: len(moves) // 2000 + 1]
+        nonzero = thinned(moves, 2000)
         if np.count_nonzero(nonzero) < 100:
             nonzero = moves
         nonzero = np.sort(nonzero[nonzero > 0])
         if not len(nonzero):
             continue
-        typical = nonzero[int(0.7 * len(nonzero))]
+        typical = nonzero[int(_TYPICAL * len(nonzero))]
         if len(nonzero) < WINDOW:  # so few moves may be mostly those of the outliers themselves
-            typical = min(nonzero[(len(nonzero) - 1) // 2], 0.03)
+            typical = min(nonzero[(len(nonzero) - 1) // 2], _MOST_TYPICAL)
         limit = max(multiple * typical, FLOOR)
         # Only ticks shortly after a large move, or at an edge, need their medians taken.
         large = first + 1 + np.flatnonzero(moves > limit / 2)

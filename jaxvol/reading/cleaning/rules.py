@@ -14,14 +14,22 @@ from jaxvol.reading.cleaning.outliers import find_outliers, only_spikes
 from jaxvol.reading.columns.raw_rows import HUGE, Rows
 from jaxvol.reading.findings import NOTABLE_SHARE, Findings, counted, listing, one_line
 from jaxvol.reading.options import SWITCHES, Options
+from jaxvol.reading.thinning import thinned
 
 WIDE = 50  # times the span's median spread
 _WIDE_MOVES = 2  # so that half the spread is a typical move
+# How far an outlier lies from its neighbours. Between closes there is time for larger real moves.
 DEVIATIONS, DEVIATIONS_OF_CLOSES = 10.0, 30.0
 _FEW_ROWS = 5  # may be a large share of a small file, and still be no news
 _VARIANCE_STEP = "5min"
 _VARIANCE_CHANGE = 1.5  # the factor by which a rule may change a day's variance without a warning
+# Rules that may drop most rows without a warning.
 _ROUTINE = ("repeated", "not_a_trade", "outside_session", "venue", "tied")
+_TIE_RULES = {
+    "median": "Rows with one stamp were merged at their median price, with sizes summed.",
+    "last": "Of rows with one stamp the last was kept, with trade sizes summed.",
+    "bars": "Of bars with one stamp the last was kept.",
+}
 _REMEDIES = {
     "missing": "They have no usable time or price. If a column is the wrong one, change columns=.",
     "nonpositive": "Prices must be above zero: levels, not returns or changes.",
@@ -170,7 +178,7 @@ class Cleaner:
 
     def offsets(self, sessions: Sessions) -> np.ndarray:
         """Return where each span's rows begin. A bar that ends at an open precedes it."""
-        starts = sessions.open + bool(self.bar)
+        starts = sessions.open + 1 if self.bar else sessions.open
         return np.append(np.searchsorted(self.rows["time"], starts), len(self))
 
     def clean_quotes(self, sessions: Sessions, full_book: bool) -> None:
@@ -201,16 +209,19 @@ class Cleaner:
         return [slice(start, stop) for start, stop in pairwise(self.offsets(sessions))]
 
     def merge_ties(self) -> None:
-        """Merge rows that share a stamp."""
-        median = (self.options.ties or ("median" if self.kind == "trades" else "last")) == "median"
+        """Merge rows that share a stamp, and note how."""
+        rule = self.options.ties or ("median" if self.kind == "trades" else "last")
         if self.kind == "bars":
-            if median:
+            if rule == "median":
                 raise self.findings.error("ties='median' has no meaning for bars: leave it out.")
+            rule = "bars"
             self.drop("tied", np.append(np.diff(self.rows["time"]) == 0, False))
-            return
-        self.findings.dropped["tied"] += merge_ties(self.rows, median)
-        if median and self.kind == "quotes":
-            self._set_mid()
+        else:
+            self.findings.dropped["tied"] += merge_ties(self.rows, rule == "median")
+            if rule == "median" and self.kind == "quotes":
+                self._set_mid()
+        if self.findings.dropped["tied"]:
+            self.findings.note(_TIE_RULES[rule])
 
     def check_against_quotes(self, sessions: Sessions, quotes: Ticks | None) -> None:
         """Drop trades more than a spread outside both the prevailing quote and the next one.
@@ -259,7 +270,7 @@ def _is_wide(time: np.ndarray, bid: np.ndarray, ask: np.ndarray) -> np.ndarray:
     if not wide.any():
         return wide
     sound = np.flatnonzero(~wide)
-    sound = sound[:: len(sound) // 100 + 1]
+    sound = thinned(sound, 100)
     seconds, move = np.diff(time[sound]) / SECOND, np.diff(bid[sound] + ask[sound]) / 2
     if not np.any(seconds > 0):
         return wide

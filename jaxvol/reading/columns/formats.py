@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 def regular_taq(code: str, extended: bool) -> bool:
     """Regular, automatically executed, intermarket sweep or odd lot; T is extended hours."""
-    return set(code) <= set(" @*0EFI" + "T" * extended)
+    return set(code) <= set(" @*0EFIT" if extended else " @*0EFI")
 
 
 def regular_polygon(code: str, extended: bool) -> bool:
@@ -22,7 +22,8 @@ def regular_polygon(code: str, extended: bool) -> bool:
 
 def regular_lean(code: str, extended: bool) -> bool:
     """The same again as bits in hexadecimal. Bit 30 has no documented meaning."""
-    allowed = sum(1 << bit for bit in (0, 5, 28, 29, 30, 31, *[10, 13] * extended))
+    bits = (0, 5, 10, 13, 28, 29, 30, 31) if extended else (0, 5, 28, 29, 30, 31)
+    allowed = sum(1 << bit for bit in bits)
     return bool(re.fullmatch(r"[0-9a-fA-F]*", code)) and not int(code or "0", 16) & ~allowed
 
 

@@ -10,6 +10,10 @@ from jaxvol.reading.options import Options
 from jaxvol.reading.times.time_columns import has_clock, probe
 
 _COLUMNS_TRIED = 20
+# The share of the rows whose high and low must enclose the rest.
+_SOUND_BARS = 0.95
+# Two prices this close to each other, as a share, may be a bid and an ask.
+_WIDEST_SPREAD = 0.02
 # The orders in which vendors write a bar, the commonest first.
 _ORDERS = (
     "open high low close",
@@ -70,7 +74,7 @@ def _bar(numbers: dict[int, np.ndarray], least: int) -> dict[int, str]:
             bar = {name: numbers[at + k] for k, name in enumerate(order)}
             inner = np.stack([bar["open"], bar["close"]])
             is_bar = (bar["high"] >= inner.max(axis=0)) & (bar["low"] <= inner.min(axis=0))
-            if np.mean(is_bar & (bar["high"] < 2 * bar["low"])) > 0.95:
+            if np.mean(is_bar & (bar["high"] < 2 * bar["low"])) > _SOUND_BARS:
                 return dict(enumerate(order, at))
     return {}
 
@@ -87,6 +91,6 @@ def _prices(numbers: dict[int, np.ndarray]) -> dict[str, int]:
     at = [*steady, *numbers, 1][0]
     if at + 1 in steady and at in steady:
         spread = (numbers[at + 1] - numbers[at]) / numbers[at]
-        if np.all(np.abs(spread) < 0.02) and (np.all(spread >= 0) or np.all(spread <= 0)):
+        if np.all(np.abs(spread) < _WIDEST_SPREAD) and (np.all(spread >= 0) or np.all(spread <= 0)):
             return {"bid": at, "ask": at + 1} if spread.sum() > 0 else {"ask": at, "bid": at + 1}
     return {"price": at}

@@ -7,12 +7,13 @@ class/market/resolution/symbol.zip. An archive of futures or options has a file 
 import re
 from dataclasses import replace
 
+from jaxvol.data.sessions import MILLISECOND
 from jaxvol.reading.columns.formats import NUMBER, Format, regular_lean
 from jaxvol.reading.files.tables import Table
 
-_NEW_YORK, _FXCM = "America/New_York", "Etc/GMT+5"
+_NEW_YORK, _CHICAGO, _FXCM = "America/New_York", "America/Chicago", "Etc/GMT+5"
 _BASE = Format(
-    "lean", file=r"^\d{8}_([^_]+)_(?:tick|second|minute|trade|quote)", tz="UTC", unit=10**6
+    "lean", file=r"^\d{8}_([^_]+)_(?:tick|second|minute|trade|quote)", tz="UTC", unit=MILLISECOND
 )
 _STOCK = replace(_BASE, session="XNYS", tz=_NEW_YORK, scale=1e4)
 _MILLISECONDS = r"\d{1,8}(?:\.\d+)?"
@@ -148,9 +149,8 @@ def _conventions(asset_class: str, market: str) -> Format:
             session, tz = _ABROAD[market]
             return replace(_BASE, session=session, tz=tz, scale=scale, other_zones=("UTC",))
         if asset_class.startswith("index"):  # each keeps the time of the exchange that lists it
-            zones = ("America/Chicago", _NEW_YORK)
-            tz = zones[asset_class == "indexoption"]
-            return replace(_STOCK, tz=tz, scale=scale, other_zones=zones)
+            tz = _NEW_YORK if asset_class == "indexoption" else _CHICAGO
+            return replace(_STOCK, tz=tz, scale=scale, other_zones=(_CHICAGO, _NEW_YORK))
         return _STOCK
     if asset_class == "forex" and not market:
         caution = "Lean's currencies are in UTC-5 if they are FXCM's, and else in UTC."
@@ -161,5 +161,5 @@ def _conventions(asset_class: str, market: str) -> Format:
     if asset_class.startswith("crypto"):
         return replace(_BASE, session="24/7")
     if market in _CME:
-        return replace(_BASE, session="CMES", other_zones=("America/Chicago", _NEW_YORK))
+        return replace(_BASE, session="CMES", other_zones=(_CHICAGO, _NEW_YORK))
     return _BASE

@@ -17,12 +17,14 @@ from jaxvol.reading.columns.vendors import BOOK_FIELDS
 from jaxvol.reading.files.tables import Use
 from jaxvol.reading.findings import Findings, listing
 from jaxvol.reading.options import Options
+from jaxvol.reading.thinning import thinned
 from jaxvol.reading.times import time_columns
 from jaxvol.reading.times.text_times import parse_text
 from jaxvol.reading.times.zone_names import split_header
 
 # Arrays of one length: time, prices and sizes, `venue`, and a flag for each rule that a row fails.
 Rows = dict[str, np.ndarray | pd.Categorical]
+# LOBSTER's type of event for a halt, and the prices that tell its start from its end.
 _HALT, _HALTED, _RESUMED = "7", -1, 1
 NOT_INTRADAY = (
     "Ticks or intraday bars are needed here: daily bars and measures go to `jaxvol forecast`, or "
@@ -101,7 +103,7 @@ def read_parts(labelled: LabelledTable, options: Options) -> list[RawRows]:
         # Arrow has applied the offsets and lost them.
         sample = labelled.table.sample(roles.get("time", roles.get("date", 0)))
         time = time._replace(zone=parse_text(sample, True, Findings(findings.name)).zone)
-    some = time.time[:: len(time.time) // 10_000 + 1]
+    some = thinned(time.time, 10_000)
     if (
         not (time.utc or from_open)
         and np.sum(some != NAT) > 1
@@ -244,7 +246,7 @@ def _rescale(rows: Rows, layout: Format) -> None:
     for role in rows.keys() & set(PRICE_ROLES) if layout.scale != 1 else ():
         prices = np.where(np.abs(rows[role]) >= layout.empty, np.nan, rows[role])
         known = prices[prices > 0]
-        scaled = len(known) and np.median(known[:: len(known) // 1000 + 1]) > layout.scaled_above
+        scaled = len(known) and np.median(thinned(known, 1000)) > layout.scaled_above
         rows[role] = prices / layout.scale if scaled else prices
 
 

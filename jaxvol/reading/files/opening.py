@@ -17,6 +17,8 @@ from jaxvol.reading.files.tables import Cells, Table, memory_table
 from jaxvol.reading.files.text_tables import TextTable
 from jaxvol.reading.files.tickers import split_tickers
 
+_LINES_A_BLOCK = 10_000
+
 
 def open_tables(path: Path) -> list[Table]:
     """Open a file. A zip of several files gives several tables, and so do columns by ticker."""
@@ -82,7 +84,8 @@ def _sheet_table(source: Source) -> Table:
         for sheet in sheets:
             sheet.reset_dimensions()
             rows = [row for row in sheet.values if any(cell is not None for cell in row)]
-            filled += [(sheet.title, rows)] * bool(rows)
+            if rows:
+                filled.append((sheet.title, rows))
     title, rows = max(filled, key=lambda sheet: len(sheet[1]), default=("", []))
     width = max(map(len, rows), default=0)
     sources.check_width(source, width)
@@ -93,8 +96,8 @@ def _sheet_table(source: Source) -> Table:
 
     def blocks() -> Generator[bytes, None, None]:
         lines = text.getvalue().encode().splitlines(keepends=True)
-        for start in range(0, len(lines), 10_000):
-            yield b"".join(lines[start : start + 10_000])
+        for start in range(0, len(lines), _LINES_A_BLOCK):
+            yield b"".join(lines[start : start + _LINES_A_BLOCK])
 
     table = TextTable(source, blocks)
     if len(filled) > 1:

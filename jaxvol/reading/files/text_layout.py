@@ -10,8 +10,13 @@ from jaxvol.reading.columns.names import KNOWN_NAMES, TIME_NAMES, normal
 from jaxvol.reading.files.sources import check_width
 
 HEAD_LINES = 300
+# A table that starts at once shows itself in so many lines.
+_FEW_LINES = 30
+# The share of the lines with digits that have one width: for a separator to count, and to be sure.
+_LEAST_ALIKE, _REGULAR = 0.3, 0.8
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # a comma may be a decimal mark, so it comes late
 _QUOTED = re.compile(r'"[^"]*"')
+# How a number, a date or a time begins, unlike a column's name.
 _VALUE = re.compile(
     r"[-+$€£¥(]?\s?[.,]?\d+(?![A-Za-z_\d])|\d{8}T|\d\d?[A-Za-z]{3}\d|\w{3,9}\.? \d+,? \d"
 )
@@ -47,9 +52,10 @@ def find_layout(lines: list[str], name: str) -> TextLayout:
     """Work out the layout from a file's first lines."""
     if not any(line.strip(' \t,;|"') for line in lines):
         raise DataError(f"{name} is empty: it needs a header and rows of data.")
-    for separator in _SEPARATORS[:-1]:  # a table that starts at once shows itself in a few lines
-        if separator in lines[0] and len({_width(line, separator) for line in lines[:30]}) == 1:
-            lines = lines[:30]
+    for separator in _SEPARATORS[:-1]:
+        few = lines[:_FEW_LINES]
+        if separator in lines[0] and len({_width(line, separator) for line in few}) == 1:
+            lines = few
         if layout := _two_level_layout(lines, separator):
             return layout
     numbered = [line for line in lines if re.search(r"\d", line)]
@@ -57,11 +63,11 @@ def find_layout(lines: list[str], name: str) -> TextLayout:
     for separator in _SEPARATORS:
         widths = Counter(_width(line, separator) for line in numbered)
         width = max(widths, key=lambda w: (widths[w], w), default=1)
-        if width > 1 and widths[width] >= 0.3 * len(numbered):
+        if width > 1 and widths[width] >= _LEAST_ALIKE * len(numbered):
             check_width(name, width)
             layout = _layout(lines, separator, width)
             known = sum(normal(column) in KNOWN_NAMES for column in layout.names or ())
-            regular = widths[width] >= 0.8 * len(numbered)
+            regular = widths[width] >= _REGULAR * len(numbered)
             choices.append(((min(known, 2), regular), layout))
     if not choices:
         problem = "has only one column" if numbered else "has no rows of data"
@@ -126,7 +132,7 @@ def _two_level_layout(lines: list[str], separator: str) -> TextLayout | None:
     has_index_name = not any(rows[2][1:])
     names = [str(pair) for pair in zip(rows[0][1:], rows[1][1:], strict=False)]
     index = rows[2][0] if has_index_name else ""
-    return TextLayout(separator, len(names) + 1, [index, *names], 2 + has_index_name)
+    return TextLayout(separator, len(names) + 1, [index, *names], 3 if has_index_name else 2)
 
 
 def _unnamed_clock(names: list[str], row: list[str]) -> int:

@@ -37,7 +37,11 @@ class _Pause(NamedTuple):
 
 @dataclass
 class _Days:
-    """The days of an asset laid over one another, on the market's clock."""
+    """The days of an asset laid over one another, on the market's clock.
+
+    Attributes:
+        seen, listed: For each minute of the day, the days on which it has a price, and is open.
+    """
 
     time: np.ndarray
     bar: int
@@ -150,14 +154,13 @@ class _Days:
         span = np.searchsorted(self.sessions.open, self.active.end * MINUTE - 1, side="right")
         gaps = (start[1:] - end[:-1])[span[1:] == span[:-1]]
         total = max(self.listed[live].sum(), 1)
-        return [
-            pause
-            for pause in pauses
-            for length in [pause.end - pause.start]
-            if not self._could_be_gaps(
-                np.maximum(gaps - self._near(length), 0).sum() / total, pause.days, length
-            )
-        ]
+
+        def is_chance(pause: _Pause) -> bool:
+            length = pause.end - pause.start
+            chance = np.maximum(gaps - self._near(length), 0).sum() / total
+            return self._could_be_gaps(chance, pause.days, length)
+
+        return [pause for pause in pauses if not is_chance(pause)]
 
 
 def _minutes(start: int, end: int) -> np.ndarray:
@@ -187,7 +190,8 @@ def close_idle_hours(
     """
     active = activity(time, step)
     clock = sessions.clock or market_clock(active, placement.own or placement.tz)
-    first, stop = np.searchsorted(time, [sessions.open + bool(bar), sessions.close + 1])
+    opens = sessions.open + 1 if bar else sessions.open  # a bar that ends at an open precedes it
+    first, stop = np.searchsorted(time, [opens, sessions.close + 1])
     held = sessions.take(np.flatnonzero(np.isin(sessions.day, sessions.day[stop > first])))
     seen, listed = (s.on(clock).fold() for s in (active, Stretches.between(held.open, held.close)))
     days = _Days(time, bar, max(step // MINUTE, 1), held, clock, active, seen, listed)

@@ -8,6 +8,7 @@ from jaxvol.data.ticks import Ticks
 from jaxvol.reading.findings import NOTABLE_SHARE, Findings
 from jaxvol.reading.hours.activity import activity, circular_runs
 from jaxvol.reading.hours.remedies import hours_covering, hours_of
+from jaxvol.reading.thinning import thinned
 from jaxvol.reading.times.placing import Placement
 
 # An exchange that is open for longer lists many products, each with hours of its own.
@@ -46,7 +47,7 @@ def check_outside(
 
 
 def _describe(time: np.ndarray, bar: int, hours: Sessions, placement: Placement) -> str:
-    local = hours.localize(time[:: len(time) // 5000 + 1])
+    local = hours.localize(thinned(time, 5000))
     remedy = f"pass {hours_covering(time, bar, placement.hours_zone)}"
     if not np.isin(local.tz_localize(None).to_numpy("datetime64[D]"), hours.dates).any():
         return f"{hours.name} is closed on {local[0]:%A %Y-%m-%d}. If that is right, {remedy}."

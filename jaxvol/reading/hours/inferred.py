@@ -5,19 +5,30 @@ from dataclasses import replace
 import numpy as np
 
 from jaxvol.data import calendars
-from jaxvol.data.sessions import DAY, DAY_MINUTES, MINUTE, Sessions
+from jaxvol.data.sessions import (
+    CALENDAR_DAYS,
+    DAY,
+    DAY_MINUTES,
+    HOUR,
+    MINUTE,
+    SATURDAY,
+    SUNDAY,
+    TRADING_DAYS,
+    Sessions,
+)
 from jaxvol.data.zones import instants, split_clock, wall_clock
 from jaxvol.reading.findings import Findings
 from jaxvol.reading.hours.activity import Stretches, activity, circular_runs, market_clock
 
 _WEEK = 7 * DAY_MINUTES
-_SATURDAY, _SUNDAY = 2, 3  # days since a Thursday, as the epoch is
 _NOON = DAY_MINUTES // 2
 # Saturday noon to Sunday noon: a market with a weekend is closed then, on any zone's clock.
-_WEEKEND = slice(_SATURDAY * DAY_MINUTES + _NOON, _SUNDAY * DAY_MINUTES + _NOON)
+_WEEKEND = slice(SATURDAY * DAY_MINUTES + _NOON, SUNDAY * DAY_MINUTES + _NOON)
 _NIGHT = 240  # minutes; a market that pauses for less each day runs round the clock
 _SHORTEST_NIGHT = 30
-_SHORTEST_WEEKEND = 20 * 60 * MINUTE  # or what a sample that starts on Sunday holds of one
+_WEEKEND_PACE = 0.2  # of the whole week's, which a market that never closes keeps up
+_MARGIN = 3  # days listed before the data and after, for any zone and any start of the day
+_SHORTEST_WEEKEND = 20 * HOUR  # or what a sample that starts on Sunday holds of one
 
 
 def runs_all_week(traded: Stretches, tz: str) -> bool:
@@ -28,7 +39,7 @@ def runs_all_week(traded: Stretches, tz: str) -> bool:
         return False
     night = max((end - start for start, end in circular_runs(traded.fold() == 0)), default=0)
     pace = seen[_WEEKEND].sum() / sample[_WEEKEND].sum()
-    return bool(night < _NIGHT and pace > 0.2 * seen.sum() / sample.sum())
+    return bool(night < _NIGHT and pace > _WEEKEND_PACE * seen.sum() / sample.sum())
 
 
 def filled_weekends(time: np.ndarray, moved: np.ndarray) -> np.ndarray:
@@ -52,13 +63,13 @@ def infer_sessions(time: np.ndarray, step: int, bar: int, tz: str, findings: Fin
     if clock != tz:
         findings.note(f"The hours stay fixed on the clocks of {clock}, and move on those of {tz}.")
     cut = _day_start(active.on(clock), 0 if bar else step // MINUTE)
-    days = np.arange(time[0] // DAY - 3, time[-1] // DAY + 3)
+    days = np.arange(time[0] // DAY - _MARGIN, time[-1] // DAY + _MARGIN)
     edges = np.searchsorted(
         time, instants(days * DAY + cut * MINUTE, clock), "right" if bar else "left"
     )
     # A day is dated by its middle, as the zone of the report sees it.
-    middle = np.array([days[3] * DAY + (cut + _NOON) * MINUTE])
-    later = int(wall_clock(instants(middle, clock), tz)[0] // DAY - days[3])
+    middle = np.array([days[_MARGIN] * DAY + (cut + _NOON) * MINUTE])
+    later = int(wall_clock(instants(middle, clock), tz)[0] // DAY - days[_MARGIN])
     days, cut = days + later, cut - later * DAY_MINUTES
     _join_weekend_stubs(time, edges, days)
 
@@ -75,7 +86,7 @@ def infer_sessions(time: np.ndarray, step: int, bar: int, tz: str, findings: Fin
     start = np.where(start - usual_start <= slack, np.minimum(start, usual_start), start)
     end = np.where(usual_end - end <= slack, np.maximum(end, usual_end), end)
     opens = np.minimum(instants(base + start * MINUTE, clock), first + bar)
-    opens[1:] = np.maximum(opens[1:], last[:-1] + int(not bar))
+    opens[1:] = np.maximum(opens[1:], last[:-1] if bar else last[:-1] + 1)
     closes = np.maximum(instants(base + end * MINUTE, clock), last)
     closes[:-1] = np.minimum(closes[:-1], opens[1:])
     usual = np.lexsort((start, end - start))[len(used) // 2]  # a day of median length
@@ -124,11 +135,11 @@ def _week_start(active: Stretches, early: int) -> int | None:
     """Return the time of day at which weekends give way to trading, if the data show it."""
     before, after = ((m - _WEEKEND.start) // _WEEK for m in (active.end[:-1], active.start[1:]))
     opens = active.start[1:][(before < after) & (active.start[1:] - active.end[:-1] > DAY_MINUTES)]
-    if active.start[0] // DAY_MINUTES % 7 == _SUNDAY:
+    if active.start[0] // DAY_MINUTES % 7 == SUNDAY:
         opens = np.append(opens, active.start[0])
     if len(opens):
         return 30 * int(np.bincount((opens + early) % DAY_MINUTES // 30).argmax())
-    if active.end[-1] // DAY_MINUTES % 7 == _SATURDAY:
+    if active.end[-1] // DAY_MINUTES % 7 == SATURDAY:
         return int(active.end[-1] + 15) // 30 * 30 % DAY_MINUTES
     return None
 
@@ -136,15 +147,15 @@ def _week_start(active: Stretches, early: int) -> int | None:
 def _join_weekend_stubs(time: np.ndarray, edges: np.ndarray, days: np.ndarray) -> None:
     """Move the edges so that a few hours of a weekend go to the weekday that they adjoin."""
     hours = _NIGHT * MINUTE
-    for day in np.flatnonzero((np.diff(edges) > 0) & np.isin(days[:-1] % 7, (_SATURDAY, _SUNDAY))):
+    for day in np.flatnonzero((np.diff(edges) > 0) & np.isin(days[:-1] % 7, (SATURDAY, SUNDAY))):
         first, stop = edges[day], edges[day + 1]
         if first == stop or time[stop - 1] - time[first] > 2 * hours:
             continue
         before = time[first] - time[first - 1] if first else DAY
         after = time[stop] - time[stop - 1] if stop < len(time) else DAY
-        if days[day] % 7 == _SATURDAY and before < hours and after >= DAY:
+        if days[day] % 7 == SATURDAY and before < hours and after >= DAY:
             edges[day] = stop
-        elif days[day] % 7 == _SUNDAY and after < hours and before >= DAY:
+        elif days[day] % 7 == SUNDAY and after < hours and before >= DAY:
             edges[day + 1] = first
 
 
@@ -153,4 +164,5 @@ def _per_year(days: np.ndarray) -> int:
     held, passed = (
         np.bincount(d % 7, minlength=7) for d in (days, np.arange(days[0], days[-1] + 1))
     )
-    return 365 if all(2 * held[day] > passed[day] for day in (_SATURDAY, _SUNDAY)) else 252
+    has_weekends = all(2 * held[day] > passed[day] for day in (SATURDAY, SUNDAY))
+    return CALENDAR_DAYS if has_weekends else TRADING_DAYS

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxvol.data import calendars
-from jaxvol.data.sessions import MINUTE
+from jaxvol.data.sessions import HOUR
 from jaxvol.reading.columns.formats import GENERIC, Format
 from jaxvol.reading.columns.raw_rows import Rows, some_price
 from jaxvol.reading.findings import Findings
@@ -93,7 +93,7 @@ class ZoneCheck:
             )
         if own:
             return f"The times were read as {written}, {fitting}: pass tz={zone!r}."
-        hours = int(np.median(self.fit.offsets(zone) - self.fit.offsets(written))) / (60 * MINUTE)
+        hours = int(np.median(self.fit.offsets(zone) - self.fit.offsets(written))) / HOUR
         return (
             f"The times run {abs(hours):g} h {'ahead of' if hours > 0 else 'behind'} the hours "
             f"{self.session}, as if their zone were another, but tz names that of both. Give the "

@@ -4,14 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.data.sessions import DAY, MINUTE, SECOND, Sessions
+from jaxvol.data.sessions import DAY, MILLISECOND, MINUTE, SECOND, Sessions
 from jaxvol.data.zones import wall_clock
 from jaxvol.reading.findings import Findings
 
 _HALF_HOUR = 30 * MINUTE
-_LAST_UNITS = {"minute": MINUTE, "second": SECOND, "millisecond": 10**6, "microsecond": 10**3}
+_LAST_UNITS = {"minute": MINUTE, "second": SECOND, "millisecond": MILLISECOND, "microsecond": 10**3}
 _ROUND = (5 * MINUTE, 15 * MINUTE, _HALF_HOUR)  # markets open and close on such marks
 _GAPS_TRIED = 5_000
+_ON_GRID = 0.7  # the share of the gaps that must fit a step
+_MOST_TIED = 0.02  # the share of the closes that may repeat a stamp
 _FEWEST_GAPS = 10  # so few may be equal by chance
 
 
@@ -23,7 +25,7 @@ def bar_length(time: np.ndarray) -> int:
         return 0
     lengths, counts = np.unique(gaps, return_counts=True)
     length = int(lengths[(counts >= 0.2 * counts.max()).argmax()])  # quiet bars may be absent
-    regular = length % SECOND == 0 and np.mean(gaps % length == 0) >= 0.7
+    regular = length % SECOND == 0 and np.mean(gaps % length == 0) >= _ON_GRID
     return length if regular else 0
 
 
@@ -38,9 +40,9 @@ def grid_step(time: np.ndarray) -> tuple[int, bool]:
     apart = gaps[gaps > 0]
     if not len(apart) or (step := int(np.quantile(apart, 0.5, method="lower"))) < 0.9 * MINUTE:
         return 0, False
-    if step >= MINUTE and np.mean(gaps == step) >= 0.7 and np.mean(gaps == 0) < 0.02:
+    if step >= MINUTE and np.mean(gaps == step) >= _ON_GRID and np.mean(gaps == 0) < _MOST_TIED:
         return step, len(gaps) >= _FEWEST_GAPS
-    if np.mean(np.abs(apart - step) < 0.1 * step) >= 0.7:
+    if np.mean(np.abs(apart - step) < 0.1 * step) >= _ON_GRID:
         return round(step / MINUTE) * MINUTE, False
     return (length if (length := bar_length(time)) >= MINUTE else 0), False
 

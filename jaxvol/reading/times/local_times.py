@@ -3,14 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from jaxvol.data.sessions import DAY, MINUTE, NAT, SECOND
-from jaxvol.data.zones import QUARTER, by_quarter, instants, split_clock
+from jaxvol.data.sessions import DAY, HOUR, MINUTE, NAT, SUNDAY
+from jaxvol.data.zones import by_quarter, instants, split_clock
 from jaxvol.reading.columns.cells import BLOCK
 from jaxvol.reading.findings import Findings
 from jaxvol.reading.times.zone_names import COMMON_CLOCKS
-
-_HOUR = 60 * MINUTE
-_SUNDAY = 3  # days since a Thursday, as the epoch is
 
 
 def _unique_instants(clock: np.ndarray, tz: str) -> np.ndarray:
@@ -26,19 +23,19 @@ def doubt_summer_time(clock: np.ndarray, tz: str, findings: Findings) -> None:
 
     For a market that never closes, this is the only sign of the zone.
     """
-    sundays = np.flatnonzero((clock[:-1] // DAY % 7 == _SUNDAY) & (clock[1:] != NAT))
+    sundays = np.flatnonzero((clock[:-1] // DAY % 7 == SUNDAY) & (clock[1:] != NAT))
     sundays = sundays[clock[sundays] != NAT]
     gaps = clock[sundays + 1] - clock[sundays]
     if not np.any(gaps > 0):
         return
     usual = np.median(gaps[gaps > 0])
-    slack = min(10 * usual, max(usual, _HOUR // 4))
-    skips = (gaps > _HOUR + usual // 2) & (gaps <= _HOUR + 2 * slack)
-    is_steady = usual <= _HOUR // 30 or np.mean(gaps == usual) > 0.9
+    slack = min(10 * usual, max(usual, HOUR // 4))
+    skips = (gaps > HOUR + usual // 2) & (gaps <= HOUR + 2 * slack)
+    is_steady = usual <= HOUR // 30 or np.mean(gaps == usual) > 0.9
     years = (clock.max() - clock[sundays].min()) // (365 * DAY)
     if not is_steady or np.count_nonzero(skips) > 2 + years:
         skips[:] = False  # trading is thin enough to skip an hour by chance
-    repeats = (gaps >= -_HOUR) & (gaps <= slack - _HOUR)
+    repeats = (gaps >= -HOUR) & (gaps <= slack - HOUR)
     leaps = sundays[skips | repeats]
     middles = clock[leaps] + (clock[leaps + 1] - clock[leaps]) // 2
     middles = middles[_unique_instants(middles, tz) != NAT]
@@ -71,9 +68,9 @@ def localize(clock: np.ndarray, tz: str, findings: Findings) -> np.ndarray:
     if not len(rows):
         return time
     passes = np.sort([instants(readings, tz, summer=summer) for summer in (True, False)], axis=0)
-    breaks = np.flatnonzero((np.diff(rows) > 1) | (np.abs(np.diff(readings)) > 8 * QUARTER)) + 1
+    breaks = np.flatnonzero((np.diff(rows) > 1) | (np.abs(np.diff(readings)) > 2 * HOUR)) + 1
     for run in np.split(np.arange(len(rows)), breaks):
-        back = np.flatnonzero(np.diff(readings[run]) < -60 * SECOND)
+        back = np.flatnonzero(np.diff(readings[run]) < -MINUTE)
         if not len(back) and len(run) == 2 and readings[run[0]] == readings[run[1]]:
             back = np.array([0])  # hourly bars
         if len(back) == 1 and passes[0, run[0]] != passes[1, run[0]]:

@@ -12,12 +12,14 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from jaxvol.data.sessions import DAY, NAT, SECOND
+from jaxvol.data.sessions import DAY, DAY_MINUTES, MINUTE, NAT, SECOND
 from jaxvol.errors import DataError
 from jaxvol.reading.columns.cells import BLOCK, as_text, is_number
 from jaxvol.reading.findings import Findings
 
 FIRST_YEAR, LAST_YEAR = 1900, 2199
+DAY_FIRST = "Dates were read with the day before the month."
+MONTH_FIRST = "Dates were read with the month before the day."
 
 _NO_DAY = np.iinfo(np.int32).min
 _MAX_SHAPES = 5_000
@@ -119,7 +121,7 @@ class _Fields:
     def days(self, dayfirst: bool) -> np.ndarray:
         year = self.number("year")
         if len(self.has["year"]) == 2:
-            year += np.where(year < 69, 2000, 1900)
+            year += np.where(year < 69, 2000, 1900)  # as strptime does
         if "first" in self.has:
             day, month = ("first", "second") if dayfirst else ("second", "first")
             return civil_days(year, self.number(month), self.number(day))
@@ -132,7 +134,7 @@ class _Fields:
         valid = (minute < 60) & (second <= 60) & (hour * 3600 + minute + second <= 86_400)
         if half := self.has.get("half"):
             valid &= hour <= 12
-            hour = hour % 12 + 12 * (half.lower() == "pm")
+            hour = hour % 12 + (12 if half.lower() == "pm" else 0)
         unit = 10 ** max(9 - len(self.has.get("fraction", "")), 0)
         seconds = (hour * 3600 + minute * 60 + second).astype(np.int64)
         return np.where(valid, seconds * SECOND + self.number("fraction") * unit, NAT)
@@ -153,7 +155,7 @@ def _shapes(column: pa.ChunkedArray) -> Iterator[tuple[np.ndarray, _Fields]]:
         data = np.frombuffer(letters or b"", np.uint8)
         starts = np.frombuffer(offsets, np.int32)[text.offset :]
         digits = data - np.uint8(ord("0"))
-        zeroed = pa.py_buffer(data - digits * (digits < 10))
+        zeroed = pa.py_buffer(data - digits * (digits < 10))  # quicker than np.where
         shapes = pa.StringArray.from_buffers(len(text), offsets, zeroed, offset=text.offset)
         shapes = shapes.dictionary_encode()
         codes = np.minimum(shapes.indices.to_numpy(), _MAX_SHAPES).astype(np.int16)
@@ -174,7 +176,7 @@ def parse_text(
     for rows, fields in _shapes(column):
         time, ahead = fields.clock(), None if as_written else fields.minutes_ahead()
         if ahead is not None:
-            time = np.where(time == NAT, NAT, time - ahead.astype(np.int64) * 60 * SECOND)
+            time = np.where(time == NAT, NAT, time - ahead.astype(np.int64) * MINUTE)
             offsets |= {int(ahead.min()), int(ahead.max())}
         clock[rows] = time
         examples.setdefault(ahead is not None, rows[0])
@@ -191,8 +193,8 @@ def parse_text(
             f"{max(examples.values()) + 1:,}). Write them all in one way."
         )
     zone = zones.pop() if len(zones) == 1 else None
-    if not zone and 0 < abs(least := min(offsets, default=0)) < 1440:
-        zone = f"UTC{'-+'[least > 0]}{abs(least) // 60:02}:{abs(least) % 60:02}"
+    if not zone and 0 < abs(least := min(offsets, default=0)) < DAY_MINUTES:
+        zone = f"UTC{'+' if least > 0 else '-'}{abs(least) // 60:02}:{abs(least) % 60:02}"
     if 2 * dated <= np.count_nonzero(clock != NAT):
         clock[by_day != _NO_DAY] = NAT
         return Stamps(clock, False, bool(offsets), zone)
@@ -224,10 +226,6 @@ def add(time: np.ndarray, more: np.ndarray) -> np.ndarray:
     time += more
     time[missing] = NAT
     return time
-
-
-DAY_FIRST = "Dates were read with the day before the month."
-MONTH_FIRST = "Dates were read with the month before the day."
 
 
 class AmbiguousDates(DataError):

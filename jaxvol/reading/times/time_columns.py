@@ -7,16 +7,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxvol.data.sessions import SECOND
+from jaxvol.data.sessions import DAY, HOUR, MILLISECOND, MINUTE, NAT, SECOND
 from jaxvol.data.zones import wall_clock
 from jaxvol.errors import DataError
 from jaxvol.reading.columns import cells
 from jaxvol.reading.columns.names import TIME_ROLES, matching, normal
 from jaxvol.reading.files.tables import Table
 from jaxvol.reading.findings import Findings, listing
+from jaxvol.reading.thinning import thinned
 from jaxvol.reading.times.text_times import (
-    DAY,
-    NAT,
     Stamps,
     add,
     civil_days,
@@ -25,13 +24,14 @@ from jaxvol.reading.times.text_times import (
     parse_text,
 )
 
-UNITS = {"seconds": SECOND, "milliseconds": 10**6, "microseconds": 10**3, "nanoseconds": 1}
+UNITS = {"seconds": SECOND, "milliseconds": MILLISECOND, "microseconds": 10**3, "nanoseconds": 1}
 _PER_TICK = dict(zip(("s", "ms", "us", "ns"), UNITS.values(), strict=True))
-_PARTS = {"hour": 3600 * SECOND, "minute": 60 * SECOND, "second": SECOND, "millisecond": 10**6}
-_NAMED_UNITS = {"msofday": 10**6, "timems": 10**6, "secofday": SECOND}
+_PARTS = {"hour": HOUR, "minute": MINUTE, "second": SECOND, "millisecond": MILLISECOND}
+_NAMED_UNITS = {"msofday": MILLISECOND, "timems": MILLISECOND, "secofday": SECOND}
 _EPOCH_SECONDS = (3.15e8, 4.11e9)  # 1980 to 2100: no two units overlap, and row numbers are less
-_SERIAL_DAYS = (10_000, 80_000)
-_SERIAL_EPOCH = 25_569
+_SERIAL_DAYS = (10_000, 80_000)  # 1927 to 2119, as a spreadsheet counts days
+_SERIAL_EPOCH = 25_569  # its number for 1970-01-01
+_DAY_MILLISECONDS = float(DAY // MILLISECOND)
 _PLAIN = re.compile(r"[0-9]+([.,][0-9]*)?([eE][-+]?[0-9][0-9]?)?")
 _REACH = 7.2e18  # nanoseconds from the epoch that leave room for arithmetic in int64
 
@@ -287,7 +287,7 @@ def _scaled(values: np.ndarray, unit: int, low: float, high: float) -> np.ndarra
 
 
 def _from_numbers(values: np.ndarray, serials: bool, findings: Findings) -> Stamps:
-    some = values[:: len(values) // 1000 + 1]
+    some = thinned(values, 1000)
     some = some[some > 0]
     typical = float(np.median(some)) if len(some) else 0.0
     low, high = (limit * SECOND for limit in _EPOCH_SECONDS)
@@ -305,8 +305,10 @@ def _from_numbers(values: np.ndarray, serials: bool, findings: Findings) -> Stam
         return stamps
     if serials and _SERIAL_DAYS[0] < typical < _SERIAL_DAYS[1]:
         findings.note("Dates were read as a spreadsheet's serial numbers, to the millisecond.")
-        milliseconds = np.rint((values.clip(0, 1e6) - _SERIAL_EPOCH) * 86_400_000.0)
-        return Stamps(_scaled(np.where(values > 0, milliseconds, np.nan), 10**6, -_REACH, _REACH))
+        milliseconds = np.rint((values.clip(0, 1e6) - _SERIAL_EPOCH) * _DAY_MILLISECONDS)
+        return Stamps(
+            _scaled(np.where(values > 0, milliseconds, np.nan), MILLISECOND, -_REACH, _REACH)
+        )
     raise findings.error(
         f"the time column holds numbers such as {typical:g}, which are not times since 1970 in "
         "s, ms, us or ns. Row numbers are not times, and seconds after midnight need a date column."
@@ -322,27 +324,28 @@ def _time_of_day(
     top, bottom = (float(known.max()), float(known.min())) if len(known) else (0.0, 0.0)
     if 0 < top < 1:
         findings.note("Times of day were read as fractions of a day, to the millisecond.")
-        return _scaled(np.rint(values * 86_400_000.0), 10**6, 0, DAY)
-    if top <= 2400 and not np.any(known % 1):
+        return _scaled(np.rint(values * _DAY_MILLISECONDS), MILLISECOND, 0, DAY)
+    if top <= 2400 and not np.any(known % 1):  # HHMM, which is read as HHMM00
         if bottom <= 1 or np.any(known % 100 >= 60):
             raise findings.error(
                 f"the times of day run from {bottom:g} to {top:g}, like row numbers. If they count "
                 f"minutes or seconds, pass columns={ {'minute': column} } or "
                 f"columns={ {'second': column} }."
             )
-        values, known, top, bottom = values * 100, known * 100, top * 100, -np.inf
+        values, known, top, packs = values * 100, known * 100, top * 100, True
     for name, unit in UNITS.items():
         per_second = SECOND // unit
-        if top / per_second > 240_000:
+        if top / per_second > 240_000:  # beyond 24:00:00 as HHMMSS
             continue
         whole = (known // per_second).astype(np.int32)
         packed = np.all((whole % 100 < 60) & (whole % 10_000 < 6_000))
         # Counts of seconds pass that test only by chance, if they are few or close together.
         varied = (top - bottom) / per_second >= 10_000 and len(np.unique(whole // 100)) >= 20
-        if packed and (top / per_second > 86_400 or varied or packs or bottom == -np.inf):
+        if packed and (top / per_second > 86_400 or varied or packs):
             findings.note("Times of day were read as digits in the order HHMMSS.")
             time = _scaled(values, unit, 0, 3 * DAY)
             digits = np.maximum(time, 0) // SECOND
+            # As digits a minute counts 100 and an hour 10,000, so take off what is too much.
             return add(time, -(digits // 100 * 40 + digits // 10_000 * 2_400) * SECOND)
         if top / per_second <= 86_400 and top / per_second > 240:
             findings.note(f"Times of day were read as {name} after midnight.")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.files import PathLike, atomic_path
-from jaxvol.data.sessions import MINUTE, Step, step_nanoseconds
+from jaxvol.data.sessions import HOUR, MINUTE, Step, step_nanoseconds
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError
 from jaxvol.inference.results.fit import Fit
@@ -23,7 +23,7 @@ from jaxvol.report.summaries import add_data, describe, has_volatility
 
 _MOMENTS, _JUMPS = 5, 10
 # Intervals this near to a wilder one belong to the same moment.
-_SAME_MOMENT = 60 * MINUTE
+_SAME_MOMENT = HOUR
 _TO_THE_MINUTE, _TO_THE_SECOND = "%Y-%m-%d %H:%M", "%Y-%m-%d %H:%M:%S"
 _BAND_HOLDS = {
     "state": "uncertainty about the hidden state, at the estimated parameters",

@@ -6,7 +6,7 @@ Its axis is open time, in milliseconds. Columns are packed, so that a year of mi
 import numpy as np
 import pandas as pd
 
-from jaxvol.data.sessions import SECOND, Sessions
+from jaxvol.data.sessions import MILLISECOND, SECOND, Sessions
 from jaxvol.data.ticks import Ticks
 from jaxvol.data.zones import QUARTER, wall_clock
 from jaxvol.report.axes import OpenTime
@@ -14,7 +14,6 @@ from jaxvol.report.interactive.estimates import Estimates, finest_minutes
 from jaxvol.report.interactive.page import Json, deflated
 from jaxvol.report.page import Link
 
-_MILLISECOND = SECOND // 1000
 # Prices are thinned to a second, then by these steps while there are many, and last to a minute.
 _FINE_STEPS, _FEW_POINTS = (5, 15, 30), 50_000
 _PRICE_DIGITS = 7
@@ -82,7 +81,7 @@ def _clock(axis: OpenTime) -> Json:
         for first, last in zip(opens[changing], lasts[changing], strict=True)
     ]
     instants = np.sort(np.concatenate([opens, *quarters]))
-    readings = wall_clock(instants, sessions.tz) // _MILLISECOND
+    readings = wall_clock(instants, sessions.tz) // MILLISECOND
     return {"x": _positions(axis, sessions.localize(instants)), "reading": readings}
 
 
