@@ -56,9 +56,10 @@ class Outlook(NamedTuple):
         )
 
     def _spoken(self, variance: float) -> str:
+        number = np.format_float_positional(variance, 4, fractional=False, trim="-")
         if self.of_log_returns and variance > 0:
-            return f"{variance:.4g} (a move of about {np.sqrt(variance):.2%})"
-        return f"{variance:.4g}"
+            return f"{number} (a move of about {np.sqrt(variance):.2%})"
+        return number
 
 
 def forecast_report(
@@ -78,9 +79,11 @@ def forecast_report(
         page.warning(warning)
 
     page.heading("Forecast")
-    figure, axes = new_figure(3.0, columns=2)
+    has_horizons = len(forecast) > 1 or "lower" in forecast
+    figure, axes = new_figure(3.0, columns=2 if has_horizons else 1)
     _recent_panel(axes[0], fit, forecast)
-    _horizon_panel(axes[1], forecast)
+    if has_horizons:
+        _horizon_panel(axes[1], forecast)
     for ax in axes:
         ax.ticklabel_format(axis="y", style="plain")
     page.figure(figure, "Recent daily variance, and the forecast by horizon")

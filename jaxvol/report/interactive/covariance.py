@@ -120,7 +120,7 @@ def _map(correlations: np.ndarray, names: np.ndarray) -> Chart:
 
 def _through_time(title: str, table: pd.DataFrame, unit: str) -> Chart:
     """Draw the first column over the open hours, inside `lower` and `upper` if there are any."""
-    times = table.index.strftime("%Y-%m-%d" if table.index.tz is None else "%Y-%m-%d %H:%M:%S")
+    times = table.index.strftime("%Y-%m-%d" if table.index.tz is None else "%Y-%m-%d<br>%H:%M:%S")
     line: dict[str, Json] = {"x": times.str.removesuffix(":00").tolist(), "mode": "lines"}
     traces: list[Json] = []
     if "lower" in table:
@@ -136,7 +136,7 @@ def _through_time(title: str, table: pd.DataFrame, unit: str) -> Chart:
         "hovertemplate": "<b>%{y:.3g}</b><extra></extra>",
     }
     layout: dict[str, Json] = {
-        "xaxis": {"type": "category", "nticks": 5, "tickangle": 0},
+        "xaxis": {"type": "category", "nticks": 3, "tickangle": 0},
         "yaxis": {"title": {"text": unit}, "rangemode": "tozero"},
         "hovermode": "x",
     }

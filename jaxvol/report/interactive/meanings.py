@@ -54,7 +54,7 @@ def _moves(log_variance: float, what: str = "volatility") -> str:
 
 
 def _half_life(rate: float, sessions: Sessions | None) -> str:
-    """Say how long it takes to halve what fades at a rate a second."""
+    """Say how long it takes to halve what fades at a rate per second."""
     time = np.log(2) / rate
     if sessions is None:
         return f"{_rounded(time)} units of time"
