@@ -1,23 +1,29 @@
 """`jaxvol forecast`: daily variance forecasts, with a backtest."""
 
-import dataclasses
-import re
-import tempfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 from typer import Option
 
 import jaxvol
 from jaxvol.cli import options as shared
 from jaxvol.cli.adjustments import Adjust, read_adjustments
-from jaxvol.cli.output import check_folder, collected_warnings, say, write_files
+from jaxvol.cli.output import (
+    REPORT,
+    SAVED_FIT,
+    as_flags,
+    check_folder,
+    collected_warnings,
+    replace_files,
+    sum_up,
+)
 from jaxvol.errors import DataError, DataWarning, warn
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from jaxvol.data.ticks import ReadOptions
     from jaxvol.forecast import GARCH, HAR, HARCJN
     from jaxvol.realized.jumps.splits import Adjustments
     from jaxvol.report.forecast import ForecastingFit
@@ -32,7 +38,22 @@ MODELS: dict[str, tuple[str, dict[str, bool | str]]] = {
     "GARCH": ("GARCH", {}),
 }
 _DAILY_READING = {"symbol", "columns", "dayfirst", "decimal"}
+# With fewer days there is no backtest, and no forecast beyond a day, unless one is asked for.
 _ENOUGH_DAYS = 150
+_WEEK, _MONTH = 5, 22
+_LONGEST_WINDOW = 1000
+
+
+class _Daily(NamedTuple):
+    """Daily measures, and what was assumed in reading them.
+
+    Attributes:
+        from_prices: Whether they were computed here, and so are known to be of log returns.
+    """
+
+    measures: "pd.DataFrame"
+    from_prices: bool
+    notes: tuple[str, ...] = ()
 
 
 def command(
@@ -47,7 +68,8 @@ def command(
     ] = None,
     every: Annotated[str | None, Option(help="How ticks are sampled (5min).")] = None,
     horizon: Annotated[
-        int | None, Option(min=1, max=252, help="Days ahead: 22, or 1 from under 150 days.")
+        int | None,
+        Option(min=1, max=252, help="Days ahead (22, or 1 with under 150 days of data)."),
     ] = None,
     compare: Annotated[
         list[str] | None, Option(help="Another model for the backtest. Repeatable.")
@@ -59,48 +81,29 @@ def command(
         str | None, Option(help="rolling (for HAR models alone), expanding or frozen (otherwise).")
     ] = None,
     adjust: Adjust = None,
-    session: shared.Session = None,
-    tz: shared.Tz = None,
-    symbol: shared.Symbol = None,
-    format: shared.Format = None,
-    columns: shared.Columns = None,
-    dayfirst: shared.Dayfirst = None,
-    decimal: shared.Decimal = None,
-    source: shared.Source = None,
-    venue: shared.Venue = None,
-    read: shared.Read = None,
+    *,
+    reading: "ReadOptions",
 ) -> None:
-    """Forecast one asset's daily variance, from daily measures, daily bars, ticks or bars.
+    """Forecast one asset's daily variance, from daily or intraday data.
 
     Writes forecast.csv (row h is the mean daily variance of the next h days), params.csv,
     fit.jaxvol and report.html, and from 150 days on also backtest.csv and scores.csv.
     """
-    from jaxvol.report.forecast import ForecastingFit, forecast_report, headline
+    from jaxvol._util import saving
+    from jaxvol.report.forecast import Outlook, forecast_report
     from jaxvol.report.tables import csv_bytes
 
     check_folder(out)
     models = _models([model, *(compare or ())], shared.pairs(settings, "--set"))
-    reading = shared.read_options(
-        session=session,
-        tz=tz,
-        symbol=symbol,
-        source=source,
-        venue=venue,
-        columns=columns,
-        read=read,
-        format=format,
-        dayfirst=dayfirst,
-        decimal=decimal,
-    )
     label, chosen = next(iter(models.items()))
     if measure is not None and not isinstance(chosen, jaxvol.HAR):
         raise DataError(f"{label} does not read realized variance: leave out --measure.")
     with collected_warnings() as warnings:
-        data = _daily_measures(files, reading, every, measure, read_adjustments(adjust))
-        fit, plenty = chosen.fit(data), len(data) >= _ENOUGH_DAYS
-        if not isinstance(fit, ForecastingFit) or fit.status in ("failed", "too_few_events"):
-            raise DataError(fit.message)
-        horizon = horizon or (22 if plenty else 1)
+        data, from_prices, notes = _daily(files, reading, every, read_adjustments(adjust))
+        if measure is not None:
+            data = _with_measure(data, measure)
+        fit, plenty = _fit(chosen, data), len(data) >= _ENOUGH_DAYS
+        horizon = horizon or (_MONTH if plenty else 1)
         tables = {"forecast.csv": _forecast(fit, horizon), "params.csv": fit.to_frame()}
         results = scores = None
         if compare or window is not None or scheme is not None:
@@ -113,72 +116,76 @@ def command(
         if results is not None:
             scores = jaxvol.forecast.evaluate(results)
             tables |= {"backtest.csv": results.set_index("model"), "scores.csv": scores}
-    name = symbol or Path(files[0]).name
-    page = forecast_report(name, label, fit, tables["forecast.csv"], results, scores, warnings)
+    name = reading.get("symbol") or Path(files[0]).name
+    outlook, notes = (
+        Outlook(label, fit, tables["forecast.csv"], from_prices),
+        (*notes, *fit.data.notes),
+    )
+    remarks, doubts = list(map(as_flags, notes)), list(map(as_flags, warnings))
+    page = forecast_report(name, outlook, results, scores, remarks, doubts)
     contents = {file: csv_bytes(table) for file, table in tables.items()}
-    with tempfile.TemporaryDirectory() as folder:
-        fit.save(saved := Path(folder) / "fit.jaxvol")
-        contents[saved.name] = saved.read_bytes()
-    write_files(out, contents | {"report.html": page.render()})
-    for earlier in {"backtest.csv", "scores.csv"} - contents.keys():
-        (out / earlier).unlink(missing_ok=True)
-    for warning in warnings:
-        say(warning, prefix="warning")
-    for note in fit.data.notes:
-        say(note)
-    say(f"{name}: {headline(label, fit, tables['forecast.csv'])}")
-    say(f"Report: {out / 'report.html'}")
+    contents |= {SAVED_FIT: saving.to_bytes(fit), REPORT: page.render()}
+    replace_files(out, contents, optional=["backtest.csv", "scores.csv"], sign="forecast.csv")
+    sum_up([*notes, f"{name}: {outlook.headline()}"], warnings, out / REPORT)
 
 
 def _models(names: list[str], settings: Mapping[str, object]) -> "Models":
     """Build the models by name. `settings` are for the first, and all get one target."""
-    labels = {_key(label): label for label in MODELS}
-    if unknown := [name for name in names if _key(name) not in labels]:
+    labels = {shared.model_key(label): label for label in MODELS}
+    if unknown := [name for name in names if shared.model_key(name) not in labels]:
         raise DataError(
             f"There is no model {unknown[0]!r}. Choose from {', '.join(MODELS).lower()}."
         )
-    chosen = list(dict.fromkeys(labels[_key(name)] for name in names))
+    chosen = list(dict.fromkeys(labels[shared.model_key(name)] for name in names))
     if "horizon" in settings:
         raise DataError("Give the horizon as --horizon, not with --set.")
     whole_day = any(MODELS[label][0] != "HAR" for label in chosen)
     models: Models = {}
     for label in chosen:
-        kind, options = getattr(jaxvol.forecast, MODELS[label][0]), dict(MODELS[label][1])
-        if whole_day and MODELS[label][0] == "HAR":
-            options["overnight"] = True
-        known = [field.name for field in dataclasses.fields(kind)]
-        if not models and (unknown := sorted(set(settings) - set(known))):
-            raise DataError(f"{label} has no option {unknown[0]!r}. It has {', '.join(known)}.")
-        models[label] = kind(**{**options, **({} if models else settings)})
+        kind, defaults = MODELS[label]
+        if whole_day and kind == "HAR":
+            defaults = defaults | {"overnight": True}
+        own = settings if label == chosen[0] else {}
+        models[label] = shared.configured(getattr(jaxvol.forecast, kind), label, defaults, own)
     return models
 
 
-def _key(name: str) -> str:
-    return re.sub(r"[-_ ]", "", name.lower())
-
-
-def _daily_measures(
-    files: list[str],
-    reading: dict[str, Any],
-    every: str | None,
-    measure: str | None,
-    adjust: "Adjustments",
-) -> "pd.DataFrame":
-    from jaxvol.reading.daily_tables import is_daily, read_daily
+def _daily(
+    files: list[str], reading: "ReadOptions", every: str | None, adjust: "Adjustments"
+) -> _Daily:
+    from jaxvol.reading.daily_tables import holds_only_prices, is_daily, read_daily_with
+    from jaxvol.reading.options import Options
 
     if "format" in reading or not is_daily(files):
-        data = jaxvol.realized_measures(jaxvol.read_ticks(files, **reading), every, adjust=adjust)
-    elif unused := sorted({*reading, *(["every"] if every else [])} - _DAILY_READING):
+        ticks = jaxvol.read_ticks(files, **reading)
+        return _Daily(jaxvol.realized_measures(ticks, every, adjust=adjust), True, ticks.notes)
+    if unused := sorted({*reading, *(["every"] if every else [])} - _DAILY_READING):
         raise DataError(
             f"This file has a row a day, so --{unused[0]} does not apply: leave it out."
         )
-    else:
-        data = jaxvol.forecast.daily_measures(read_daily(files, **reading), adjust=adjust)
-    if measure is None:
-        return data
+    table = read_daily_with(files, Options(**reading))
+    return _Daily(jaxvol.forecast.daily_measures(table, adjust=adjust), holds_only_prices(table))
+
+
+def _with_measure(data: "pd.DataFrame", measure: str) -> "pd.DataFrame":
     if measure.lower() not in data:
         raise DataError(f"There is no column {measure!r}. Choose from {', '.join(data)}.")
     return data.assign(rv=data[measure.lower()])
+
+
+def _fit(model: "HAR | HARCJN | GARCH", data: "pd.DataFrame") -> "ForecastingFit":
+    from jaxvol.report.forecast import ForecastingFit
+
+    if isinstance(model, jaxvol.HAR) and model.measure == "rv" and "rv" not in data:
+        raise DataError(
+            f"HAR needs each day's realized variance, or its high and low, and the columns are "
+            f"{', '.join(data)}. Name that of the variance with --measure, or for closes alone "
+            "pass --model garch."
+        )
+    fit = model.fit(data)
+    if not isinstance(fit, ForecastingFit) or fit.status in ("failed", "too_few_events"):
+        raise DataError(fit.message)
+    return fit
 
 
 def _forecast(fit: "ForecastingFit", horizon: int) -> "pd.DataFrame":
@@ -199,7 +206,7 @@ def _backtest(
     return jaxvol.forecast.backtest(
         models,
         data,
-        window=min(1000, 2 * len(data) // 3) if window is None else window,
+        window=min(_LONGEST_WINDOW, 2 * len(data) // 3) if window is None else window,
         scheme=scheme or ("rolling" if quick else "frozen"),
-        horizon=[1, min(5, horizon), horizon],
+        horizon=[1, min(_WEEK, horizon), horizon],
     )

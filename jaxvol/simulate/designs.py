@@ -11,12 +11,13 @@ import numpy as np
 
 from jaxvol._util.arguments import check_count, check_flag
 from jaxvol.data.calendars import simulated_sessions
+from jaxvol.data.sessions import TRADING_DAYS
 from jaxvol.errors import DataError
 from jaxvol.simulate.market import Day, Market, assemble, brownian, ornstein_uhlenbeck
 
 # The open seconds of a full NYSE session, and of a year.
 _SECONDS = 23_400
-_YEAR = 252 * _SECONDS
+_YEAR = TRADING_DAYS * _SECONDS
 
 
 def pelletier_wei(

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.arguments import check_positive, check_probability
-from jaxvol.data.sessions import SECOND, Sessions
+from jaxvol.data.sessions import SECOND, TRADING_DAYS, Sessions
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.inference.parameters import HostParams
 from jaxvol.models.cpd.intensity_laws import IntensityPrior
 
 _LONGEST_SEGMENT = 100_000
-_NYSE_YEAR = 252 * 23_400.0
+_NYSE_YEAR = TRADING_DAYS * 23_400.0
 # A law has outgrown its nodes if one of them holds this much, or the last holds so much.
 _MOST_AT_A_NODE, _MOST_AT_THE_END = 0.45, 1e-9
 # A number beyond this is no time in seconds since 1970, but one in a finer unit.

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxvol.data.sessions import SECOND, Sessions
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError, DataWarning, warn
+from jaxvol.reading.findings import first_of
 from jaxvol.realized.sampling import Prices, Sampler, as_ticks
 
 Name = TypeVar("Name", bound=Hashable)
@@ -107,8 +108,7 @@ def matrix_frame(matrices: np.ndarray, times: pd.Index, names: Sequence[Hashable
 
 def listed(names: Sequence[Hashable]) -> str:
     """Name a few assets, and count the rest."""
-    more = len(names) - _NAMES_SHOWN
-    return ", ".join(map(repr, names[:_NAMES_SHOWN])) + (f" and {more} more" if more > 0 else "")
+    return first_of(list(map(repr, names)), _NAMES_SHOWN)
 
 
 def _ticks_of(name: Hashable, data: Prices) -> Ticks:
