@@ -33,7 +33,7 @@ PASSES = 3
 NOTHING = 1e-24
 # A return below this is rounding error in the mean of equal prices.
 _NO_MOVE = 1e-12
-# A stale price says that the variance is small, not that it is zero. So every floor gains this
+# A stale price says that the variance is small, not that it is zero. So no floor is below this
 # share of the local variance, and no block's shape is capped below `_LEAST_SHAPE`.
 _STALE_FLOOR, _LEAST_SHAPE = 0.02, 0.05
 # A value net of noise can be negative, and far below zero the likelihood would rise without bound.
@@ -216,7 +216,7 @@ def observe(
         working = working_ratio(noise, local, step, xp)
 
     leak = divide(stats.info_vn, stats.info_vv)
-    floor = _floor(noise * leak, local, xp) + _STALE_FLOOR * local
+    floor = xp.maximum(_floor(noise * leak, local, xp), _STALE_FLOOR * local)
     net = divide(stats.signal, stats.info_vv) - noise * leak  # (4)
     value = xp.maximum(net + floor, LOWEST_IN_FLOORS * floor)
     shape = xp.where(local > NOTHING, stats.info_vv * (1 + floor / local) ** 2, 0.0)  # (5)

@@ -14,7 +14,8 @@ from jaxvol.models.tick_sv.measuring.walks import Walk
 
 def spill(walk: Walk, step: int, blocks: Blocks) -> float:
     """Return the share of the made-up price's variance that is found where it has none."""
-    block, ends = walk.clock.block, walk.second + 1
+    # A tick on a whole second ends it. Others lie in the middle of theirs, on average.
+    block, ends = walk.clock.block, walk.second + (0.5 if np.any(walk.gap % 1) else 1.0)
     moving = ends // (2 * block) * block + np.minimum(ends % (2 * block), block)
     passed, moved = (np.diff(each, prepend=each[0]) for each in (ends, moving))
     share = np.where(passed > 0, divide(moved, passed), walk.second // block % 2 == 0)

@@ -4,10 +4,10 @@
     factor[t] = decay * factor[t-1] + drift[t] + shift[t]
     fast[t] = fast_decay * fast[t-1] + fast drift[t]
 
-A shift comes with a small probability, and the evidence for it builds up over many steps. So the
+A shift comes with a small probability, and the evidence for it builds up over some steps. So the
 filter holds two normal laws of (level, factor, fast): "calm", and "shifted lately". The second
-gains each step's new shifts and leaks slowly into the first. Arrays have these two cases in their
-first axis after time.
+gains each step's new shifts and leaks into the first. Arrays have these two cases in their first
+axis after time.
 """
 
 from typing import NamedTuple
@@ -25,9 +25,10 @@ from jaxvol.kernels.kalman import Evidence, Gaussian, Vector
 SIZE = 3
 # The numbers in a flat belief.
 ENTRIES = 1 + SIZE * (SIZE + 3) // 2
-# The share of "shifted lately" that turns calm each step. It tunes the filter, not the model:
-# on data from the model the likelihood peaks near this value, whatever the blocks' precision.
-_LEAK = 0.3
+# The share of "shifted lately" that turns calm each step. It tunes the filter, not the model.
+# On data from the model the likelihood is near its peak here, whatever the blocks' precision. Less
+# would dilute a new shift among old ones, and the fit would make up for that with larger shifts.
+_LEAK = 0.5
 _NODES, _MASSES = np.polynomial.hermite_e.hermegauss(3)
 _LOG_WEIGHTS = np.log(_MASSES / _MASSES.sum()) + _NODES**2 / 2
 _OUTER = float(_NODES[-1])
