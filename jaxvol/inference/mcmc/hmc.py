@@ -153,11 +153,11 @@ class _Chains:
 
     def _at(self, which: np.ndarray, z: np.ndarray) -> _State:
         rows = zip(self._mixtures, z, which, strict=True)
-        found = self._target.slopes(np.array([mixture.push(*row)[0] for mixture, *row in rows]))
+        found = self._target.slopes(np.array([mixture.push(*row) for mixture, *row in rows]))
         return self._state(which, z, Evaluated(*map(np.array, zip(*found, strict=True))))
 
     def _state(self, which: np.ndarray, z: np.ndarray, seen: Evaluated) -> _State:
-        rows = zip(self._mixtures, z, which, seen.gradients, strict=True)
+        rows = zip(self._mixtures, seen.points, which, seen.gradients, strict=True)
         return _State(which, z, z + [mixture.pull(*row) for mixture, *row in rows], *seen)
 
     def _log_density(self, state: _State) -> np.ndarray:

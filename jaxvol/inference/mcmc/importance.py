@@ -13,6 +13,10 @@ from jaxvol.inference.mcmc.target import Target
 _WANTED_SHARE, _MOST_BATCHES = 0.4, 4
 # Fewer weights than this in the tail tell nothing of its shape.
 _SHORTEST_TAIL = 5
+# The paper's weak prior: so many more weights, with this k.
+_PRIOR_WEIGHTS, _PRIOR_K = 10, 0.5
+# Zhang and Stephens's grid has this many points, and as many more as the root of the tail's length.
+_GRID = 30
 
 
 class Weighted(NamedTuple):
@@ -50,7 +54,7 @@ def draw(target: Target, plan: Plan) -> list[Weighted]:
 
 def smoothed(ratios: np.ndarray) -> tuple[np.ndarray, float]:
     """Return weights that sum to 1 for log ratios, with the largest smoothed, and Pareto's k."""
-    from scipy.stats import genpareto
+    from scipy.special import exprel
 
     weights = normalised(ratios)
     length = int(np.ceil(min(len(ratios) / 5, 3 * np.sqrt(len(ratios)))))
@@ -58,13 +62,28 @@ def smoothed(ratios: np.ndarray) -> tuple[np.ndarray, float]:
     tail, cutoff = order[-length:], weights[order[max(len(order) - length - 1, 0)]]
     if length < _SHORTEST_TAIL or not (unit := np.median(weights[tail]) - cutoff) > 1e-100:
         return weights, np.inf
-    with np.errstate(all="ignore"):
-        k, _, scale = genpareto.fit((weights[tail] - cutoff) / unit, 0.5, floc=0, scale=1.0)
-        # The paper's weak prior: ten more weights with k = 0.5.
-        k = (length * k + 5) / (length + 10)
-        expected = genpareto.ppf((np.arange(length) + 0.5) / length, k, cutoff, scale * unit)
+    k, scale = _pareto_fit((weights[tail] - cutoff) / unit)
+    k = (length * k + _PRIOR_WEIGHTS * _PRIOR_K) / (length + _PRIOR_WEIGHTS)
+    depth = -np.log1p(-(np.arange(length) + 0.5) / length)
+    with np.errstate(over="ignore"):
+        expected = cutoff + scale * unit * depth * exprel(k * depth)
     weights[tail] = np.minimum(expected, weights.max())
     return weights / weights.sum(), float(k)
+
+
+def _pareto_fit(excess: np.ndarray) -> tuple[float, float]:
+    """Return the shape and the scale of sorted excesses, by Zhang and Stephens (2009).
+
+    That is the paper's estimator. Loading ArviZ's, or SciPy's law, would add a second to a run.
+    """
+    count, points = len(excess), _GRID + int(np.sqrt(len(excess)))
+    quartile = np.quantile(excess[excess > 0], 0.25)
+    thetas = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-thetas[:, None] * excess).mean(axis=1)
+    with np.errstate(all="ignore"):
+        theta = thetas @ normalised(count * (np.log(-thetas / shapes) - shapes - 1))
+    shape = np.log1p(-theta * excess).mean()
+    return float(shape), float(-shape / theta)
 
 
 def _resampled(

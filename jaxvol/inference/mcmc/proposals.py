@@ -14,6 +14,8 @@ _ROUNDS, _POINTS_A_PARAMETER, _FEWEST_POINTS = 4, 5, 64
 _GOOD_SHARE = 0.55
 # For learning, weights are flattened until this share is effective, and fade by this each round.
 _LEARNING_SHARE, _FADING = 0.6, 0.5
+# They are flattened by raising them to this power, as often as it takes.
+_FLATTENING = 0.7
 # A mode is dropped if it seems to hold less of the mass than this. A first estimate can be far low.
 _NEGLIGIBLE = 1e-6
 # This much of the proposals is spread evenly over the modes, in case a share is too low.
@@ -40,24 +42,24 @@ class Mixture(NamedTuple):
 
     def propose(self, rng: np.random.Generator, which: np.ndarray) -> np.ndarray:
         """Return a point from each of the transports that `which` numbers."""
-        return self.push(rng.standard_t(self._freedom, (len(which), self.size)), which)[0]
+        return self.push(rng.standard_t(self._freedom, (len(which), self.size)), which)
 
     def pick(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Return the numbers of transports, drawn by their shares."""
         return rng.choice(len(self.shares), count, p=self.shares)
 
-    def push(self, z: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def push(self, z: np.ndarray, which: np.ndarray) -> np.ndarray:
         """Do `Transport.push` with each row's own transport."""
-        points, log_jacobians = np.empty_like(z), np.empty(len(z))
+        points = np.empty_like(z)
         for k in np.unique(which):
-            points[which == k], log_jacobians[which == k] = self.transports[k].push(z[which == k])
-        return points, log_jacobians
+            points[which == k] = self.transports[k].push(z[which == k])
+        return points
 
-    def pull(self, z: np.ndarray, which: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    def pull(self, points: np.ndarray, which: np.ndarray, gradients: np.ndarray) -> np.ndarray:
         """Do `Transport.pull` with each row's own transport."""
-        pulled = np.empty_like(z)
+        pulled = np.empty_like(points)
         for k in np.unique(which):
-            pulled[which == k] = self.transports[k].pull(z[which == k], gradients[which == k])
+            pulled[which == k] = self.transports[k].pull(points[which == k], gradients[which == k])
         return pulled
 
     def invert(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -147,7 +149,7 @@ def _taught(lesson: _Lesson, seen: Evaluated, ratios: np.ndarray) -> _Lesson:
     """Refit with new points, whose mean importance ratio is the mass of this mode."""
     ratios = flat = np.where(np.isfinite(ratios), ratios, -np.inf)
     while effective(flat) < _LEARNING_SHARE * np.isfinite(ratios).sum():
-        flat = 0.7 * flat
+        flat = _FLATTENING * flat
     # The new points take the place of padding.
     room, new = len(lesson.weights), effective(flat) * normalised(flat)
     kept = Evaluated(*(np.concatenate(p)[-room:] for p in zip(lesson.seen, seen, strict=True)))

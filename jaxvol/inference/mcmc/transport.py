@@ -6,19 +6,20 @@ approximation misses. The skew is Jones and Pewsey's sinh-arcsinh with its tails
 The map only proposes: whatever its quality, samplers correct for it by the exact density.
 """
 
-from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxvol._util.arrays import ArrayLibrary
 from jaxvol.inference.devices import Placement
 from jaxvol.kernels.programs import Program
 
-# Points go through in blocks of this size, so that one compiled program serves.
-_BLOCK = 16
+# Gradients are pulled in blocks of this size, so that one compiled program serves.
+_BLOCK = 4
 _ITERATIONS = 80
 # The penalty on each squared coefficient, against a loss that is summed over the points.
 _RIDGE = 2.0
@@ -60,23 +61,30 @@ class Transport(NamedTuple):
         coefficients = np.zeros((_OWN + _PAIRED * size, size))
         return cls(centre, scale, root, np.linalg.inv(root), coefficients)
 
-    def push(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the points that rows of `z` map to, and the log of the map's Jacobian there."""
-        points, log_jacobian, _ = _blockwise(_push_and_pull, self, z, np.zeros_like(z))
-        return points, log_jacobian
-
-    def pull(self, z: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-        """Turn a log density's gradients at `push(z)` into those of the log density of `z`."""
-        return _blockwise(_push_and_pull, self, z, gradients)[2]
+    def push(self, z: np.ndarray) -> np.ndarray:
+        """Return the points that rows of `z` map to."""
+        layers = _Layers.of(self.coefficients, np)
+        standard, white = layers.inner.undo(z), np.zeros_like(z)
+        for k in range(z.shape[1]):
+            location, log_scale = layers.given(white, k)
+            white[:, k] = location + standard[:, k] * np.exp(log_scale)
+        return self.centre + self.scale * layers.outer.undo(white @ self.root.T)
 
     def invert(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the rows that `push` maps to the points, and its log Jacobian."""
-        z, log_jacobian = _blockwise(_inverted, self, points)
-        return z, log_jacobian
+        """Return the rows that `push` maps to the points, and the log of its Jacobian there."""
+        return _to_normal(self, points, np)
+
+    def pull(self, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        """Turn a log density's gradients at points into those of the log density of their `z`."""
+        count = len(points)
+        blocks = np.pad(points, ((0, -count % _BLOCK), (0, 0))).reshape(-1, _BLOCK, len(self.root))
+        with Placement.choose(dtype="float64").active():
+            found = [_slopes_to_normal(self, block) for block in blocks]
+        of_z, of_log_jacobian = (np.concatenate(part)[:count] for part in zip(*found, strict=True))
+        return np.linalg.solve(of_z.mT, (gradients + of_log_jacobian)[..., None])[..., 0]
 
     def compile(self, seen: Evaluated) -> None:
-        """Get ready to map points, and to be `refitted` to as many as were `seen`."""
-        self.invert(self.push(seen.points[:1])[0])
+        """Get ready to be `refitted` to as many points as were `seen`."""
         with Placement.choose(dtype="float64").active():
             _loss_and_slope.compile(self.coefficients, self, seen, seen.values, self.root)
 
@@ -112,36 +120,26 @@ class Transport(NamedTuple):
         return self._replace(coefficients=found.x.reshape(-1, size)) if is_sound else self
 
 
-def _blockwise(
-    program: Callable[..., tuple[Array, ...]], transport: Transport, *arrays: np.ndarray
-) -> list[np.ndarray]:
-    count = len(arrays[0])
-    padded = np.zeros((len(arrays), count + -count % _BLOCK, len(transport.centre)))
-    padded[:, :count] = arrays
-    with Placement.choose(dtype="float64").active():
-        found = [program(transport, *padded[:, at : at + _BLOCK]) for at in range(0, count, _BLOCK)]
-    return [np.concatenate(part)[:count] for part in zip(*found, strict=True)]
-
-
 class _Skew(NamedTuple):
     """A slope that changes smoothly from `exp(-amount)` to `exp(amount)` around a knee."""
 
-    amount: Array
-    knee: Array
-    log_width: Array
+    amount: np.ndarray
+    knee: np.ndarray
+    log_width: np.ndarray
+    xp: ArrayLibrary
 
-    def __call__(self, x: Array) -> tuple[Array, Array]:
+    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the skewed values, and the slopes."""
-        width, cosh, sinh = jnp.exp(self.log_width), jnp.cosh(self.amount), jnp.sinh(self.amount)
+        xp = self.xp
+        width, cosh, sinh = xp.exp(self.log_width), xp.cosh(self.amount), xp.sinh(self.amount)
         t = (x - self.knee) / width
-        root = jnp.sqrt(1 + t * t)
+        root = xp.sqrt(1 + t * t)
         return self.knee + width * (t * cosh + (root - 1) * sinh), cosh + sinh * t / root
 
-    def undo(self, x: Array) -> tuple[Array, Array]:
-        """Invert the call. The slopes are the inverse's."""
-        lift = jnp.exp(self.log_width) * jnp.sinh(self.amount)
-        back, slope = self._replace(amount=-self.amount)(x + lift)
-        return back - lift, slope
+    def undo(self, x: np.ndarray) -> np.ndarray:
+        """Return the values that are skewed to `x`."""
+        lift = self.xp.exp(self.log_width) * self.xp.sinh(self.amount)
+        return self._replace(amount=-self.amount)(x + lift)[0] - lift
 
 
 class _Layers(NamedTuple):
@@ -149,57 +147,42 @@ class _Layers(NamedTuple):
 
     outer: _Skew
     inner: _Skew
-    shift: Array
-    log_scale: Array
-    linear: Array
-    bend: Array
-    funnel: Array
+    shift: np.ndarray
+    log_scale: np.ndarray
+    linear: np.ndarray
+    bend: np.ndarray
+    funnel: np.ndarray
 
     @classmethod
-    def of(cls, coefficients: np.ndarray | Array) -> "_Layers":
-        own, paired = jnp.split(coefficients, [_OWN])
-        matrices = jnp.triu(paired.reshape(_PAIRED, -1, paired.shape[1]), 1)
-        return cls(_Skew(*own[:3]), _Skew(*own[3:6]), own[6], own[7], *matrices)
+    def of(cls, coefficients: np.ndarray, xp: ArrayLibrary) -> "_Layers":
+        own, paired = xp.split(coefficients, [_OWN])
+        matrices = xp.triu(paired.reshape(_PAIRED, -1, paired.shape[1]), 1)
+        outer, inner = (_Skew._make((*own[at : at + 3], xp)) for at in (0, 3))
+        return cls(outer, inner, own[6], own[7], *matrices)
 
-    def given(self, white: Array) -> tuple[Array, Array]:
-        """Return each coordinate's location and log scale, from those before it."""
-        root = jnp.sqrt(1 + (white / _REACH) ** 2)
-        location = self.shift + white @ self.linear + (_REACH * (root - 1)) @ self.bend
-        return location, self.log_scale + (white / root) @ self.funnel / 2
-
-
-def _log_volume(transport: Transport) -> Array:
-    return jnp.log(transport.scale * jnp.diagonal(transport.root)).sum()
+    def given(self, white: np.ndarray, at: int | slice) -> tuple[np.ndarray, np.ndarray]:
+        """Return some coordinates' location and log scale, from those before each."""
+        root = (1 + (white / _REACH) ** 2) ** 0.5
+        moved = white @ self.linear[:, at] + (_REACH * (root - 1)) @ self.bend[:, at]
+        return self.shift[at] + moved, self.log_scale[at] + (white / root) @ self.funnel[:, at] / 2
 
 
-def _to_normal(transport: Transport, points: Array) -> tuple[Array, Array]:
+def _to_normal(
+    transport: Transport, points: np.ndarray, xp: ArrayLibrary = jnp
+) -> tuple[np.ndarray, np.ndarray]:
     """Return where each point comes from, and the log of the map's Jacobian there."""
-    layers = _Layers.of(transport.coefficients)
+    layers = _Layers.of(transport.coefficients, xp)
     skewed, outer = layers.outer((points - transport.centre) / transport.scale)
     white = skewed @ transport.whitening.T
-    location, log_scale = layers.given(white)
-    z, inner = layers.inner((white - location) * jnp.exp(-log_scale))
-    return z, _log_volume(transport) + (log_scale - jnp.log(outer * inner)).sum(axis=1)
+    location, log_scale = layers.given(white, slice(None))
+    z, inner = layers.inner((white - location) * xp.exp(-log_scale))
+    log_volume = xp.log(transport.scale * xp.diagonal(transport.root)).sum()
+    return z, log_volume + (log_scale - xp.log(outer * inner)).sum(axis=-1)
 
 
-def _both_ways(transport: Transport, z: Array, gradients: Array) -> tuple[Array, Array, Array]:
-    layers = _Layers.of(transport.coefficients)
-
-    def push(z: Array) -> tuple[Array, Array]:
-        standard, inner = layers.inner.undo(z)
-
-        # Each pass settles one more coordinate.
-        def settle(white: Array, own: Array) -> tuple[Array, None]:
-            location, log_scale = layers.given(white)
-            return jnp.where(own, location + standard * jnp.exp(log_scale), white), None
-
-        white = lax.scan(settle, jnp.zeros_like(z), jnp.eye(z.shape[1], dtype=bool))[0]
-        points, outer = layers.outer.undo(white @ transport.root.T)
-        log_jacobian = (jnp.log(outer * inner) + layers.given(white)[1]).sum(axis=1)
-        return transport.centre + transport.scale * points, _log_volume(transport) + log_jacobian
-
-    (points, log_jacobian), pull = jax.vjp(push, z)
-    return points, log_jacobian, pull((gradients, jnp.ones_like(log_jacobian)))[0]
+def _slopes(transport: Transport, points: np.ndarray) -> tuple[Array, Array]:
+    """Return the derivatives of `_to_normal` at each point."""
+    return jax.vmap(jax.jacfwd(partial(_to_normal, transport)))(points)
 
 
 def _loss(
@@ -207,7 +190,7 @@ def _loss(
 ) -> Array:
     """Return the misfit. It grows only as a logarithm, so that a few wild points do not rule."""
 
-    def log_density(points: Array) -> Array:
+    def log_density(points: np.ndarray) -> np.ndarray:
         z, log_jacobian = _to_normal(Transport._make((*transport[:-1], coefficients)), points)
         return -log_jacobian - (z * z).sum(axis=1) / 2
 
@@ -219,6 +202,5 @@ def _loss(
     return (weights @ misfit + _RIDGE * (coefficients**2).sum()) / weights.sum()
 
 
-_inverted = Program(_to_normal, "invert a transport")
-_push_and_pull = Program(_both_ways, "push and pull through a transport")
+_slopes_to_normal = Program(_slopes, "a transport's slopes")
 _loss_and_slope = Program(jax.value_and_grad(_loss), "a transport's loss")

@@ -106,13 +106,17 @@ def test_a_transport_knows_its_inverse_its_volume_and_its_slopes():
     plain = Transport.normal(np.arange(3.0), np.array([0.5, 1, 3]), 0.6 + 0.4 * np.eye(3))
     transport = plain._replace(coefficients=0.4 * rng.standard_normal(plain.coefficients.shape))
     z, tilt = rng.standard_normal((4, 3)), rng.standard_normal(3)
-    points, log_jacobian = transport.push(z)
-    for found, expected in zip(transport.invert(points), (z, log_jacobian), strict=True):
-        np.testing.assert_allclose(found, expected, atol=1e-10)
-    moves = [(transport.push(z + h), transport.push(z - h)) for h in 1e-5 * np.eye(3)]
+
+    def pushed(z):
+        points = transport.push(z)
+        return points, transport.invert(points)[1]
+
+    points, log_jacobian = pushed(z)
+    np.testing.assert_allclose(transport.invert(points)[0], z, atol=1e-10)
+    moves = [(pushed(z + h), pushed(z - h)) for h in 1e-5 * np.eye(3)]
     jacobian, volume = (np.stack([(a[i] - b[i]) / 2e-5 for a, b in moves], 1) for i in (0, 1))
     np.testing.assert_allclose(np.linalg.slogdet(jacobian)[1], log_jacobian, atol=1e-7)
-    pulled = transport.pull(z, np.tile(tilt, (4, 1)))
+    pulled = transport.pull(points, np.tile(tilt, (4, 1)))
     np.testing.assert_allclose(pulled, jacobian @ tilt + volume, atol=1e-6)
 
 
@@ -123,8 +127,8 @@ def test_pareto_smoothing_agrees_with_arviz(shape):
     ratios = np.log(stats.genpareto.rvs(shape, size=4000, random_state=0))
     weights, k = importance.smoothed(ratios)
     theirs, their_k = arviz.psislw(ratios.copy())
-    assert k == pytest.approx(their_k, abs=0.03)
-    np.testing.assert_allclose(weights, np.exp(theirs), rtol=0.1)
+    assert k == pytest.approx(their_k, abs=0.003)
+    np.testing.assert_allclose(weights, np.exp(theirs), rtol=0.01)
 
 
 def test_importance_sampling_warns_where_its_proposals_are_too_narrow(monkeypatch):
