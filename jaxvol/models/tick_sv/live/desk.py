@@ -59,6 +59,7 @@ class LiveDesk:
         first = LiveSpan.opened(sessions, 0, at[0] >= 0, past, setup.block)
         records = np.array([member.record for member in members])
         engine = LiveEngine(setup, level, first, LiveTail.fresh(len(setup)), (), records)
+        engine.fitted_until = tuple(int(ticks.time[-1]) for ticks in samples)
         desk = cls(engine, sessions, np.array([t.time[-1] for t in samples]), np.zeros(len(setup)))
         desk.until = desk._complete_by()
         for position, spans in enumerate(at):

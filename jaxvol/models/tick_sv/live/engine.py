@@ -48,6 +48,7 @@ class LiveEngine:
         state: That of the compiled step, or nothing before the first block.
         records: Those of `risk`, with a row for each lane.
         unscored: The last whole span, until a forecast has added its returns to the records.
+        fitted_until: Each lane's last tick of the fit, whose returns the records began with.
     """
 
     setup: LiveSetup
@@ -57,6 +58,7 @@ class LiveEngine:
     state: Leaves
     records: np.ndarray
     unscored: LiveSpan | None = None
+    fitted_until: tuple[int, ...] = ()
 
     @cached_property
     def seasons(self) -> Seasons:

@@ -49,6 +49,8 @@ def _score_last_span(engine: LiveEngine) -> None:
     grid = span.grid(usual_interval(setup.block))
     tables = list(span.tables(setup.block, engine.seasons, span.past))
     returns, added = span.returns_over(grid, setup.block), []
+    for lane, time in enumerate(engine.fitted_until):
+        returns[lane, grid.start * SECOND < time - span.open] = np.nan
     for lane, variance in enumerate(_variances(engine, span, tables, "rolling", sessions, grid)):
         table, profile, means = tables[lane], setup.profiles[lane], span.past.jump_means[lane]
         coming = ahead.jumps_after(table, profile, means, sessions, grid, is_rolling=True)

@@ -234,6 +234,17 @@ def test_forecasts_are_those_of_the_whole_sample(ticks, case, start):
     assert rest["expected_shortfall"] > rest["value_at_risk"] > 3 * found["value_at_risk"].iloc[0]
 
 
+def test_a_fit_that_ends_within_a_session_has_each_return_in_its_record_once(ticks, case):
+    fit, later, _ = case
+    cut = later["time"].iloc[0].normalize() + pd.Timedelta("13h")
+    rows = ticks.to_frame()
+    live = fit.apply(jv.Ticks.from_frame(rows[rows["time"] < cut], session="XNYS")).live()
+    live.update(rows[rows["time"].between(cut, cut + pd.Timedelta("4D"))])
+    live.forecast()
+    three_days = fit.apply(ticks.select(end=str(ticks.sessions.dates[2])))
+    assert live._desks[0].engine.records[0, -1] == three_days._record()[-1]
+
+
 def test_bad_arguments_are_named_and_change_nothing(case, start):
     live, rows = start(), case[1][:500]
     calls = {
