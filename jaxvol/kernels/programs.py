@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Generic, NamedTuple, TypeVar, TypeVarTuple
 
 import jax
-from jax import Array
+from jax import Array, export
 from jax.stages import Wrapped
 from jax.tree_util import PyTreeDef
 
@@ -141,11 +141,11 @@ class Program(Generic[*Arguments, R]):
             return _Traced(run, jax.tree.structure(nested[0]))
         if (kept := _read(path)) is None:
             shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(jax.typeof, leaves))
-            exported = jax.export.export(jax.jit(flat), platforms=["cpu"])(*shapes)
+            exported = export.export(jax.jit(flat), platforms=["cpu"])(*shapes)
             _write(path, kept := pickle.dumps((exported.serialize(), nested[0])))
         # A new trace takes this way too, so that JAX's cache sees one program and not two.
         text, skeleton = pickle.loads(kept)
-        run = jax.jit(jax.export.deserialize(text).call, compiler_options=options)
+        run = jax.jit(export.deserialize(text).call, compiler_options=options)
         return _Traced(run, jax.tree.structure(skeleton))
 
 
