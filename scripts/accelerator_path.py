@@ -16,6 +16,7 @@ from unittest.mock import patch
 os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=2"
 
 import jax
+import jax.export
 
 import jaxvol as jv
 from jaxvol._util.compat import enable_x64

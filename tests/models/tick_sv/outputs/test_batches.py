@@ -2,6 +2,7 @@ import re
 from dataclasses import replace
 
 import jax
+import jax.export
 import numpy as np
 import pandas as pd
 import pytest
