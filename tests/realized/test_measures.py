@@ -198,7 +198,7 @@ def test_bad_options(ticks, options, message):
 
 
 def test_bad_returns(ticks):
-    for data, message in [(ticks.price, "like prices"), ([], "no returns"), ("a.csv", "Cannot")]:
+    for data, message in [(ticks.price, "like prices"), ([], "no returns"), ("a.csv", "no such")]:
         with pytest.raises(jv.DataError, match=message):
             jv.realized_measures(data)
     with pytest.raises(jv.DataError, match="leave out every"):

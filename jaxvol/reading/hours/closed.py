@@ -95,10 +95,12 @@ class _Days:
         previous, following = self.time[first - 1], self.time[np.minimum(stop, len(self.time) - 1)]
         before = np.where(first > 0, opens - previous, DAY)[empty]
         after = np.where(stop < len(self.time), following - self.bar - closes, DAY)[empty]
-        for silence, edge in ((before, start - 1), (after, end)):
+        for silence, edge, instant in ((before, start - 1, opens - 1), (after, end, closes)):
             if edge in sides:
+                # A day whose side is closed anyway, as for a weekend, says nothing by its silence.
                 longest = min(near, self._longest_silence(max(sides[edge])))
-                if self._could_be_gaps(np.mean(silence > longest), days, length):
+                silent = silence[self._is_listed(instant[empty])] > longest
+                if not len(silent) or self._could_be_gaps(silent.mean(), len(silent), length):
                     return None
         if start - 1 in sides:
             start -= int(before.min() // MINUTE)
@@ -132,11 +134,14 @@ class _Days:
     def _occurrences(self, start: int, end: int, near: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the limits of a run on each day that lists it as open, within the sample."""
         opens, closes = calendars.closed_limits(self.sessions, (start, end), self.clock).T
-        middle = opens + (closes - opens) // 2
-        span = np.searchsorted(self.sessions.open, middle, side="right") - 1
-        listed = (span >= 0) & (middle < self.sessions.close[span])
+        listed = self._is_listed(opens + (closes - opens) // 2)
         listed &= (closes + near >= self.time[0]) & (opens - near <= self.time[-1])
         return opens[listed], closes[listed]
+
+    def _is_listed(self, instants: np.ndarray) -> np.ndarray:
+        """Tell which instants the sessions list as open."""
+        span = np.searchsorted(self.sessions.open, instants, side="right") - 1
+        return (span >= 0) & (instants < self.sessions.close[span])
 
     def _could_be_gaps(self, chance: float, days: int, length: int) -> bool:
         return bool(chance**days * np.count_nonzero(self.listed) / length > _BY_GAPS)

@@ -172,7 +172,7 @@ def test_bad_input_is_refused(data):
         (lambda: jv.SkellamGAS(scaling="fisher"), "scaling"),
         (lambda: jv.SkellamGAS(duration_effect=True).fit(data), "trade by trade"),
         (lambda: MODEL.fit(np.zeros(50)), "zero"),
-        (lambda: MODEL.fit("trades.csv"), "read_ticks"),
+        (lambda: MODEL.fit("trades.csv"), "no such file"),
         (lambda: MODEL.simulate(TRUTH | {"pi": 1.5}), "pi is 1.5"),
         (lambda: MODEL.simulate(TRUTH, 10, like=data), "like"),
     ):

@@ -1,5 +1,6 @@
 """Zones, closed hours and trading days, case by case."""
 
+import exchange_calendars
 import numpy as np
 import pandas as pd
 import pytest
@@ -144,7 +145,15 @@ def test_a_products_own_hours_within_its_exchanges(make_times, tmp_path):
     saving.write(sessions, tmp_path / "a")
     assert spans(next_sessions(saving.read(tmp_path / "a"))) == spans(sessions)[:2]
     listed = jv.Ticks.from_frame(trades(minutes), session="CMES", clean={"closed_hours": False})
-    assert listed.sessions.open_seconds == 82_800
+    # Older calendars list the exchange's hour of maintenance as open.
+    calendar = exchange_calendars.get_calendar("CMES", start="2024-07-15", end="2024-07-19")
+    assert listed.sessions.open_seconds == (calendar.closes - calendar.opens).max().total_seconds()
+
+
+def test_a_break_before_the_close_is_found_in_one_week(make_times):
+    minutes = make_times(WEEK - pd.Timedelta("1D"), "19:00-37:20", "1min", "America/New_York")
+    sessions = jv.Ticks.from_frame(trades(minutes), session="fx").sessions
+    assert spans(sessions)[0] == "Sun 19:00-13:20"
 
 
 def test_closed_hours_lose_no_row(make_times):
