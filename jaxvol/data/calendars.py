@@ -208,7 +208,7 @@ def next_sessions(sessions: Sessions, count: int = 1, *, again: bool = False) ->
         ahead = schedule(session_name(name), sessions.tz, first, last)
     if sessions.closed:
         ahead = ahead.without(*closed_limits(ahead, sessions.closed, sessions.clock).T)
-    later = ahead.dates >= sessions.dates[-1] + (0 if again else 1)
+    later = ahead.dates >= sessions.dates[-1] + np.timedelta64(0 if again else 1, "D")
     if is_hours(name):
         weekday = ahead.index.day_of_week
         later &= (weekday < 5) | weekday.isin(sessions.index.day_of_week)
