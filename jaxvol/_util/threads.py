@@ -2,8 +2,9 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from contextvars import copy_context
 from typing import TypeVar
 
@@ -23,6 +24,15 @@ def cores() -> int:
 def free_cores() -> int:
     """Return `cores`, or 1 in a thread of `each`, whose siblings have the others."""
     return 1 if threading.current_thread().name.startswith(__name__) else cores()
+
+
+@contextmanager
+def beside(work: Callable[[], object]) -> Iterator[None]:
+    """Do `work` on a thread of its own during a `with` block, which then waits for it."""
+    with ThreadPoolExecutor(1, __name__) as pool:
+        done = pool.submit(copy_context().run, work)
+        yield
+        done.result()
 
 
 def each(work: Callable[[T], R], items: Iterable[T], workers: int | None = None) -> list[R]:

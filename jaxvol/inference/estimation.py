@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -69,7 +68,7 @@ def sample_tasks(
     """Return each task's posterior."""
     if not all(task.free.any() for task in tasks):
         raise DataError("Every parameter is fixed, so there is nothing to sample: use `at`.")
-    modes = find_modes(tasks, placement, memory, ahead=partial(sampling.compile_ahead, settings))
+    modes = sampling.modes_for(tasks, settings, placement, memory)
     verdicts = [judge(*pair, placement.dtype) for pair in zip(tasks, modes, strict=True)]
     usable = [i for i, verdict in enumerate(verdicts) if verdict.status != "failed"]
     sound = [tasks[i] for i in usable]

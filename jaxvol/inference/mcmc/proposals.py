@@ -1,10 +1,11 @@
 """A mixture of transports, one for each mode of a posterior, and how it is learnt."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxvol._util import threads
 from jaxvol.inference.mcmc.target import Target
 from jaxvol.inference.mcmc.transport import Evaluated, Transport
 
@@ -93,6 +94,7 @@ def learn(target: Target, generators: Sequence[np.random.Generator]) -> list[Mix
     for _ in range(_ROUNDS):
         mixtures = list(map(_mixture, assets))
         waiting = [[k for k, each in enumerate(own) if not each.is_done] for own in assets]
+        jobs = {}
         for turn in range(max(map(len, waiting))):
             # An asset with nothing left to learn still fills its place in the batch.
             chosen = [own[turn] if turn < len(own) else 0 for own in waiting]
@@ -102,14 +104,17 @@ def learn(target: Target, generators: Sequence[np.random.Generator]) -> list[Mix
                 if turn < len(waiting[i]):
                     k, mixture = chosen[i], mixtures[i]
                     ratios = seen.values - mixture.log_density(seen.points)
-                    assets[i][k] = _taught(assets[i][k], seen, ratios + np.log(mixture.shares[k]))
+                    jobs[i, k] = assets[i][k], seen, ratios + np.log(mixture.shares[k])
+        taught = threads.each(lambda job: _taught(*job), jobs.values())
+        for (i, k), lesson in zip(jobs, taught, strict=True):
+            assets[i][k] = lesson
         assets = list(map(_with_mass, assets))
     return list(map(_mixture, assets))
 
 
-def compile_ahead(size: int) -> None:
-    """Compile what `learn` runs on the transports of so many parameters."""
-    Transport.normal(np.zeros(size), np.ones(size), np.eye(size)).compile(_padding(size))
+def compiler(size: int) -> Callable[[], None]:
+    """Return what compiles the program that `learn` runs for so many parameters."""
+    return Transport.normal(np.zeros(size), np.ones(size), np.eye(size)).compiler(_padding(size))
 
 
 def _padding(size: int) -> Evaluated:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from jaxvol._util import threads
 from jaxvol._util.arguments import check_count
 from jaxvol._util.progress import paused, progress_bar, shows_progress
 from jaxvol.errors import DataError
@@ -15,7 +16,7 @@ from jaxvol.inference.mcmc import hmc, importance, proposals
 from jaxvol.inference.mcmc.nuts import SEGMENT, Chain, advance, fresh_averaging, run_numpyro
 from jaxvol.inference.mcmc.settings import Plan, Settings
 from jaxvol.inference.mcmc.target import Target, compile_values, laplace_root
-from jaxvol.inference.mle.modes import Mode, search_jobs, widest_group
+from jaxvol.inference.mle.modes import Mode, find_modes, search_jobs, widest_group
 from jaxvol.inference.mle.searches import HostSearch, Search
 from jaxvol.inference.packing import Layout, PackedShape
 from jaxvol.inference.parameters import distribution, unconstrain
@@ -53,15 +54,20 @@ def draw(
     return [replace(found[i], method=plan.method)._judged() for i in range(len(tasks))]
 
 
-def compile_ahead(settings: Settings, task: Task, search: Search) -> None:
-    """Compile what `draw` will run, while the search for the mode is being compiled."""
-    method = settings.plan(task.model, search.group.placement).method
-    if method == "nuts":
-        task.compile_outputs()
-        return
-    proposals.compile_ahead(int(task.free.sum()))
-    if method == "importance" and isinstance(search, HostSearch):
-        compile_values(search)
+def modes_for(
+    tasks: Sequence[Task], settings: Settings, placement: Placement, memory: int
+) -> list[Mode]:
+    """Find each task's mode. What `draw` will run is compiled meanwhile, on spare cores."""
+    method = settings.plan(tasks[0].model, placement).method if tasks else None
+    if method in (None, "nuts"):
+        return find_modes(tasks, placement, memory)
+
+    def ahead(task: Task, search: Search) -> None:
+        if method == "importance" and isinstance(search, HostSearch):
+            compile_values(search)
+
+    with threads.beside(proposals.compiler(int(tasks[0].free.sum()))):
+        return find_modes(tasks, placement, memory, ahead=ahead)
 
 
 def _by_transport(

@@ -6,6 +6,7 @@ approximation misses. The skew is Jones and Pewsey's sinh-arcsinh with its tails
 The map only proposes: whatever its quality, samplers correct for it by the exact density.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -83,10 +84,13 @@ class Transport(NamedTuple):
         of_z, of_log_jacobian = (np.concatenate(part)[:count] for part in zip(*found, strict=True))
         return np.linalg.solve(of_z.mT, (gradients + of_log_jacobian)[..., None])[..., 0]
 
-    def compile(self, seen: Evaluated) -> None:
-        """Get ready to be `refitted` to as many points as were `seen`."""
-        with Placement.choose(dtype="float64").active():
-            _loss_and_slope.compile(self.coefficients, self, seen, seen.values, self.root)
+    def compiler(self, seen: Evaluated) -> Callable[[], None]:
+        """Trace the refitting to as many points as were `seen`, and return what compiles it."""
+        placement = Placement.choose(dtype="float64")
+        arguments = (self.coefficients, self, seen, seen.values, self.root)
+        with placement.active():
+            _loss_and_slope.trace(*arguments)
+        return placement.active()(partial(_loss_and_slope.compile, *arguments))
 
     def refitted(self, seen: Evaluated, weights: np.ndarray) -> "Transport":
         """Return the map whose density best matches the values and gradients that were seen.

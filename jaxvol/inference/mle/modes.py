@@ -44,7 +44,7 @@ class Mode(NamedTuple):
 Ahead = Callable[[Task, Search], None]
 
 
-def outputs_ahead(task: Task, search: Search) -> None:
+def _outputs(task: Task, search: Search) -> None:
     """Compile what a result's bands run."""
     task.compile_outputs()
 
@@ -62,7 +62,7 @@ def find_modes(
     placement: Placement,
     memory: int,
     on_done: Callable[[int], object] = lambda count: None,
-    ahead: Ahead = outputs_ahead,
+    ahead: Ahead = _outputs,
 ) -> list[Mode]:
     """Maximise each task's objective, in vmapped groups of equal padded shape."""
     jobs = list(search_jobs(tasks, placement, memory))
