@@ -2,7 +2,7 @@
 
 Seen through a transport the posterior is nearly a standard normal law, under which a trajectory
 is a rotation. So each step rotates exactly, and only what remains of the density kicks the
-momentum, as in split HMC. A quarter turn gives a new draw in a few gradients. Every chain takes
+momentum, as in split HMC. A quarter turn gives a new draw in a few gradients. All chains take
 the same number of steps, so none waits for another as under NUTS.
 
 With several modes, a chain's state includes which transport it is seen through, drawn by that
@@ -23,7 +23,8 @@ from jaxvol.inference.mcmc.transport import Evaluated
 _TURN = 0.55 * np.pi
 # Each trajectory is longer or shorter by up to this share, so that none resonates.
 _JITTER = 0.25
-_FEWEST_STEPS, _FIRST_STEPS, _MOST_STEPS = 2, 3, 32
+# Two steps are accepted often enough, but so long that a rare trajectory flies off.
+_FEWEST_STEPS, _FIRST_STEPS, _MOST_STEPS = 3, 4, 32
 # An error in the energy beyond this is a divergence, as for NUTS.
 _DIVERGENCE = 1000.0
 # Each chain starts at one of this many proposals, chosen by importance.
@@ -55,17 +56,23 @@ def run(
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Return the points and the statistics of the draws, `(assets, chains, draws, ...)`."""
     chains = _Chains(target, plan)
-    # The log of the number of steps that each asset wants. All take the largest.
-    wanted = np.full(len(target.frames), np.log(_FIRST_STEPS))
+    # The log of the number of steps that each mode of each asset wants. A small mode can be much
+    # the harder one. All chains take the largest number that any of them wants.
+    wanted = np.full((len(target.frames), chains.most_modes), np.log(_FIRST_STEPS))
+    moves, asset = np.zeros_like(wanted), np.arange(len(wanted))[:, None]
     kept = []
     for step in range(1, plan.warmup + plan.draws + 1):
         # A trajectory that overflows is rejected like any other.
         with np.errstate(all="ignore"):
-            stats = chains.move(float(np.exp(wanted.max())))
+            chains.jump()
+            at = asset, chains.state.which
+            stats = chains.move(float(np.exp(wanted[at].max())))
         if step > plan.warmup:
             kept.append((chains.state.points, stats))
         else:
-            wanted += (plan.target_accept - stats["acceptance_rate"].mean(axis=1)) / np.sqrt(step)
+            np.add.at(moves, at, 1)
+            shortfall = plan.target_accept - stats["acceptance_rate"]
+            np.add.at(wanted, at, shortfall / np.sqrt(plan.chains * moves[at]))
             wanted = np.clip(wanted, np.log(_FEWEST_STEPS), np.log(_MOST_STEPS))
         on_step()
     return np.stack([points for points, _ in kept], axis=2), {
@@ -81,12 +88,11 @@ class _Chains:
         self._generators = [np.random.default_rng(plan.seed) for _ in target.frames]
         self._mixtures = proposals.learn(target, self._generators)
         self._modes = np.array([[len(mixture.shares)] for mixture in self._mixtures])
+        self.most_modes = int(self._modes.max())
         self.state = self._seen_anew(self._starts())
 
     def move(self, steps: float) -> dict[str, np.ndarray]:
         """Take every chain one draw on, in about so many steps, and return the statistics."""
-        if self._modes.max() > 1:
-            self._jump()
         size = self.state.z.shape[2]
         momentum = np.array([rng.standard_normal((self._count, size)) for rng in self._generators])
         # Rounding at random gives the wanted number on average.
@@ -128,7 +134,10 @@ class _Chains:
             starts.append([part[np.argsort(-scores)[: self._count]] for part in seen])
         return Evaluated(*map(np.array, zip(*starts, strict=True)))
 
-    def _jump(self) -> None:
+    def jump(self) -> None:
+        """Let each chain try another mode, if there is one."""
+        if self.most_modes == 1:
+            return
         now = self.state
         here = self._seen_anew(Evaluated(now.points, now.values, now.gradients))
         other = (here.which + 1 + (self._uniform() * (self._modes - 1)).astype(int)) % self._modes
