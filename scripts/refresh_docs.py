@@ -61,7 +61,7 @@ def draw_spot(picture):
     market = jv.simulate.pelletier_wei(days=21, seed=0)
     sessions = market.ticks.select(start=str(market.ticks.sessions.dates[-3])).sessions
     spot = jv.estimate(market.ticks).spot_volatility().iloc[-3 * 78 :]
-    figure, ax = new_figure(3.2)
+    figure, (ax,) = new_figure(3.2)
     spot_panel(ax, spot, sessions, 0.9)
     truth = 100 * market.spot_volatility()[spot.index].to_frame()
     x, (y,) = OpenTime(sessions).broken(truth, steps=True)
