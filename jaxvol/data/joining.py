@@ -1,14 +1,18 @@
 """Adding days to one asset's ticks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from copy import copy
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from jaxvol.data import calendars
 from jaxvol.data.sessions import MINUTE, Sessions
-from jaxvol.data.ticks import Ticks
+from jaxvol.data.ticks import PanelOptions, Ticks
 from jaxvol.errors import DataError
+
+Options = TypeVar("Options", bound=PanelOptions)
 
 # Inferred hours follow a day's first and last ticks, which may stray this far from the usual ones.
 _STRAY = 30 * MINUTE
@@ -64,6 +68,23 @@ def joined(old: Ticks, new: Ticks) -> Ticks:
     )
 
 
+def in_same_session(reading: Options, known: Iterable[Sessions]) -> Options:
+    """Return reading options whose session is by default the one that earlier days share, if any.
+
+    Hours that were inferred are left to be inferred again, so that a short day stays short.
+    """
+    found = {(s.name, s.clock if calendars.is_hours(s.name) else None) for s in known}
+    if reading.get("session") is not None or len(found) != 1:
+        return reading
+    name, clock = found.pop()
+    filled = copy(reading)
+    if not name.endswith(calendars.INFERRED):
+        filled["session"] = name
+    if clock and reading.get("tz") is None:
+        filled["tz"] = clock
+    return filled
+
+
 def _column(parts: Sequence[Ticks], name: str) -> np.ndarray:
     return np.concatenate(
         [each.extra[name] if name in each.extra else np.full(len(each), np.nan) for each in parts]
@@ -78,7 +99,8 @@ def _check_alike(old: Ticks, new: Ticks) -> None:
             "price, or fit the new days afresh."
         )
     name = known.name.removesuffix(calendars.INFERRED)
-    if given.name != known.name and (name == known.name or not _lies_within(given, known)):
+    is_inferred = name != known.name
+    if given.name not in (name, known.name) and not (is_inferred and _lies_within(given, known)):
         raise DataError(
             f"The new days' session is {given.name} and the earlier ones' is {known.name}: read "
             f"the new days with session={name!r}."

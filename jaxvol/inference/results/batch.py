@@ -2,21 +2,25 @@
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from inspect import signature
-from typing import Generic, NoReturn, Protocol, TypeVar
+from typing import Generic, NoReturn, Protocol, Self, TypeVar, Unpack, runtime_checkable
 
 import pandas as pd
 
-from jaxvol._util import saving
+from jaxvol._util import saving, threads
+from jaxvol._util.cluster import cause_of
 from jaxvol._util.display import Card, counted
 from jaxvol._util.files import PathLike
 from jaxvol._util.progress import shown
+from jaxvol.data.joining import in_same_session
 from jaxvol.data.sessions import Step
-from jaxvol.errors import DataError, DataWarning, warn
+from jaxvol.data.ticks import ReadOptions, Ticks
+from jaxvol.errors import DataError, DataWarning, JaxvolWarning, held_warnings, warn
 from jaxvol.inference.results.fit import Fit
 from jaxvol.inference.results.posterior import Posterior
 from jaxvol.inference.results.result import Result
+from jaxvol.reading import given
 
 R = TypeVar("R", bound=Result)
 
@@ -34,6 +38,13 @@ class Feed(Protocol):
     save: Callable[[PathLike], None]
     time: pd.Timestamp
     counts: dict[str, int]
+
+
+@runtime_checkable
+class _Extensible(Protocol):
+    """A result of TickSV, which lies above this folder."""
+
+    def extend(self, data: given.Source[Ticks], **reading: Unpack[ReadOptions]) -> Self: ...
 
 
 @saving.saveable
@@ -135,6 +146,63 @@ class Batch(Mapping[Hashable, R | Failure], Generic[R]):
     def forecast(self, *arguments: object, **options: object) -> pd.DataFrame:
         """Return every asset's `forecast`, indexed by asset first."""
         return self._stacked("forecast", options, arguments)
+
+    @shown("extending")
+    def extend(
+        self,
+        panel: Mapping[given.Name, given.Source[Ticks]] | given.Unread,
+        **reading: Unpack[ReadOptions],
+    ) -> Self:
+        """Return a batch of TickSV with the same estimates, whose assets hold new days too.
+
+        A day that an asset already has is replaced. An asset without new data stays as it is. So
+        does one whose new days cannot be used, which is named in a warning.
+
+        Args:
+            panel: For some of the names, the new days; or what `read_panel` takes.
+            **reading: The options of `read_ticks`. A panel's files are by default read in the
+                session that the assets share.
+        """
+        results = [each for each in self.values() if not isinstance(each, Failure)]
+        if others := [each for each in results if not isinstance(each, _Extensible)]:
+            raise DataError(
+                f"{type(others[0].model).__name__} cannot be extended, only TickSV: call each "
+                "result's apply on its whole history."
+            )
+        if not isinstance(panel, Mapping):
+            reading = in_same_session(reading, (each.data.sessions for each in results))
+        sources, reading = given.assets(panel, reading)
+        if unknown := [name for name in sources if name not in self]:
+            raise DataError(
+                f"The batch has no asset {', '.join(map(repr, unknown[:_ASSETS_SHOWN]))}: fit new "
+                "assets by themselves, or leave them out."
+            )
+
+        def extended(name: given.Name) -> tuple[R | Failure, list[JaxvolWarning]]:
+            old = self[name]
+            if not isinstance(old, _Extensible) or old.status == "failed":
+                return Failure(f"It has no fit to extend. {old.message}"), []
+            try:
+                with held_warnings() as held:
+                    return old.extend(sources[name], **reading), held
+            except Exception as error:
+                return Failure(cause_of(error)), []
+
+        found = dict(zip(sources, threads.each(extended, sources), strict=True))
+        if all(isinstance(result, Failure) for result, _ in found.values()):
+            name, (result, _) = next(iter(found.items()))
+            raise DataError(f"No asset could be extended. The first is {name!r}: {result.message}")
+        kept = dict(self.results)
+        for name, (result, warnings) in found.items():
+            for warning in warnings:
+                warn(f"{name}: {warning}", type(warning))
+            if isinstance(result, Failure):
+                warn(
+                    f"{name!r} stays as it was, without the new days. {result.message}", DataWarning
+                )
+            else:
+                kept[name] = result
+        return replace(self, results=kept)
 
     def live(self, level: float = 0.9, *, bar_stamp: str = "end") -> Feed:
         """Return one `Live` for all assets of a batch of TickSV. Failed ones are left out."""
