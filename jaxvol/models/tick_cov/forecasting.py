@@ -5,7 +5,7 @@ step, so that sum is less than the root of the two variances' product. Their rat
 """
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -19,15 +19,24 @@ from jaxvol.realized.covariance.matrices import to_correlations
 _MEMORIES = {1: 0.25, 5: 0.35, 22: 0.3}
 
 
-class Outlook:
-    """Forecasts of s_i s_j per second, from variances and the days' edges in open time."""
+def daily_rates(variances: Variances, edges: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return for each day (interval, asset): the parts that add up to its variance per second.
 
-    def __init__(self, variances: Variances, edges: np.ndarray) -> None:
-        seconds = np.diff(variances.edges)[:, None]
-        self._days = [
-            variances.rate[first:last] * seconds[first:last] / seconds[first:last].sum()
-            for first, last in pairwise(np.searchsorted(variances.edges, edges))
-        ]
+    Args:
+        edges: The days' limits in open time.
+    """
+    seconds = np.diff(variances.edges)[:, None]
+    return tuple(
+        variances.rate[first:last] * seconds[first:last] / seconds[first:last].sum()
+        for first, last in pairwise(np.searchsorted(variances.edges, edges))
+    )
+
+
+class Outlook:
+    """Forecasts of s_i s_j per second, from `daily_rates`."""
+
+    def __init__(self, days: Sequence[np.ndarray]) -> None:
+        self._days = days
         self._rates = pd.DataFrame([day.sum(axis=0) for day in self._days])
 
     def rolling(self) -> Iterator[np.ndarray]:

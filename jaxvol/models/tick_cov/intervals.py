@@ -152,7 +152,7 @@ def intervals(
         known = None if smoothed else places[own[-1]] + (1 if is_whole else 0)
         if seen != (day, known):
             seen, matrices = (day, known), {}
-            paths = [t.smoothed(day) if known is None else t.as_known(day, known) for t in tracks]
+            paths = [t.smoothed(day) if known is None else t.filtered(day, known) for t in tracks]
         deviations = np.sqrt(variances.rate[row[first:last]] * seconds[first:last, None])
         covariance, weights = np.zeros((deviations.shape[1],) * 2), []
         for each in own:

@@ -15,6 +15,7 @@ from jaxvol.errors import ConvergenceWarning, DataError, held_warnings, warn
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.results.batch import Batch
 from jaxvol.models.tick_cov.measuring.design import CovDesign
+from jaxvol.models.tick_cov.measuring.halts import without_halts
 from jaxvol.models.tick_cov.measuring.variances import Variances
 from jaxvol.models.tick_cov.results import TickCovFit
 from jaxvol.models.tick_cov.states.group import CovGroup
@@ -73,20 +74,27 @@ class TickCov:
             **reading: The options of `read_ticks`, for what has not been read yet.
         """
         with progress_bar(None, "fitting", enabled=check_flag("progress", progress)):
-            return self._fit(Panel.of(given.panel(panel, reading), least=2), device, dtype)
+            ticks = given.panel(panel, reading)
+            # An asset that never moves at all stays in, to be refused by name.
+            with held_warnings() as warnings:
+                assets = Panel.of(ticks | without_halts(ticks), least=2)
+                _refuse_copies(assets)
+                fits = _volatilities(assets, device, dtype)
+            for warning in warnings:
+                warn(str(warning), type(warning))
+            return self._fit(assets, fits, device, dtype)
 
-    def _fit(self, assets: Panel, device: DeviceLike, dtype: DTypeLike) -> TickCovFit:
+    def _fit(self, assets: Panel, fits: Batch, device: DeviceLike, dtype: DTypeLike) -> TickCovFit:
         placement = Placement.for_job(self, assets.ticks, device, dtype)
-        _refuse_copies(assets)
-        fits = _volatilities(assets, device, dtype)
-        variances = Variances.of(fits, assets)
+        variances = Variances.of(fits, assets.sessions)
         design = CovDesign.choose(assets, variances, self.step)
         if assets.sessions.seconds.sum() < _FEWEST_STEPS * design.step:
             raise DataError(
                 f"The hours in common hold fewer than {_FEWEST_STEPS} steps of {design.step:g} s: "
                 "give more data."
             )
-        found = placement.each(CovGroup.fit, design.samples(assets, variances), placement.workers)
+        samples = design.samples(assets.ticks, assets.sessions, variances)
+        found = placement.each(CovGroup.fit, samples, placement.workers)
         groups, evidence = zip(*found, strict=True)
         where = placement.name, placement.dtype.name
         fit = TickCovFit(fits, assets.sessions, design, groups, evidence, *where)
@@ -118,13 +126,10 @@ def _refuse_copies(panel: Panel) -> None:
 def _volatilities(panel: Panel, device: DeviceLike, dtype: DTypeLike) -> Batch:
     """Fit TickSV to each asset, and raise if any gives no volatility."""
     assets = dict(zip(panel.names, panel.ticks, strict=True))
-    with held_warnings() as warnings:
-        fits = TickSV().fit_many(assets, device=device, dtype=dtype)
+    fits = TickSV().fit_many(assets, device=device, dtype=dtype)
     if failed := [name for name, fit in fits.items() if fit.status == "failed"]:
         raise DataError(
             f"There is no volatility for {listed(failed)}, so leave that out. "
             f"{failed[0]!r}: {fits[failed[0]].message}"
         )
-    for warning in warnings:
-        warn(str(warning), type(warning))
     return fits

@@ -1,8 +1,9 @@
 """What a fit of TickCov gives: covariances, correlations, betas, portfolios and forecasts."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from typing import Unpack
 
 import numpy as np
@@ -13,19 +14,22 @@ from jaxvol._util.arguments import check_count, check_flag, check_probability
 from jaxvol._util.display import Card
 from jaxvol._util.files import PathLike
 from jaxvol._util.progress import shown
-from jaxvol.data.sessions import SECOND, Sessions, Step, step_nanoseconds
+from jaxvol.data.joining import in_same_session
+from jaxvol.data.sessions import SECOND, Sessions, Step, step_nanoseconds, union
 from jaxvol.data.ticks import ReadOptions, Ticks, describe_sessions
 from jaxvol.errors import DataError
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.results.batch import Batch
-from jaxvol.models.tick_cov.forecasting import Outlook
+from jaxvol.inference.results.result import Result
+from jaxvol.models.tick_cov.forecasting import Outlook, daily_rates
+from jaxvol.models.tick_cov.history import CovHistory, followed, recent_panel
 from jaxvol.models.tick_cov.intervals import Assembly, Interval, intervals
 from jaxvol.models.tick_cov.measuring.design import CovDesign
+from jaxvol.models.tick_cov.measuring.halts import without_halts
 from jaxvol.models.tick_cov.measuring.variances import Variances, edges_of
 from jaxvol.models.tick_cov.states.group import CovGroup
 from jaxvol.models.tick_cov.states.motion import CovEvidence, Track
-from jaxvol.models.tick_sv.outputs.asking import USUAL_SECONDS
-from jaxvol.models.tick_sv.outputs.bands import normal_reach
+from jaxvol.models.tick_sv import USUAL_SECONDS, normal_reach
 from jaxvol.reading import given
 from jaxvol.realized.covariance.matrices import position_of, weight_vector
 from jaxvol.realized.covariance.panel import Name, Panel, asset_index, listed, matrix_frame
@@ -40,7 +44,7 @@ _MOST_ROWS = 50_000_000
 @saving.saveable
 @dataclass(frozen=True, eq=False, repr=False)
 class TickCovFit:
-    """A fit of `TickCov`. An asset's entries are NaN in the sessions that it lacks.
+    """A fit of `TickCov`. An asset's entries are NaN in sessions that it lacks or never moves in.
 
     With `smoothed=False`, no state estimate uses a tick later than its interval's end. The
     parameters are still those of the fitted sample. `every=None` gives one interval a session,
@@ -49,6 +53,7 @@ class TickCovFit:
     Attributes:
         assets: Each asset's fit of TickSV on the hours in common, as a `Batch`.
         sessions: The hours in common.
+        history: After `apply` to later days, what is kept of those before them.
     """
 
     assets: Batch
@@ -58,6 +63,7 @@ class TickCovFit:
     evidence: tuple[CovEvidence, ...]
     device: str
     dtype: str
+    history: CovHistory | None = None
 
     def __repr__(self) -> str:
         days = len(self.sessions.dates)
@@ -72,7 +78,8 @@ class TickCovFit:
             "Computed": f"in {self.dtype} on {self.device}",
         }
         title = f"TickCov fit of {len(self.assets):,} assets"
-        alert, notes = None if self.converged else self.message, self.summary().splitlines()[1:-1]
+        alert = None if self.status in ("converged", "given") else self.message
+        notes = self.summary().splitlines()[1:-1]
         hint = "Next: correlation(), beta(market), portfolio_volatility(weights), forecast()"
         return Card(title, facts, alert, notes=notes, hint=hint).html()
 
@@ -83,24 +90,28 @@ class TickCovFit:
 
     @property
     def status(self) -> str:
-        """Either "converged", or how the first search ended that did not."""
+        """One of "converged", how the first search ended that did not, or "given" after `apply`."""
         if not all(group.converged for group in self.groups):
             return "max_iterations"
-        return next((fit.status for fit in self.assets.values() if not fit.converged), "converged")
+        statuses = [fit.status for fit in self.assets.values() if not fit.converged]
+        return min(statuses, key=lambda status: status == "given", default="converged")
 
     @property
     def message(self) -> str:
         """The status in a sentence."""
         if not all(group.converged for group in self.groups):
             return "The search for the correlations' level had not settled at its last step."
-        if poor := [name for name, fit in self.assets.items() if not fit.converged]:
+        statuses = {name: fit.status for name, fit in self.assets.items()}
+        if poor := [name for name, each in statuses.items() if each not in ("converged", "given")]:
             return f"The volatility of {listed(poor)} did not converge: see `assets.to_frame()`."
+        if "given" in statuses.values():
+            return "The estimates are those of the fitted days."
         return "The correlations and every volatility converged."
 
     @property
     def hours(self) -> str:
         """The usual hours in common, such as "09:30-16:00 America/New_York"."""
-        return self._panel.hours
+        return Panel((), (), self.sessions).hours
 
     def summary(self) -> str:
         """Say what was fitted, on which hours, and what the data chose."""
@@ -201,24 +212,27 @@ class TickCovFit:
         """
         horizon, names = check_count("horizon", horizon), list(self.assets)
         tracks, total = self._tracks(True), np.zeros((len(names), len(names)))
-        for ahead, products in enumerate(self._outlook(True).ahead(horizon), 1):
+        for ahead, products in enumerate(Outlook(self._known.rates).ahead(horizon), 1):
             matrix = self._assembly.matrix([track.ahead(ahead) for track in tracks])
             total += matrix * products * self.sessions.open_seconds
         return pd.DataFrame(total, asset_index(names), asset_index(names, None))
 
     @shown("forecasting")
     def rolling_forecast(self) -> pd.DataFrame:
-        """Return each session's covariance as it was forecast from those before, but the first's.
+        """Return each session's covariance as `forecast` gave it after the session before.
 
-        The layout is that of `integrated_covariance`. `apply` makes it a test out of sample.
+        The layout is that of `integrated_covariance`, and a short session counts by its own length.
+        The first session has a row only after `apply` to later days, which is a test out of sample.
         """
-        sessions, tracks, count = self.sessions, self._tracks(False), len(self.assets)
-        seconds = np.bincount(sessions.day, sessions.seconds)
-        matrices = np.empty((len(seconds) - 1, count, count))
-        for day, products in enumerate(self._outlook(False).rolling(), 1):
+        sessions, tracks, count = self.sessions, self._tracks(True), len(self.assets)
+        seconds, rates = np.bincount(sessions.day, sessions.seconds), self._known.rates
+        first = 1 if self.history is None else 0
+        forecasts = islice(Outlook(rates).rolling(), len(rates) - len(seconds) + first - 1, None)
+        matrices = np.empty((len(seconds) - first, count, count))
+        for day, products in enumerate(forecasts, first):
             matrix = self._assembly.matrix([track.expected[day] for track in tracks])
-            matrices[day - 1] = matrix * products * seconds[day]
-        return matrix_frame(matrices, sessions.index[1:], list(self.assets))
+            matrices[day - first] = matrix * products * seconds[day]
+        return matrix_frame(matrices, sessions.index[first:], list(self.assets))
 
     @shown("applying the fit")
     def apply(
@@ -226,51 +240,121 @@ class TickCovFit:
         panel: Mapping[Name, given.Source[Ticks]] | given.Unread,
         **reading: Unpack[ReadOptions],
     ) -> "TickCovFit":
-        """Return these estimates applied to other days of the same assets, given as to `fit`."""
+        """Return these estimates applied to other days of the same assets, given as to `fit`.
+
+        The tables hold only those days. States and forecasts go on from the days before them.
+        """
         panel = given.panel(panel, reading)
-        new = Panel.of(panel)
         if odd := [
             name for name in (*self.assets, *panel) if (name in panel) != (name in self.assets)
         ]:
             raise DataError(f"The panel must hold the fitted assets, but differs by {listed(odd)}.")
-        ticks = dict(zip(new.names, new.ticks, strict=True))
-        fits = {}
+        if not (moving := without_halts(panel)):
+            raise DataError("No asset's price moves in these days: leave them out.")
+        new = Panel.of(moving)
+        first = new.sessions.dates[0]
         for name, fit in self.assets.items():
-            try:
-                fits[name] = fit.apply(ticks[name])
-            except DataError as error:
-                raise DataError(f"{name!r}: {error}") from None
-        applied = replace(self, assets=Batch(fits), sessions=new.sessions, evidence=())
-        return replace(applied, evidence=applied._read(smoothed=True))
+            # Such an asset keeps its fit of earlier days, from which the next `apply` goes on.
+            if name not in moving and fit.data.sessions.dates[-1] >= first:
+                raise DataError(f"The price of {name!r} never changes: give other days.")
+        assets = self._assets_with(new, lambda name, ticks: self.assets[name].apply(ticks))
+        evidence = self._read(assets, new.sessions, smoothed=True)
+        history = self._known.before(first)
+        return replace(
+            self, assets=assets, sessions=new.sessions, evidence=evidence, history=history
+        )
+
+    @shown("extending")
+    def extend(
+        self,
+        panel: Mapping[Name, given.Source[Ticks]] | given.Unread,
+        **reading: Unpack[ReadOptions],
+    ) -> "TickCovFit":
+        """Return a fit with the same estimates, whose tables hold the old days and the new.
+
+        It equals `apply` on the whole history, and filters only the sessions from the first new
+        one on. A day that an asset already has is replaced. An asset without new data lacks the
+        new days, and may get them in a later call.
+
+        Args:
+            panel: For some or all of the assets, their new days, given as to `fit`.
+            **reading: The options of `read_ticks`. A panel's files are by default read in the
+                session that the assets share.
+        """
+        old = {name: fit.data for name, fit in self.assets.items()}
+        if not isinstance(panel, Mapping):
+            reading = in_same_session(reading, (ticks.sessions for ticks in old.values()))
+        new = given.panel(panel, reading)
+        if unknown := [name for name in new if name not in old]:
+            raise DataError(f"The fit has no asset {listed(unknown)}: leave it out, or fit again.")
+        if not (moving := without_halts(new, old)):
+            return self
+        recent = recent_panel(old, moving)
+        first = recent.sessions.dates[0]
+        if self.history is not None and first <= self.history.dates[-1]:
+            raise DataError(
+                f"This is a fit applied to the days after {self.history.dates[-1]}, so it cannot "
+                f"take {first}: extend the fit that holds the earlier days."
+            )
+        assets = self._assets_with(recent, lambda name, ticks: self.assets[name].extend(ticks))
+        evidence = self._read(assets, recent.sessions, smoothed=True)
+        kept = self.sessions.take(np.flatnonzero(self.sessions.dates[self.sessions.day] < first))
+        evidence = followed([each.first(len(kept.dates)) for each in self.evidence], evidence)
+        sessions = union([kept, recent.sessions])
+        return replace(self, assets=assets, sessions=sessions, evidence=evidence)
 
     def save(self, path: PathLike) -> None:
         """Write the fit and its data to one file, for `jaxvol.load`."""
         saving.write(self, path)
 
-    @cached_property
-    def _panel(self) -> Panel:
-        ticks = tuple(fit.data for fit in self.assets.values())
-        return Panel(tuple(self.assets), ticks, self.sessions)
+    def _assets_with(self, panel: Panel, update: Callable[[Hashable, Ticks], Result]) -> Batch:
+        """Return the assets' fits, with those in the panel updated."""
+        fits = dict(self.assets)
+        for name, ticks in zip(panel.names, panel.ticks, strict=True):
+            try:
+                fits[name] = update(name, ticks)
+            except DataError as error:
+                raise DataError(f"{name!r}: {error}") from None
+        return Batch(fits)
 
     @cached_property
     def _assembly(self) -> Assembly:
         return Assembly(self.design, self.groups)
 
     @cached_property
-    def _causal_evidence(self) -> tuple[CovEvidence, ...]:
-        return self._read(smoothed=False)
+    def _filtered_evidence(self) -> tuple[CovEvidence, ...]:
+        return self._read(self.assets, self.sessions, smoothed=False)
 
-    def _read(self, *, smoothed: bool) -> tuple[CovEvidence, ...]:
-        variances = Variances.of(self.assets, self._panel, smoothed=smoothed)
-        work = zip(self.groups, self.design.samples(self._panel, variances), strict=True)
+    @property
+    def _all_evidence(self) -> tuple[CovEvidence, ...]:
+        history = self.history
+        return self.evidence if history is None else followed(history.evidence, self.evidence)
+
+    @cached_property
+    def _known(self) -> CovHistory:
+        """The history, and then these sessions."""
+        variances = self.design.tied(Variances.of(self.assets, self.sessions))
+        rates = daily_rates(variances, self._edges(None))
+        own = CovHistory(self.sessions.dates, self.evidence, rates)
+        return own if self.history is None else self.history.then(own)
+
+    def _read(
+        self, assets: Batch, sessions: Sessions, *, smoothed: bool
+    ) -> tuple[CovEvidence, ...]:
+        """Return each group's readings in `sessions`, with which the assets' data end."""
+        variances = Variances.of(assets, sessions, smoothed=smoothed)
+        samples = self.design.samples([fit.data for fit in assets.values()], sessions, variances)
+        work = zip(self.groups, samples, strict=True)
         placement = Placement.recorded(self.device, self.dtype)
         return tuple(
             placement.each(lambda x: x[0].read(x[1], smoothed=smoothed), work, placement.workers)
         )
 
     def _tracks(self, smoothed: bool) -> list[Track]:
-        evidence = self.evidence if smoothed else self._causal_evidence
-        return [Track(g.motion, each) for g, each in zip(self.groups, evidence, strict=True)]
+        """A day's smoothed readings use no later day, so they serve filtered paths after it too."""
+        shown = self.evidence if smoothed else self._filtered_evidence
+        each = zip(self.groups, self._all_evidence, shown, strict=True)
+        return [Track(group.motion, evidence, own) for group, evidence, own in each]
 
     def _edges(self, every: Step | None) -> np.ndarray:
         edges = edges_of(self.sessions, self.sessions.grid(every))
@@ -302,7 +386,7 @@ class TickCovFit:
         if every is None or step_nanoseconds(every) % (USUAL_SECONDS * SECOND) == 0:
             every = f"{USUAL_SECONDS}s"
         variances = self.design.tied(
-            Variances.of(self.assets, self._panel, every, smoothed=smoothed)
+            Variances.of(self.assets, self.sessions, every, smoothed=smoothed)
         )
         tracks = self._tracks(smoothed)
         return intervals(self._assembly, tracks, self.sessions, variances, edges, smoothed=smoothed)
@@ -312,15 +396,11 @@ class TickCovFit:
     ) -> tuple[Iterator[Interval], np.ndarray]:
         """Return the intervals, and the standard error of each asset's log variance in each."""
         found = self._intervals(every, smoothed)
-        own = Variances.of(self.assets, self._panel, every, smoothed=smoothed)
+        own = Variances.of(self.assets, self.sessions, every, smoothed=smoothed)
         starts = np.searchsorted(own.edges, self._edges(every)[:-1])
         sums = own.rate * np.diff(own.edges)[:, None]
         squares = np.add.reduceat((sums * own.error) ** 2, starts)
         return found, np.sqrt(squares) / np.add.reduceat(sums, starts)
-
-    def _outlook(self, smoothed: bool) -> Outlook:
-        own = self.design.tied(Variances.of(self.assets, self._panel, smoothed=smoothed))
-        return Outlook(own, self._edges(None))
 
 
 def _reach(level: float) -> float:

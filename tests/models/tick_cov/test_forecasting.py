@@ -1,6 +1,6 @@
 import numpy as np
 
-from jaxvol.models.tick_cov.forecasting import Outlook
+from jaxvol.models.tick_cov.forecasting import Outlook, daily_rates
 from jaxvol.models.tick_cov.measuring.variances import Variances
 
 
@@ -8,7 +8,7 @@ def outlook(rates):
     """Take rates as (day, interval, asset), in intervals of 10 s."""
     flat = rates.reshape(-1, rates.shape[2])
     edges = 10.0 * np.arange(len(flat) + 1)
-    return Outlook(Variances(edges, flat, flat), edges[:: rates.shape[1]])
+    return Outlook(daily_rates(Variances(edges, flat, flat), edges[:: rates.shape[1]]))
 
 
 def test_a_day_that_repeats_is_forecast_exactly_even_with_missing_days():

@@ -10,6 +10,7 @@ import jaxvol as jv
 from jaxvol.cli.main import app
 from jaxvol.models.tick_cov import model
 from jaxvol.models.tick_cov.measuring.variances import Variances
+from jaxvol.models.tick_cov.states.group import CovGroup
 from jaxvol.realized.covariance.matrices import as_matrices, to_correlations
 from scripts.covariance_market import market
 
@@ -64,7 +65,7 @@ def test_bands_cover(simulated, fit, smoothed):
     assert (found["upper"] / found["lower"]).median() < 1.5
 
 
-def test_causal_results_ignore_later_ticks_and_missing_days_are_nan(simulated, fit):
+def test_filtered_results_ignore_later_ticks_and_missing_days_are_nan(simulated, fit):
     noon = fit.sessions.open[2] + 9000 * 10**9
     panel = simulated.panel | {"S5": simulated.panel["S5"].select("2020-01-03")}
     shaken = {
@@ -88,6 +89,83 @@ def test_the_forecast_is_near_the_recent_days(simulated, fit):
     np.testing.assert_allclose(np.diag(found), np.diag(recent), rtol=0.3)
     np.testing.assert_allclose(jv.realized.correlation(found), to_correlations(recent), atol=0.15)
     np.testing.assert_allclose(fit.forecast(horizon=3), 3 * found, rtol=0.1)
+
+
+def days(simulated, first, last):
+    dates = simulated.panel["S0"].sessions.dates.astype(str)
+    return {name: t.select(dates[first], dates[last]) for name, t in simulated.panel.items()}
+
+
+@pytest.fixture(scope="module")
+def early(simulated, fit):
+    """The estimates on the first four days."""
+    return fit.apply(days(simulated, 0, 3))
+
+
+def assert_close(found, wanted):
+    pd.testing.assert_frame_equal(found, wanted, rtol=1e-4, atol=0)
+
+
+def test_extending_equals_the_whole_and_filters_only_the_new_days(
+    simulated, fit, early, monkeypatch
+):
+    read, filtered = CovGroup.read, []
+
+    def watched(group, sample, **options):
+        filtered.append(len(sample.clock.sessions.dates))
+        return read(group, sample, **options)
+
+    monkeypatch.setattr(CovGroup, "read", watched)
+    last = days(simulated, 5, 5)
+    late = {"S2": last.pop("S2")}
+    found = early.extend(days(simulated, 4, 4)).extend(last)
+    assert np.isnan(as_matrices(found.integrated_covariance())).sum() == 2 * ASSETS - 1
+    found = found.extend(late)
+    assert filtered == [1, 1, 1]
+    assert_close(found.integrated_covariance(), fit.integrated_covariance())
+    assert_close(found.beta("S0"), fit.beta("S0"))
+    assert_close(found.forecast(), fit.forecast())
+
+
+def test_the_forecast_is_the_one_that_is_tested(fit, early):
+    assert_close(early.forecast(), fit.rolling_forecast().loc[fit.sessions.index[4]])
+
+
+def test_later_days_go_on_from_the_fitted_ones(simulated, fit, early, tmp_path):
+    early.apply(days(simulated, 4, 4)).save(tmp_path / "night")
+    last, date = jv.load(tmp_path / "night").apply(days(simulated, 5, 5)), fit.sessions.index[5]
+    assert_close(last.forecast(), fit.forecast())
+    assert_close(last.rolling_forecast().loc[date], fit.rolling_forecast().loc[date])
+    assert_close(last.correlation(smoothed=False), fit.correlation(smoothed=False)[-13 * 15 :])
+    with pytest.raises(jv.DataError, match="cannot take 2020-01-02"):
+        last.extend(days(simulated, 0, 0))
+
+
+def test_a_halted_day_is_a_missing_day(simulated, fit, early):
+    others = days(simulated, 4, 4)
+    one = others.pop("S1")
+    halted = {"S1": replace(one, price=np.full(len(one), 100.0))}
+    lacking = early.extend(others)
+    calls = [
+        lambda: early.extend(others | halted),
+        lambda: early.extend(others | {"S1": one}).extend(halted),
+        lambda: early.apply(others | halted),
+    ]
+    for call in calls:
+        with pytest.warns(jv.DataWarning) as said:
+            found = call()
+            betas, forecast = found.beta("S0", None)[-5:], found.forecast()
+        assert any("'S1' never moves on 2020-01-08" in str(each.message) for each in said)
+        assert list(betas["beta"].isna()) == [1, 0, 0, 0, 0]
+        assert_close(betas, lacking.beta("S0", None)[-5:])
+        assert_close(forecast, lacking.forecast())
+
+
+def test_a_released_fit_can_be_extended(shared):
+    old = jv.load(shared / "released/51fae70/TickCov.jaxvol")
+    last = str(old.sessions.dates[-1])
+    again = old.extend({name: each.data.select(last) for name, each in old.assets.items()})
+    np.testing.assert_allclose(again.forecast(), old.forecast(), rtol=0.02)
 
 
 def test_the_factor_form_recovers_many_assets(monkeypatch):
@@ -157,6 +235,9 @@ def test_bad_input_is_named(simulated, fit):
         "level must": lambda: fit.correlation(level=90),
         "smoothed must": lambda: fit.correlation(smoothed="no"),
         "differs by 'S1'": lambda: fit.apply({"S0": one}),
+        "no asset 'S9'": lambda: fit.extend({"S9": one}),
+        "'S0': The new days hold quotes": lambda: fit.extend({"S0": replace(one, kind="quotes")}),
+        "'S0' is a int": lambda: fit.extend({"S0": 3}),
     }
     for message, call in calls.items():
         with pytest.raises(jv.DataError, match=message):

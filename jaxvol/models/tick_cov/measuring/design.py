@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol._util.saving import saveable
+from jaxvol.data.sessions import Sessions
+from jaxvol.data.ticks import Ticks
 from jaxvol.models.tick_cov.measuring.series import PARTS, Clock, Series, Steps
 from jaxvol.models.tick_cov.measuring.variances import Variances, open_time
 from jaxvol.realized.covariance.matrices import to_correlations
@@ -70,7 +72,8 @@ class CovDesign:
         factors = _FACTORS if count > _MOST_TOGETHER else 0
         width = _GROUP + factors if factors else count
         clock = Clock.of(panel.sessions, step or _step(panel, width))
-        roughness = np.array([Series.of(panel, k, variances).roughness() for k in range(count)])
+        raw = (Series.of(t, panel.sessions, variances, k) for k, t in enumerate(panel.ticks))
+        roughness = np.array([each.roughness() for each in raw])
         design = cls(
             clock.step,
             roughness,
@@ -81,7 +84,7 @@ class CovDesign:
             common=np.ones(0),
             groups=(np.arange(count),),
         )
-        assets = design.assets(panel, variances)
+        assets = design.assets(panel.ticks, panel.sessions, variances)
         rough = rough_correlations(assets, clock)
         design = replace(design, family=_families(rough, len(clock.grid.span) / _ROUGH_STEPS))
         if clock.step <= _LONGEST_DELAY and (delays := _delays(assets, clock)).any():
@@ -111,11 +114,13 @@ class CovDesign:
             rate[:, own] = np.where(np.isnan(rate[:, own]), np.nan, shared)
         return variances._replace(rate=rate)
 
-    def assets(self, panel: Panel, variances: Variances) -> list[Series]:
-        """Return each asset without jumps. The others wait for the slowest, which stays causal."""
-        clock, variances = Clock.of(panel.sessions, self.step), self.tied(variances)
+    def assets(
+        self, ticks: Sequence[Ticks], sessions: Sessions, variances: Variances
+    ) -> list[Series]:
+        """Return each asset without jumps. The others wait for the slowest, so none looks ahead."""
+        clock, variances = Clock.of(sessions, self.step), self.tied(variances)
         series = [
-            Series.of(panel, k, variances).delayed(panel.sessions, self.delays.max() - delay)
+            Series.of(ticks[k], sessions, variances, k).delayed(sessions, self.delays.max() - delay)
             for k, delay in enumerate(self.delays)
         ]
         jumps = [x.jumps(clock, *rough) for x, rough in zip(series, self.roughness, strict=True)]
@@ -124,11 +129,13 @@ class CovDesign:
             series[k] = series[k].without(clock, shared)
         return series
 
-    def samples(self, panel: Panel, variances: Variances) -> list["Sample"]:
+    def samples(
+        self, ticks: Sequence[Ticks], sessions: Sessions, variances: Variances
+    ) -> list["Sample"]:
         """Return the series of each group: its assets, and then the factors."""
-        clock, assets = Clock.of(panel.sessions, self.step), self.assets(panel, variances)
+        clock, assets = Clock.of(sessions, self.step), self.assets(ticks, sessions, variances)
         factors = _factors(assets, self.portfolios, clock) if len(self.common) else []
-        cells = Clock.of(panel.sessions, self.cell)
+        cells = Clock.of(sessions, self.cell)
         return [Sample([assets[k] for k in own] + factors, clock, cells) for own in self.groups]
 
 

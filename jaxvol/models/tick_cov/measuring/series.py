@@ -7,18 +7,19 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.data.sessions import SECOND, Grid, Sessions
+from jaxvol.data.ticks import Ticks
 from jaxvol.models.tick_cov.measuring.variances import Variances, edges_of, open_time
-from jaxvol.models.tick_sv.measuring.jumps import THRESHOLD
+from jaxvol.models.tick_sv import JUMP_THRESHOLD
 from jaxvol.realized.covariance.panel import Panel
 
 # A tick's time is rounded up to one of this many parts of its step.
 PARTS = 20
-# As in TickSV, a jump exceeds `THRESHOLD` deviations, and this many typical price changes.
+# As in TickSV, a jump exceeds `JUMP_THRESHOLD` deviations, and this many typical price changes.
 _JUMP_CHANGES = 3.0
 
 
 class Clock(NamedTuple):
-    """Steps of equal length from each open. A span's last may be short."""
+    """Steps of equal length from each open. A trading segment's last may be short."""
 
     sessions: Sessions
     step: float
@@ -40,7 +41,7 @@ class Clock(NamedTuple):
 
 
 class Series(NamedTuple):
-    """Log prices by span and seconds since its open, and the variance so far at `edges`."""
+    """Log prices by trading segment and seconds since its open; the variance so far at `edges`."""
 
     span: np.ndarray
     seconds: np.ndarray
@@ -49,20 +50,28 @@ class Series(NamedTuple):
     variance: np.ndarray
 
     @classmethod
-    def of(cls, panel: Panel, asset: int, variances: Variances) -> "Series":
-        paths, rate = panel.paths(asset), variances.rate[:, asset]
-        filled = np.where(np.isnan(rate), np.nanmean(rate), rate)
+    def of(cls, ticks: Ticks, sessions: Sessions, variances: Variances, asset: int) -> "Series":
+        """Take an asset's prices in those trading segments in which it has a variance."""
+        edges, rate = variances.edges, variances.rate[:, asset]
+        if (is_missing := np.isnan(rate)).all():
+            # Any variance would do where no price is seen.
+            return cls(np.zeros(0, int), np.zeros(0), np.zeros(0), edges, edges)
+        middles = open_time(sessions, np.arange(len(sessions.open)), sessions.seconds / 2)
+        is_known = ~is_missing[np.searchsorted(edges, middles) - 1]
+        own = Panel((asset,), (ticks.select(str(sessions.dates[0])),), sessions)
+        paths = {span: path for span, path in own.paths(0).items() if is_known[span]}
+        filled = np.where(is_missing, np.nanmean(rate), rate)
         return cls(
-            np.repeat(list(paths), [len(path.time) for path in paths.values()]),
-            np.concatenate([path.time for path in paths.values()]) / SECOND,
-            np.concatenate([path.price for path in paths.values()]),
-            variances.edges,
-            np.append(0.0, np.cumsum(filled * np.diff(variances.edges))),
+            np.repeat(list(paths), [len(path.time) for path in paths.values()]).astype(int),
+            np.concatenate([[], *(path.time for path in paths.values())]) / SECOND,
+            np.concatenate([[], *(path.price for path in paths.values())]),
+            edges,
+            np.append(0.0, np.cumsum(filled * np.diff(edges))),
         )
 
     @property
     def changes(self) -> np.ndarray:
-        """Each price less the one before, or 0 for a span's first."""
+        """Each price less the one before, or 0 for a trading segment's first."""
         return np.where(np.diff(self.span, prepend=-1) > 0, 0.0, np.diff(self.price, prepend=0.0))
 
     def step_variances(self, clock: Clock) -> np.ndarray:
@@ -90,7 +99,7 @@ class Series(NamedTuple):
         elapsed = np.diff(np.interp(time, self.edges, self.variance), prepend=0.0)
         elapsed[np.diff(self.span, prepend=-1) > 0] = 0.0
         moves, variance = (np.add.reduceat(x, starts) for x in (changes, elapsed))
-        limit = np.maximum(THRESHOLD * np.sqrt(variance + 2 * noise), _JUMP_CHANGES * typical)
+        limit = np.maximum(JUMP_THRESHOLD * np.sqrt(variance + 2 * noise), _JUMP_CHANGES * typical)
         return step[starts][np.abs(moves) > limit]
 
     def without(self, clock: Clock, steps: np.ndarray) -> "Series":
@@ -109,8 +118,8 @@ class Steps(NamedTuple):
     """What the filter observes, as (step, series), in units of each series' usual step.
 
     Attributes:
-        span: Each step's span.
-        change: The mean price less the last such mean in the span, or 0 if either is lacking.
+        span: Each step's trading segment.
+        change: The mean price less the last such mean in the segment, or 0 if either is lacking.
         shares: For each part of the step, the share of its ticks that come at its end or later.
         deviation: The deviation of the efficient price's change.
         noise: (kind, step, series). The variance that a unit of each kind of noise adds: that of

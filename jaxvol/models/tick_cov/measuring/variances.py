@@ -7,12 +7,8 @@ import pandas as pd
 
 from jaxvol.data.sessions import Grid, Sessions, Step
 from jaxvol.inference.results.batch import Batch
-from jaxvol.models.tick_sv.outputs.asking import USUAL_SECONDS
-from jaxvol.models.tick_sv.outputs.bands import normal_reach
-from jaxvol.realized.covariance.panel import Panel
-
-# Any level would do: TickSV's bands are read back as errors of the log variance.
-_LEVEL = 0.9
+from jaxvol.models.tick_sv import USUAL_SECONDS
+from jaxvol.models.tick_sv.results import TickSVResult
 
 
 def open_time(sessions: Sessions, span: np.ndarray, seconds: np.ndarray) -> np.ndarray:
@@ -26,7 +22,7 @@ def edges_of(sessions: Sessions, grid: Grid) -> np.ndarray:
 
 
 class Variances(NamedTuple):
-    """Arrays (interval, asset), which are NaN where an asset lacks the span.
+    """Arrays (interval, asset), which are NaN where an asset lacks the segment or never moves.
 
     Attributes:
         edges: The intervals' limits in open time.
@@ -42,19 +38,30 @@ class Variances(NamedTuple):
     def of(
         cls,
         fits: Batch,
-        panel: Panel,
+        sessions: Sessions,
         every: Step | None = f"{USUAL_SECONDS}s",
         *,
         smoothed: bool = True,
     ) -> "Variances":
-        """Ask the fits about each interval. None makes each span one."""
+        """Ask the fits about each interval. None makes each trading segment one.
+
+        A fit may also hold days before `sessions`, or only such days.
+        """
         if every is None:
-            every = pd.Timedelta(int(np.max(panel.sessions.close - panel.sessions.open)))
-        grid = panel.sessions.grid(every)
-        held = np.array([np.isin(grid.span, panel.spans_of(k)) for k in range(len(panel.names))])
-        table = np.full((3, *held.shape), np.nan)
-        table[:, held] = fits.spot_volatility(every, _LEVEL, smoothed).to_numpy().T
-        volatility, lower, upper = table.transpose(0, 2, 1)
-        years = np.array([ticks.sessions.year_seconds for ticks in panel.ticks])
-        error = np.log(upper / lower) / normal_reach(_LEVEL)
-        return cls(edges_of(panel.sessions, grid), volatility**2 / years, error)
+            every = pd.Timedelta(int(np.max(sessions.close - sessions.open)))
+        grid = sessions.grid(every)
+        results = [fit for fit in fits.values() if isinstance(fit, TickSVResult)]
+        assert len(results) == len(fits)
+        options = {"every": every, "smoothed": smoothed}
+        type(results[0])._work_ahead(results, "spot_volatility", options)
+        mean, spread = np.full((2, len(grid.span), len(results)), np.nan)
+        for k, fit in enumerate(results):
+            is_held = np.isin(sessions.open, fit.data.sessions.open)[grid.span]
+            if count := np.count_nonzero(is_held):
+                moments = fit._moments(every, smoothed)
+                mean[is_held, k], spread[is_held, k] = (
+                    moments.mean[-count:],
+                    moments.spread[-count:],
+                )
+        rate = mean / (grid.end - grid.start)[:, None]
+        return cls(edges_of(sessions, grid), rate, np.sqrt(spread))

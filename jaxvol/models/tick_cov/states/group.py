@@ -12,8 +12,8 @@ from jaxvol.models.tick_cov.states import frames, kalman, levels, motion
 from jaxvol.models.tick_cov.states.frames import Columns
 from jaxvol.models.tick_cov.states.motion import CovEvidence, CovMotion, Track
 
-# The likelihood is linearised this many times: with hindsight, and about the predicted path.
-_PASSES, _CAUSAL_PASSES = 3, 2
+# The likelihood is linearised this many times: about the smoothed path, or the predicted one.
+_PASSES, _FILTERED_PASSES = 3, 2
 # A reading counts as at most this many errors, and needs this many returns' worth of precision.
 _MOST_ERRORS, _LEAST_PRECISION = 6.0, 0.05
 # No variance in any direction moves further than this from the level's, in logarithms.
@@ -60,7 +60,7 @@ class CovGroup:
 
     @classmethod
     def fit(cls, sample: Sample) -> tuple["CovGroup", CovEvidence]:
-        """Estimate everything, and return the readings at the last linearisation too."""
+        """Estimate everything, and return the sample's smoothed readings too."""
         steps = Steps.of(sample.series, sample.clock)
         level = levels.fit(sample, steps)
         calibration = levels.calibration(steps, level)
@@ -76,16 +76,21 @@ class CovGroup:
         moves = motion.learn(evidence, columns, sample.cells.step)
         longer = levels.corrected(sample, level, columns, moves.dispersion)
         own = level.frame, calibration, precision, level.noise, moves
-        return cls(*own, *longer, level.converged), evidence
+        group = cls(*own, *longer, level.converged)
+        return group, group.read(sample, smoothed=True)
 
     def read(self, sample: Sample, *, smoothed: bool) -> CovEvidence:
-        """Return a sample's readings at these estimates. Causal ones use no later tick."""
+        """Return a sample's readings at these estimates. Filtered ones use no later tick.
+
+        A day is linearised about a path from its own ticks, so that its readings never change when
+        days are added.
+        """
         steps = Steps.of(sample.series, sample.clock)
         own = self.frame, self.noise, self.calibration, self.columns
         reader = _Reader(sample, steps, *own, causal=not smoothed)
         evidence = reader.read(self.motion.level)
-        for _ in range((_PASSES if smoothed else _CAUSAL_PASSES) - 1):
-            track = Track(self.motion, evidence)
+        for _ in range((_PASSES if smoothed else _FILTERED_PASSES) - 1):
+            track = Track(self.motion, evidence, apart=True)
             evidence = reader.read(track.smoothed().mean if smoothed else track.predicted())
         return evidence
 

@@ -131,7 +131,7 @@ def scores(
     """Run the filter and the smoother under the active placement.
 
     Args:
-        cell: The cell of each step, in order. A cell lies within one span.
+        cell: The cell of each step, in order. A cell lies within one trading segment.
         covariances: (cell, series, series), of the standardised moves.
         noise: (kind, series).
         causal: Score each cell by the prices up to its end alone.
@@ -150,7 +150,7 @@ def scores(
         state = blank = jax.device_put(zeros, zeros[0].device)
         kept = []
         for at in np.split(places, len(places) // _CHUNK):
-            # Padding repeats the last step as a span of its own, and is left out of the sums.
+            # Padding repeats the last step as a segment of its own, and is left out of the sums.
             numbers = (steps.change[at], steps.shares[at], steps.deviation[at], variance[at])
             floats = (
                 x.astype(placement.dtype, copy=False) for x in (*numbers, covariances[cell[at]])
@@ -185,7 +185,7 @@ def scores(
 
 
 def _lanes(starts: np.ndarray, count: int, lanes: int, most: int) -> Iterator[np.ndarray]:
-    """Lay whole spans end to end in lanes. Yield the step at each (place, lane), or -1."""
+    """Lay whole segments end to end in lanes. Yield the step at each (place, lane), or -1."""
     lanes = lanes if len(starts) > 2 else 1
     runs = min(lanes * -(-count // most), len(starts))
     limits = np.append(starts[np.arange(runs) * len(starts) // runs], count)

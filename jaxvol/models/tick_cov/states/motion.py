@@ -42,6 +42,19 @@ class CovEvidence:
     value: np.ndarray
     precision: np.ndarray
 
+    def first(self, days: int) -> "CovEvidence":
+        """Return the readings of the first days."""
+        return CovEvidence(self.value[:, :days], self.precision[:, :days])
+
+    def then(self, later: "CovEvidence") -> "CovEvidence":
+        """Return these days followed by later ones. Shorter days get cells without a reading."""
+        cells = max(len(self.value), len(later.value))
+
+        def join(*parts: np.ndarray) -> np.ndarray:
+            return np.hstack([np.pad(x, ((0, cells - len(x)), (0, 0), (0, 0))) for x in parts])
+
+        return CovEvidence(join(self.value, later.value), join(self.precision, later.precision))
+
 
 @saveable
 @dataclass(frozen=True, eq=False)
@@ -133,31 +146,47 @@ class Path(NamedTuple):
         return total
 
 
-def _chains(motion: CovMotion, evidence: CovEvidence) -> tuple[_Chain, _Chain]:
+def _chains(
+    motion: CovMotion, evidence: CovEvidence, decay: float = SLOW_DECAY
+) -> tuple[_Chain, _Chain]:
     """Filter within each day, and then over the days."""
     precision = evidence.precision / motion.dispersion
     cells = _Chain.of(evidence.value, precision, motion.within, motion.decay)
     _, best, known = cells.deviance()
-    return cells, _Chain.of(best, known / (1 + known * motion.daily), motion.slow, SLOW_DECAY)
+    return cells, _Chain.of(best, known / (1 + known * motion.daily), motion.slow, decay)
 
 
 class Track:
-    """The columns through time, given the readings."""
+    """The columns through time, given the readings.
 
-    def __init__(self, motion: CovMotion, evidence: CovEvidence) -> None:
-        self._motion, self._evidence = motion, evidence
-        cells, days = _chains(motion, evidence)
+    Args:
+        shown: The last days alone get paths, from these readings of their cells. The days before
+            each still count by `evidence`.
+        apart: Take each day by itself, so that its path depends on no other.
+    """
+
+    def __init__(
+        self,
+        motion: CovMotion,
+        evidence: CovEvidence,
+        shown: CovEvidence | None = None,
+        *,
+        apart: bool = False,
+    ) -> None:
+        self._motion, self._evidence = motion, shown or evidence
+        last = slice(-self._evidence.value.shape[1], None)
+        cells, days = _chains(motion, evidence, 0.0 if apart else SLOW_DECAY)
         self._days = days
         slow = days.smoothed(motion.level, motion.level_variance)
         variance = slow.prior * slow.left + slow.exposed**2 * motion.level_variance
         known, pull = (x.sum(axis=0) for x in cells.constant())
         widened = 1 + known * motion.daily
-        self._hindsight = (
-            (slow.mean + motion.daily * pull) / widened,
-            motion.daily / widened + variance / widened**2,
+        self._smoothed = (
+            ((slow.mean + motion.daily * pull) / widened)[last],
+            (motion.daily / widened + variance / widened**2)[last],
         )
-        self.expected = days.mean + motion.level * days.exposed
-        self._doubt = days.variance + days.exposed**2 * motion.level_variance + motion.daily
+        self.expected = (days.mean + motion.level * days.exposed)[last]
+        self._doubt = (days.variance + days.exposed**2 * motion.level_variance + motion.daily)[last]
 
     def _cells(self, day: int | slice, known: int | None = None) -> _Chain:
         precision = self._evidence.precision[:, day] / self._motion.dispersion
@@ -168,10 +197,10 @@ class Track:
 
     def smoothed(self, day: int | slice = slice(None)) -> Path:
         """Return the path given all the readings."""
-        mean, variance = self._hindsight
+        mean, variance = self._smoothed
         return self._cells(day).smoothed(mean[day], variance[day])
 
-    def as_known(self, day: int, known: int) -> Path:
+    def filtered(self, day: int, known: int) -> Path:
         """Return a day's path given the days before and its own first `known` cells."""
         cells = self._cells(day, known)
         precision, pull = (x.sum(axis=0) for x in cells.constant())

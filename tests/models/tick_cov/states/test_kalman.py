@@ -31,7 +31,7 @@ def scores(series, covariances=COVARIANCES, noise=NOISE, **options):
 
 
 def dense(series, covariances=COVARIANCES, noise=NOISE):
-    """The normal density of the changes of the steps' mean prices, from the law of every tick."""
+    """The normal density of the changes of the steps' mean prices, from that of every tick."""
     asset = np.concatenate([np.full(len(each.price), k) for k, each in enumerate(series)])
     time, price = (np.concatenate(x) for x in zip(*[each[1:3] for each in series], strict=True))
     earlier, shift = np.minimum.outer(time, time), 30 * STEP
@@ -46,7 +46,7 @@ def dense(series, covariances=COVARIANCES, noise=NOISE):
 
 
 def test_the_likelihood_is_a_dense_normal_density(series):
-    # Each asset's first price has a very wide normal law.
+    # Each asset's first price has a very wide normal distribution.
     starts = -len(series) * np.log(2 * np.pi * kalman._UNKNOWN[64]) / 2
     assert scores(series).log_likelihood == pytest.approx(dense(series) + starts, rel=1e-6)
 

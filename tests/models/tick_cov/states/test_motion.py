@@ -22,7 +22,7 @@ def posterior(known):
     return LEVEL + gain @ (VALUE.ravel()[:known] - LEVEL), prior - gain @ prior[:known]
 
 
-@pytest.mark.parametrize(("path", "known"), [(TRACK.smoothed(1), 12), (TRACK.as_known(1, 2), 6)])
+@pytest.mark.parametrize(("path", "known"), [(TRACK.smoothed(1), 12), (TRACK.filtered(1, 2), 6)])
 def test_paths_match_dense_conditioning(path, known):
     (mean, covariance), weights = posterior(known), np.array([0.2, 0.5, 0.3])
     np.testing.assert_allclose(path.mean[:, 0], mean[4:8])
