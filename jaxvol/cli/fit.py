@@ -40,6 +40,9 @@ def _model(help: str, *names: str) -> OptionInfo:
 def command(
     files: shared.Files,
     out: shared.Out = Path("out"),
+    extend: Annotated[
+        bool, Option("--extend", help="Add the files' days to the fits in --out, without a refit.")
+    ] = False,
     every: Annotated[str, Option(help="The interval of spot.csv.")] = "5min",
     level: Annotated[float, Option(help="The probability that a band holds.")] = 0.9,
     filtered: Annotated[
@@ -74,7 +77,7 @@ def command(
 
     Writes spot.csv, daily.csv, params.csv, fit.jaxvol and report.html. Many assets get a folder
     each, one spot and one daily table, a summary.csv and an index.html. A repeated run does only
-    what is missing or has changed.
+    what is missing or has changed. With --extend, the tables hold the earlier days and the new.
     """
     from jaxvol._util.arguments import check_choice, check_probability
     from jaxvol.cli.fitting.asset import Events, Recipe
@@ -90,7 +93,7 @@ def command(
     step_nanoseconds(every)
     check_choice("tables", tables, FORMATS)
     Placement.choose(None if scheduler else device, dtype)
-    chosen = build_model(model, shared.pairs(settings, "--set"))
+    chosen = build_model(model, given := shared.pairs(settings, "--set"))
     name = type(chosen).__name__
     if {per_day, threshold, price_threshold} != {None} and name in ("TickSV", "SkellamGAS"):
         raise DataError(
@@ -100,6 +103,11 @@ def command(
         raise DataError("--grid is for --model skellam.")
     if draws is not None and not nuts:
         raise DataError("--draws is for --nuts.")
+    if extend and name != "TickSV":
+        raise DataError(f"--extend takes only TickSV's fits, not {name}'s: leave --model out.")
+    if extend and (device or scheduler):
+        flag = "--device" if device else "--scheduler"
+        raise DataError(f"--extend runs here, on the saved fit's device: leave {flag} out.")
     picked = Options(**reading).symbol  # This checks them all.
     reading.pop("symbol", None)
     recipe = Recipe(
@@ -113,7 +121,12 @@ def command(
         dtype=dtype,
         report=report,
     )
-    run(files, recipe, out, tables, scheduler)
+    if extend:
+        from jaxvol.cli.fitting import nightly
+
+        nightly.extend(files, recipe, out, tables, given, draws)
+    else:
+        run(files, recipe, out, tables, scheduler)
 
 
 def build_model(name: str, settings: Mapping[str, object]) -> "Model":

@@ -6,7 +6,14 @@ from typing import NamedTuple
 
 from jaxvol._util import saving
 from jaxvol._util.arrays import DeviceLike
-from jaxvol.cli.output import REPORT, SAVED_FIT, as_flags, replace_files, with_notes_as_flags
+from jaxvol.cli.output import (
+    REPORT,
+    SAVED_FIT,
+    as_flags,
+    folder_name,
+    replace_files,
+    with_notes_as_flags,
+)
 from jaxvol.data.changes import PriceChanges, price_changes
 from jaxvol.data.durations import Durations
 from jaxvol.data.events import price_durations
@@ -108,6 +115,11 @@ class Place(NamedTuple):
             name for name in ("" if self.group.is_alone else self.group.name, self.symbol) if name
         ]
 
+    @property
+    def folder(self) -> str:
+        """The folder of its output, within the run's."""
+        return "/".join(map(folder_name, self.names))
+
 
 class Outcome(NamedTuple):
     """What became of one asset. If it failed, it has only a place and a row.
@@ -146,7 +158,8 @@ def outcome_of(
     if isinstance(result, Failure) or result.status in ("failed", "too_few_events"):
         raise DataError(result.message)
     with held_warnings() as held:
-        warned(result)
+        if result.status != "given":  # Estimates that are carried over come from no search.
+            warned(result)
         estimates = Estimates.of(result, recipe.request)
         files, glance = _tables(estimates) | {SAVED_FIT: saving.to_bytes(result)}, None
         if recipe.report:
@@ -168,9 +181,9 @@ def outcome_of(
     return Outcome(place, row, files, lines, warnings, ticks.sessions.tz, result.dtype, glance)
 
 
-def replace_results(folder: Path, files: Mapping[str, bytes]) -> None:
-    """Write an asset's files in place of an earlier run's."""
-    replace_files(folder, files, optional=_FILES, sign=SAVED_FIT)
+def replace_results(folder: Path, files: Mapping[str, bytes], keep: Sequence[str] = ()) -> None:
+    """Write an asset's files in place of an earlier run's, but for those to `keep`."""
+    replace_files(folder, files, optional=set(_FILES) - set(keep), sign=SAVED_FIT)
 
 
 def _tables(estimates: Estimates) -> dict[str, bytes]:

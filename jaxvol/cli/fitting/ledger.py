@@ -6,8 +6,10 @@ asset, added once its files are in place. A line that was cut short counts for n
 
 import hashlib
 import json
+import pickle
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +19,8 @@ from jaxvol.cli.output import REPORT, folder_name, write_files
 from jaxvol.data.ticks import Columnar, Ticks
 from jaxvol.reading.files.sources import find_files
 from jaxvol.report.interactive.overview import Glance
+
+PROGRESS = ".progress"
 
 
 class Entry(NamedTuple):
@@ -37,13 +41,19 @@ class Entry(NamedTuple):
     dtype: str
     glance: Glance | None
 
+    @classmethod
+    def of(cls, outcome: Outcome) -> "Entry":
+        place, sizes = outcome.place, {file: len(data) for file, data in outcome.files.items()}
+        where = place.symbol, place.assets, "/".join(place.names), place.folder
+        return cls(*where, sizes, outcome.row, outcome.zone, outcome.dtype, outcome.glance)
+
 
 class Ledger:
     """The finished assets of one group, by symbol. Only those with intact files are read back."""
 
     def __init__(self, out: Path, group: Group, recipe: Recipe) -> None:
         self.entries: dict[str, Entry] = {}
-        self._out, self._path = out, out / ".progress" / f"{folder_name(group.name)}.json"
+        self._out, self._path = out, out / PROGRESS / f"{folder_name(group.name)}.json"
         self._fingerprint, self._is_begun = _fingerprint(group, recipe), False
         with suppress(OSError, ValueError, TypeError):
             fingerprint, *lines = self._path.read_bytes().splitlines()
@@ -57,22 +67,17 @@ class Ledger:
     def is_complete(self) -> bool:
         return any(entry.assets == len(self.entries) for entry in self.entries.values())
 
-    def record(self, outcome: Outcome) -> Entry:
+    def record(self, outcome: Outcome) -> None:
         """Write an asset's files, then note that it is done."""
         if not self._is_begun:  # No line of an earlier run may vouch for a file of this one.
             lines = _line(self._fingerprint) + "".join(map(_line, self.entries.values()))
             write_files(self._path.parent, {self._path.name: lines.encode()})
             self._is_begun = True
-        place = outcome.place
-        folder = "/".join(map(folder_name, place.names))
-        replace_results(self._out / folder, outcome.files)
-        sizes = {file: len(content) for file, content in outcome.files.items()}
-        where = place.symbol, place.assets, "/".join(place.names), folder
-        entry = Entry(*where, sizes, outcome.row, outcome.zone, outcome.dtype, outcome.glance)
+        entry = Entry.of(outcome)
+        replace_results(self._out / entry.folder, outcome.files)
         with self._path.open("a") as file:
             file.write(_line(entry))
-        self.entries[place.symbol] = entry
-        return entry
+        self.entries[entry.symbol] = entry
 
     def _is_intact(self, entry: Entry) -> bool:
         paths = {self._out / entry.folder / name: size for name, size in entry.sizes.items()}
@@ -86,7 +91,7 @@ def _line(content: str | Entry) -> str:
 def _fingerprint(group: Group, recipe: Recipe) -> str:
     """Digest what decides the results, and where they go. Whether there are reports does not."""
     inputs = __version__, group.is_alone, recipe._replace(report=True)
-    digest = hashlib.sha256(repr(inputs).encode(errors="replace"))
+    digest = hashlib.sha256(json.dumps(inputs, default=_content).encode())
     for path in (*group.paths, *_quote_files(recipe)):
         digest.update(path.name.encode(errors="replace"))
         try:
@@ -95,6 +100,15 @@ def _fingerprint(group: Group, recipe: Recipe) -> str:
         except OSError:
             digest.update(b"unreadable")
     return digest.hexdigest()
+
+
+def _content(value: object) -> object:
+    """Return the whole of a value that JSON does not know. A `repr` may leave some out."""
+    if is_dataclass(value):
+        return type(value).__name__, {f.name: getattr(value, f.name) for f in fields(value)}
+    if isinstance(value, set):
+        return sorted(json.dumps(item, default=_content) for item in value)
+    return pickle.dumps(value).hex()
 
 
 def _quote_files(recipe: Recipe) -> Sequence[Path]:

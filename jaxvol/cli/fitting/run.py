@@ -5,27 +5,21 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-import pandas as pd
-
 from jaxvol._util import threads
 from jaxvol.cli.fitting import on_cluster, waves
 from jaxvol.cli.fitting.asset import Group, Outcome, Recipe, replace_results
-from jaxvol.cli.fitting.joint_tables import FORMATS, TABLES, write_joint_tables
 from jaxvol.cli.fitting.ledger import Entry, Ledger
-from jaxvol.cli.output import REPORT, SAVED_FIT, say, sum_up, write_files
+from jaxvol.cli.fitting.summary import SUMMARY, announce, write_summaries
+from jaxvol.cli.output import REPORT, say, sum_up, write_files
 from jaxvol.errors import DataError
 from jaxvol.reading.files.sources import find_files
 from jaxvol.reading.read import group_assets
-from jaxvol.report.interactive.overview import Listed, overview_report
 from jaxvol.report.interactive.page import LIBRARY, library_code
-from jaxvol.report.tables import csv_bytes
-
-_SUMMARY, _OVERVIEW = "summary.csv", "index.html"
 
 
 def run(files: list[str], recipe: Recipe, out: Path, tables: str, scheduler: str | None) -> None:
     """Fit every asset in the files. A single asset is written straight into `out`."""
-    groups = _groups(files, recipe.symbol)
+    groups = groups_of(files, recipe.symbol)
     output = _Output(out, groups if recipe.symbol is None else [], recipe)
     if kept := output.entries():
         say(f"{len(kept)} assets are already done and are kept.")
@@ -37,12 +31,15 @@ def run(files: list[str], recipe: Recipe, out: Path, tables: str, scheduler: str
         on_cluster.fit_groups(left, recipe, scheduler, output.add)
     if output.single is not None:
         _finish_single(output.single, out)
-    else:
-        output.share_library()
-        _finish_many(output.entries(), out, tables, report=recipe.report)
+        return
+    output.share_library()
+    write_summaries(entries := output.entries(), out, tables, report=recipe.report)
+    if failed := sum(not entry.sizes for entry in entries):
+        raise DataError(f"{failed} of {len(entries)} assets failed; {SUMMARY} says why.")
 
 
-def _groups(files: list[str], symbol: str | None) -> list[Group]:
+def groups_of(files: list[str], symbol: str | None) -> list[Group]:
+    """Return the files in groups by their names, or those of the one asset that is picked."""
     found = group_assets(files)
     if symbol is not None:
         named = [paths for name, paths in found.items() if name.lower() == symbol.lower()]
@@ -78,10 +75,8 @@ class _Output:
             return
         with self._lock:
             self.share_library()
-            name = self._ledgers[outcome.place.group.name].record(outcome).name
-            say(f"{name}: {outcome.row['status']}")
-            for warning in outcome.warnings if outcome.files else [outcome.row["message"]]:
-                say(f"{name}: {warning}", prefix="warning")
+            self._ledgers[outcome.place.group.name].record(outcome)
+            announce(outcome)
 
     def share_library(self) -> None:
         """Write the one copy of the library that all reports load."""
@@ -95,37 +90,3 @@ def _finish_single(outcome: Outcome, out: Path) -> None:
         raise DataError(outcome.row["message"])
     replace_results(out, outcome.files)
     sum_up(outcome.lines, outcome.warnings, out / REPORT if REPORT in outcome.files else out)
-
-
-def _finish_many(entries: Sequence[Entry], out: Path, tables: str, *, report: bool) -> None:
-    fitted = [entry for entry in entries if entry.sizes]
-    zones = {entry.zone for entry in fitted}
-    zone = zones.pop() if len(zones) == 1 else "UTC"
-    _drop_earlier_summaries(out, tables, report=report)
-    write_joint_tables(out, {entry.name: out / entry.folder for entry in fitted}, zone, tables)
-    table = pd.DataFrame([{"asset": e.name, "folder": e.folder, **e.row} for e in entries])
-    table = table[[*table.columns.drop("message"), "message"]].set_index("asset")
-    write_files(out, {_SUMMARY: csv_bytes(table)})
-    say(f"Summary: {(out / _SUMMARY).resolve()}")
-    if report:
-        write_files(out, {_OVERVIEW: overview_report([_listed(e) for e in entries], zone)})
-        say(f"Overview: {(out / _OVERVIEW).resolve()}")
-    if failed := len(entries) - len(fitted):
-        raise DataError(f"{failed} of {len(entries)} assets failed; {_SUMMARY} says why.")
-
-
-def _drop_earlier_summaries(out: Path, tables: str, *, report: bool) -> None:
-    """Remove what an earlier run of many assets wrote, where it would pass for this run's."""
-    if not (out / _SUMMARY).exists():
-        return
-    stale = [f"{table}.{format}" for table in TABLES for format in FORMATS if format != tables]
-    if (out / SAVED_FIT).exists():  # The CSV files are then those of a run of one asset.
-        stale = [name for name in stale if not name.endswith(".csv")]
-    for name in stale if report else [*stale, _OVERVIEW]:
-        (out / name).unlink(missing_ok=True)
-
-
-def _listed(entry: Entry) -> Listed:
-    report = f"{entry.folder}/{REPORT}" if entry.sizes else None
-    status, message = str(entry.row["status"]), str(entry.row["message"])
-    return Listed(entry.name, status, message, report, entry.glance)

@@ -63,7 +63,7 @@ class _Loaded(NamedTuple):
 def open_assets(groups: Iterable[Group], recipe: Recipe, deliver: Deliver) -> Iterator[Asset]:
     """Yield the assets that are left to do. A group that cannot be read is delivered as failed."""
     for some in bundles(groups, file_bytes, MOST_BYTES, threads.cores()):
-        for assets in _each(partial(_opened, recipe=recipe, deliver=deliver), some):
+        for assets in each(partial(_opened, recipe=recipe, deliver=deliver), some):
             yield from assets
 
 
@@ -71,7 +71,7 @@ def fit_assets(assets: Iterable[Asset], recipe: Recipe, deliver: Deliver) -> Non
     """Fit assets, and deliver each outcome as soon as it is ready, from any thread."""
     most, is_placed = MOST_ASSETS if recipe.draws is None else _MOST_SAMPLED, False
     for wave in bundles(assets, lambda asset: asset.rows, MOST_ROWS, most):
-        loaded = _each(partial(_load, recipe=recipe, deliver=deliver), wave)
+        loaded = each(partial(_load, recipe=recipe, deliver=deliver), wave)
         usable = [one for one in loaded if one is not None]
         if usable and not is_placed:  # The first wave chooses for all.
             data = (one.data for one in usable)
@@ -114,7 +114,8 @@ def _open_minutes(one: _Loaded) -> int:
     return int(one.ticks.sessions.seconds.sum() // 60)
 
 
-def _each(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
+def each(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """Do `work` on each item, on every core."""
     # pandas changes the warning filters for a moment, and threads can leave them changed.
     with warnings.catch_warnings():
         return threads.each(work, items)
@@ -166,7 +167,7 @@ def _fit_wave(wave: Sequence[_Loaded], recipe: Recipe, deliver: Deliver) -> None
             outcome = failure(place, f"{name}: {cause_of(error)}")
         deliver(outcome)
 
-    _each(finish, keyed)
+    each(finish, keyed)
 
 
 def _batch(keyed: Mapping[str, _Loaded], recipe: Recipe) -> Batch[Fit] | Batch[Posterior]:
@@ -183,7 +184,7 @@ def _batch(keyed: Mapping[str, _Loaded], recipe: Recipe) -> Batch[Fit] | Batch[P
     for key, _, text in (str(warning).partition(": ") for warning in held):
         if key in keyed:
             keyed[key].warnings.append(text)
-    _work_ahead([each for each in batch.values() if isinstance(each, Result)], recipe.request)
+    _work_ahead([one for one in batch.values() if isinstance(one, Result)], recipe.request)
     return batch
 
 

@@ -138,13 +138,13 @@ def _checks_answer(assets: Sequence[Listed]) -> Answer:
 def _row(asset: Listed) -> dict[str, str | float | None]:
     if (glance := asset.glance) is None:
         return {"status": asset.status, "checks": asset.message}
-    days = pd.Series(glance.by_session).fillna(0.0)
+    days = pd.Series(glance.by_session)
     return {
         "mean": round(100 * glance.volatility, 1),
         "last": round(100 * days.iloc[-1], 1),
         "highest": round(100 * days.max(), 1),
-        "highest on": days.idxmax(),
-        "sessions": len(days),
+        "highest on": days.fillna(0.0).idxmax(),
+        "sessions": days.count(),
         "jumps": glance.jumps,
         "status": asset.status,
         "checks": f"failed: {', '.join(glance.failed_checks).lower()}"

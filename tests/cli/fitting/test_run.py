@@ -13,9 +13,11 @@ import pytest
 import jaxvol as jv
 from jaxvol._util import cluster, threads
 from jaxvol.cli.fit import build_model
-from jaxvol.cli.fitting import waves
+from jaxvol.cli.fitting import ledger, waves
+from jaxvol.cli.fitting.asset import Events, Group, Recipe
 from jaxvol.cli.output import folder_name
 from jaxvol.errors import warn
+from jaxvol.report.interactive.estimates import Request
 
 QUICK = ("--model", "spd0", "--session", "XNYS", "--every", "30min")
 MODEL = build_model("spd0", {})
@@ -101,6 +103,20 @@ def test_only_what_changed_is_redone(jaxvol, folder, trades, before_each):
     assert_joined(["AAA", "BBB", "DDD"])
     assert refitted("--level", "0.8", "--no-report")[1] == ["AAA", "BBB", "DDD"]
     assert not list(Path("out").rglob("*.html"))
+
+
+def test_every_option_of_the_model_is_in_the_fingerprint():
+    def fingerprint(model, **reading):
+        recipe = Recipe(
+            model, None, reading, Events(), None, Request("5min", 0.9), None, None, True
+        )
+        return ledger._fingerprint(Group("A", [], is_alone=False), recipe)
+
+    news = [jv.TickSV(announcements=[f"2020-01-0{day} 14:00"]) for day in (2, 3)]
+    found = [*map(fingerprint, [*news, jv.TickSV(), jv.TickSV(step=60), jv.SPD(), MODEL])]
+    found += [fingerprint(MODEL, venue=codes) for codes in ({"N", "T"}, {"N"})]
+    assert len(set(found)) == len(found)
+    assert fingerprint(jv.TickSV(announcements="2020-01-02 14:00")) == found[0]
 
 
 def test_each_asset_has_its_own_warnings_and_its_own_crash(jaxvol, panel, before_each, monkeypatch):
