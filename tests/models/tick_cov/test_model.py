@@ -187,6 +187,15 @@ def test_the_factor_form_recovers_many_assets(monkeypatch):
     assert covered(found, pairs) > 0.8
 
 
+def test_a_few_assets_make_no_factors(simulated, fit):
+    split = replace(fit.design, portfolios=np.full((ASSETS, 1), 0.4), common=np.ones(1))
+    variances = Variances.of(fit.assets, fit.sessions)
+    day = fit.sessions.grid("5min").span
+    variances.rate[day == 1, 3:] = variances.rate[day == 2, 4:] = np.nan
+    (sample,) = split.samples(list(simulated.panel.values()), fit.sessions, variances)
+    assert list(np.unique(sample.series[-1].span)) == [0, 2, 3, 4, 5]
+
+
 def test_two_feeds_of_one_price_correlate_fully(simulated):
     frame, rng = (
         simulated.panel["S0"].select(end="2020-01-07").to_frame()[::4],

@@ -9,6 +9,7 @@ import numpy as np
 from jaxvol._util.saving import saveable
 from jaxvol.data.sessions import Sessions
 from jaxvol.data.ticks import Ticks
+from jaxvol.errors import DataError
 from jaxvol.models.tick_cov.measuring.series import PARTS, Clock, Series, Steps
 from jaxvol.models.tick_cov.measuring.variances import Variances, open_time
 from jaxvol.realized.covariance.matrices import to_correlations
@@ -24,6 +25,9 @@ _DAILY_WORK, _FEW_SERIES, _FEW_DAYS = 45_000, 12, 32
 _MOST_TOGETHER, _GROUP, _FACTORS = 64, 28, 4
 # A factor has this many ticks a step, which stand for the times of its members'.
 _FACTOR_TICKS = 8
+# A factor is seen only where over this share of the assets have prices. Made of a few, it would
+# pass their own moves off as common to all.
+_QUORUM = 0.5
 # Delays of up to this many seconds are measured, and count beyond this many standard errors.
 _LONGEST_DELAY, _DELAY_ERRORS = 30, 3.0
 # First correlations come from returns of this many steps, and rough statistics from clipped ones.
@@ -96,6 +100,11 @@ class CovDesign:
             design = replace(design, delays=delays + _delays(waited, clock, delays != 0))
         if not factors:
             return design
+        if not _has_quorum(assets, clock).any():
+            raise DataError(
+                f"No session has prices of over {_QUORUM:.0%} of the {count} assets, as their "
+                "factors need: fit those together that trade on the same days."
+            )
         values, vectors = (x[..., ::-1] for x in np.linalg.eigh(rough))
         return replace(
             design,
@@ -217,7 +226,15 @@ def _factors(assets: Sequence[Series], portfolios: np.ndarray, clock: Clock) -> 
     seconds = np.minimum(start[:, None] + (parts - 0.5) * clock.step / PARTS, end[:, None])
     span, edges = span.repeat(_FACTOR_TICKS), clock.edges
     prices = moves.cumsum(axis=1).repeat(_FACTOR_TICKS, axis=1)
-    return [Series(span, seconds.ravel(), price, edges, edges / clock.step) for price in prices]
+    kept = _has_quorum(assets, clock)[span]
+    times = span[kept], seconds.ravel()[kept]
+    return [Series(*times, price[kept], edges, edges / clock.step) for price in prices]
+
+
+def _has_quorum(assets: Sequence[Series], clock: Clock) -> np.ndarray:
+    """Tell in which trading segments enough assets have prices to make the factors."""
+    held = [np.bincount(each.span, minlength=len(clock.sessions.open)) > 0 for each in assets]
+    return np.mean(held, axis=0) > _QUORUM
 
 
 def _families(rough: np.ndarray, returns: float) -> np.ndarray:
