@@ -11,9 +11,8 @@ from jaxvol.inference.devices import Placement
 from jaxvol.inference.evaluation import total_at
 from jaxvol.inference.mcmc import sampling
 from jaxvol.inference.mcmc.settings import Settings
-from jaxvol.inference.mle.modes import Mode, find_modes, is_finite
+from jaxvol.inference.mle.modes import Mode, find_modes
 from jaxvol.inference.mle.verdict import judge
-from jaxvol.inference.parameters import HostParams, Parameter
 from jaxvol.inference.results.batch import Failure, R
 from jaxvol.inference.results.fit import Fit
 from jaxvol.inference.results.posterior import Posterior
@@ -34,7 +33,7 @@ def fit_tasks(
 ) -> list[Fit]:
     """Return each task's maximum-likelihood fit."""
     modes = find_modes(tasks, placement, memory, on_done)
-    return [fit_at_mode(task, mode, placement) for task, mode in zip(tasks, modes, strict=True)]
+    return [fit_at_mode(task, own[0], placement) for task, own in zip(tasks, modes, strict=True)]
 
 
 def fit_at_mode(task: Task, mode: Mode, placement: Placement) -> Fit:
@@ -69,38 +68,13 @@ def sample_tasks(
     if not all(task.free.any() for task in tasks):
         raise DataError("Every parameter is fixed, so there is nothing to sample: use `at`.")
     modes = sampling.modes_for(tasks, settings, placement, memory)
-    verdicts = [judge(*pair, placement.dtype) for pair in zip(tasks, modes, strict=True)]
+    verdicts = [judge(t, own[0], placement.dtype) for t, own in zip(tasks, modes, strict=True)]
     usable = [i for i, verdict in enumerate(verdicts) if verdict.status != "failed"]
     sound = [tasks[i] for i in usable]
-    starts = _with_rivals(sound, [modes[i] for i in usable], placement, memory)
-    drawn = sampling.draw(sound, starts, settings, placement, memory)
+    drawn = sampling.draw(sound, [modes[i] for i in usable], settings, placement, memory)
     on_done(len(tasks))
     found = dict(zip(usable, drawn, strict=True))
     return [found.get(i) or Failure(verdict.message) for i, verdict in enumerate(verdicts)]
-
-
-def _with_rivals(
-    tasks: Sequence[Task], modes: Sequence[Mode], placement: Placement, memory: int
-) -> list[list[Mode]]:
-    """Add the modes that the model's rival starts lead to, and put the likeliest first."""
-    owners = [(i, start) for i, task in enumerate(tasks) for start in task.model._rival_starts]
-    rivals = [_restarted(tasks[i], start) for i, start in owners]
-    found = [[mode] for mode in modes]
-    for (i, _), mode in zip(owners, find_modes(rivals, placement, memory), strict=True):
-        if is_finite(mode.curvature):
-            found[i].append(mode)
-    return [sorted(own, key=lambda mode: -float(mode.curvature.log_likelihood)) for own in found]
-
-
-def _restarted(task: Task, start: HostParams) -> Task:
-    """Return the task with those of these starting values that its parameters can take."""
-
-    def moved(p: Parameter) -> Parameter:
-        value = start.get(p.name, math.nan)
-        is_possible = p.limits[0] < value < p.limits[1]
-        return p._replace(start=(value - p.shift) / p.scale) if is_possible else p
-
-    return replace(task, parameters=list(map(moved, task.parameters)))
 
 
 def doubt_of(result: Result | Failure) -> str | None:

@@ -32,7 +32,7 @@ _FIRST_STEP = 0.5
 _TOO_EARLY, _LAPLACE_WEIGHT = 5, 3.0
 # A prior is drawn from this many times over, as some draws may lie outside the parameter's range.
 _SPARE = 20
-# One asset's modes, the likeliest first.
+# One asset's modes, the highest first.
 Modes = Sequence[Mode]
 # Positions, and the sampler's statistics by name, as arrays `(chains, steps, ...)`.
 Trace = tuple[np.ndarray, dict[str, np.ndarray]]
@@ -56,8 +56,8 @@ def draw(
 
 def modes_for(
     tasks: Sequence[Task], settings: Settings, placement: Placement, memory: int
-) -> list[Mode]:
-    """Find each task's mode. What `draw` will run is compiled meanwhile, on spare cores."""
+) -> list[list[Mode]]:
+    """Find each task's modes. What `draw` will run is compiled meanwhile, on spare cores."""
     method = settings.plan(tasks[0].model, placement).method if tasks else None
     if method in (None, "nuts"):
         return find_modes(tasks, placement, memory)

@@ -48,20 +48,23 @@ class _Progress(NamedTuple):
         return self.position + self.step * self.direction
 
 
-def maximise(spec: Spec, problem: Problem, start: Array, basis: Array, tolerance: Array) -> Array:
-    """Return the maximum of `log_density` over `start + basis @ z`.
+def maximise(
+    spec: Spec, problem: Problem, start: Array, centre: Array, basis: Array, tolerance: Array
+) -> tuple[Array, Array]:
+    """Return where `log_density` is highest over `start + basis @ z`, and its value there.
 
     `basis @ basis.T` should be near the inverse of the negative Hessian. The search ends once it
-    expects to gain less than `tolerance`.
+    expects to gain less than `tolerance`. Values compare only if they have the same `centre`.
     """
-    problem = centred(spec, problem, start)
+    problem = centred(spec, problem, centre)
     evaluate = jax.value_and_grad(lambda z: -log_density(spec, problem, start + basis @ z))
     cells = rounding_scale(problem)
 
     def advance(now: _Progress) -> _Progress:
         return _advance(now, *evaluate(now.trial), basis, tolerance, cells)
 
-    return start + basis @ lax.while_loop(_goes_on, advance, _begin(start)).position
+    end = lax.while_loop(_goes_on, advance, _begin(start))
+    return start + basis @ end.position, -end.loss
 
 
 def maximise_on_host(
@@ -70,7 +73,7 @@ def maximise_on_host(
     basis: np.ndarray,
     tolerance: float,
     cells: float,
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
     """Do as `maximise` does, given the value and gradient. `cells` is their `rounding_scale`."""
     now = jax.device_get(_begin_alone(start))
     while _goes_on(now):
@@ -78,7 +81,7 @@ def maximise_on_host(
         loss, *scalars = np.array([-value, tolerance, cells], start.dtype)
         known = (now, loss, np.asarray(-gradient @ basis, start.dtype), basis, *scalars)
         now = jax.device_get(_advance_alone(*known))
-    return start + basis @ now.position
+    return start + basis @ now.position, -now.loss
 
 
 def compile_for_host(start: np.ndarray) -> None:

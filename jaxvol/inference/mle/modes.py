@@ -11,8 +11,10 @@ from jaxvol.inference.groups import Group
 from jaxvol.inference.mle.searches import HostSearch, Search, search_for
 from jaxvol.inference.objective import Curvature
 from jaxvol.inference.packing import CPU_CELLS, Layout, PackedShape, in_chunks
+from jaxvol.inference.parameters import HostParams, unconstrain
 from jaxvol.inference.task import CHUNK_BYTES, Task, buckets
 
+# How often a search may begin again with a fresh Hessian.
 _ROUNDS = 5
 # How far from an impossible start to look for another, in coordinates that are of order one.
 _PROBE_DISTANCES = (0.25, 1.0, 4.0)
@@ -63,11 +65,15 @@ def find_modes(
     memory: int,
     on_done: Callable[[int], object] = lambda count: None,
     ahead: Ahead = _outputs,
-) -> list[Mode]:
-    """Maximise each task's objective, in vmapped groups of equal padded shape."""
+) -> list[list[Mode]]:
+    """Maximise each task's objective, in vmapped groups of equal padded shape.
+
+    A task's highest mode comes first. The others that the model's rival starts lead to follow
+    only where the posterior is wanted, since each costs a Hessian.
+    """
     jobs = list(search_jobs(tasks, placement, memory))
 
-    def run(job: tuple[list[int], PackedShape, Group], workers: int = 1) -> dict[int, Mode]:
+    def run(job: tuple[list[int], PackedShape, Group], workers: int = 1) -> dict[int, list[Mode]]:
         members, shape, group = job
         modes = _search([tasks[i] for i in members], shape, group, workers, ahead)
         on_done(len(members))
@@ -102,23 +108,76 @@ def search_jobs(
 
 def _search(
     tasks: list[Task], shape: PackedShape, group: Group, workers: int, ahead: Ahead
-) -> list[Mode]:
+) -> list[list[Mode]]:
     spec, dtype = tasks[0].spec, group.placement.dtype
     problems = [task.problem(Layout(task.observations.lengths, shape), dtype) for task in tasks]
     search = search_for(spec, group, problems, workers, partial(ahead, tasks[0]))
-    free = np.array([task.free for task in tasks])
-    positions, tolerance = np.array([task.start for task in tasks], dtype), _TOLERANCE[dtype.name]
+    free, tolerance = np.array([task.free for task in tasks]), _TOLERANCE[dtype.name]
+    starts = np.array([task.start for task in tasks], dtype)
+    starts, basis = _preconditioned(search, shape, starts, free)
+    ends = _from_each_start(search, tasks, starts, basis, tolerance)
+    wanted = ends[:1] if tasks[0].priors is None else ends
+    ranked = [_settled(search, positions, free, tolerance) for positions in wanted]
+    return [
+        [best, *(mode for mode in others if is_finite(mode.curvature))]
+        for best, *others in zip(*ranked, strict=True)
+    ]
+
+
+def _preconditioned(
+    search: Search, shape: PackedShape, starts: np.ndarray, free: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return where to search the whole sample from, and the `_whitening` to do it in."""
     is_long = shape.chunks >= _PILOT_CHUNKS
     # A differenced Hessian is so costly that even a short sample takes its first from one chunk.
-    if searched := is_long or (shape.chunks > 1 and spec.model._differenced_hessian):
-        pilot, rounds = search.pilot(), 1 if is_long else 0
-        found, curves, _ = _climb(pilot, positions, free, rounds, _PILOT_TOLERANCE, searched=False)
-        basis = _pilot_basis(pilot, search, found, curves, free & is_finite(curves)[:, None])
-        found = np.where(np.abs(found - positions) < _TOO_FAR, found, positions)
-        positions = search.maximise(found, basis, tolerance)
-    positions, curves, reached = _climb(
-        search, positions, free, _ROUNDS, tolerance, searched=searched
-    )
+    if not (is_long or (shape.chunks > 1 and search.spec.model._differenced_hessian)):
+        curves = search.curvature(starts)
+        return starts, _whitening(curves, free & is_finite(curves)[:, None], blend=True)
+    pilot, rounds = search.pilot(), 1 if is_long else 0
+    found, curves, _ = _climb(pilot, starts, free, rounds, _PILOT_TOLERANCE, searched=False)
+    basis = _pilot_basis(pilot, search, found, curves, free & is_finite(curves)[:, None])
+    return np.where(np.abs(found - starts) < _TOO_FAR, found, starts), basis
+
+
+def _from_each_start(
+    search: Search, tasks: list[Task], starts: np.ndarray, basis: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """Return where each search ends, `(searches, assets, parameters)`, the highest first.
+
+    A rival search begins at the first one's end, with the rival's values put in, and shares its
+    preconditioner. It sees the whole sample, since one chunk can favour the other mode.
+    """
+    ends = [search.maximise(starts, starts, basis, tolerance)]
+    for rival in search.spec.model._rival_starts:
+        values = np.array([_rival_values(task, rival) for task in tasks])
+        if not np.isnan(values).all():
+            moved = np.where(np.isnan(values), ends[0][0], values)
+            ends.append(search.maximise(moved, starts, basis, tolerance))
+    positions, heights = map(np.array, zip(*ends, strict=True))
+    order = np.argsort(-heights, axis=0, kind="stable")
+    return np.take_along_axis(positions, order[:, :, None], axis=0)
+
+
+def _rival_values(task: Task, rival: HostParams) -> np.ndarray:
+    """Return a rival start in unconstrained coordinates, with NaN for what it leaves alone."""
+    values = np.full(len(task.parameters), np.nan)
+    if _has_own_start(task):
+        return values
+    for at, p in enumerate(task.parameters):
+        if p.name not in task.fixed and p.limits[0] < rival.get(p.name, np.nan) < p.limits[1]:
+            values[at] = unconstrain(p.support, (rival[p.name] - p.shift) / p.scale)
+    return values
+
+
+def _has_own_start(task: Task) -> bool:
+    """Return whether the user said where to start. Only a fit takes that argument."""
+    usual = task.model._parameters(task.data, task.observations)
+    return task.priors is None and task.parameters != list(usual)
+
+
+def _settled(search: Search, ends: np.ndarray, free: np.ndarray, tolerance: float) -> list[Mode]:
+    """Take the curvature where each asset's search ended, and go on if that promises a gain."""
+    positions, curves, reached = _climb(search, ends, free, _ROUNDS, tolerance, searched=True)
     # Held values can make the usual start of the other parameters impossible.
     if (stuck := ~is_finite(curves) & ~free.all(axis=1)).any():
         positions = _possible_starts(search, positions, free & stuck[:, None])
@@ -126,8 +185,8 @@ def _search(
             search, positions, free, _ROUNDS, tolerance, searched=False
         )
     return [
-        Mode(positions[i].astype(float), Curvature(*(part[i] for part in curves)), bool(reached[i]))
-        for i in range(len(tasks))
+        Mode(position.astype(float), Curvature(*(part[i] for part in curves)), bool(reached[i]))
+        for i, position in enumerate(positions)
     ]
 
 
@@ -191,7 +250,8 @@ def _climb(
         if not left or settled.all():
             break
         basis[settled] = 0.0
-        positions = search.maximise(np.where(trapped, _CLEAR_OF_ZERO, positions), basis, tolerance)
+        starts = np.where(trapped, _CLEAR_OF_ZERO, positions)
+        positions = search.maximise(starts, starts, basis, tolerance)[0]
         searched = True
     return positions, curves, reached
 

@@ -43,7 +43,8 @@ class CompiledSearch:
     def compile(self, meanwhile: Callable[[], None]) -> None:
         """Compile both programs at once: that is most of a first fit."""
         size = len(self.spec.names)
-        arguments = (self.problem, *self.group.put_reals([np.zeros(size)], [np.eye(size)], [0.0]))
+        origin = [np.zeros(size)]
+        arguments = (self.problem, *self.group.put_reals(origin, origin, [np.eye(size)], [0.0]))
         self.group.compile(
             self.spec, {lbfgs.maximise: arguments, curvature: arguments[:2]}, meanwhile
         )
@@ -55,11 +56,14 @@ class CompiledSearch:
         placed = jax.device_put(mask, self.problem.mask.sharding)
         return replace(self, problem=self.problem._replace(mask=placed), counts=self.counts[:, :1])
 
-    def maximise(self, start: np.ndarray, basis: np.ndarray, tolerance: float) -> np.ndarray:
-        """Return where `lbfgs.maximise` ends."""
-        arguments = self.group.put_reals(start, basis, [tolerance])
+    def maximise(
+        self, start: np.ndarray, centre: np.ndarray, basis: np.ndarray, tolerance: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return where `lbfgs.maximise` ends, and how high."""
+        arguments = self.group.put_reals(start, centre, basis, [tolerance])
         found = self.group.call(lbfgs.maximise, self.spec, self.problem, *arguments)
-        return np.array(found[: len(start)])
+        positions, heights = _stacked(found[: len(start)])
+        return positions, heights
 
     def curvature(self, at: np.ndarray) -> Curvature[np.ndarray]:
         each = self.group.call(curvature, self.spec, self.problem, *self.group.put_reals(at))
@@ -95,7 +99,9 @@ class HostSearch:
     def pilot(self) -> Self:
         return replace(self, chunks=self.chunks[:1], counts=self.counts[:, :1])
 
-    def maximise(self, start: np.ndarray, basis: np.ndarray, tolerance: float) -> np.ndarray:
+    def maximise(
+        self, start: np.ndarray, centre: np.ndarray, basis: np.ndarray, tolerance: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         def evaluate(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             each = self._slopes([(chunk, u) for chunk in chunks])
             return np.sum([s.value for s in each]), np.sum([s.gradient for s in each], axis=0)
@@ -103,9 +109,10 @@ class HostSearch:
         origin, axes = (np.asarray(x, self.group.placement.dtype) for x in (start[0], basis[0]))
         chunks, cells = self.chunks, float(self.counts.sum())
         if origin.dtype == np.float32:
-            chunks = [self.group.centred(self.spec, chunk, [origin]) for chunk in chunks]
+            chunks = [self.group.centred(self.spec, chunk, centre) for chunk in chunks]
             cells = sum(float(rounding_scale(chunk)) for chunk in chunks)
-        return lbfgs.maximise_on_host(evaluate, origin, axes, tolerance, cells)[None]
+        position, height = lbfgs.maximise_on_host(evaluate, origin, axes, tolerance, cells)
+        return position[None], height[None]
 
     def curvature(self, at: np.ndarray) -> Curvature[np.ndarray]:
         u = at[0].astype(self.group.placement.dtype)

@@ -1,9 +1,13 @@
+from dataclasses import dataclass
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxvol as jv
 from jaxvol.inference import objective, task
+from jaxvol.inference.devices import Placement
 
 
 def test_errors_come_from_the_hessian_of_the_public_likelihood(acd_fit, x64):
@@ -81,3 +85,46 @@ def test_similar_data_are_not_traced_again(series, acd_fit, monkeypatch):
     assert not traces
     jv.ACD().fit(series(1, 700))
     assert 0 < len(traces) <= 4
+
+
+@dataclass(frozen=True)
+class TwoRoots(jv.Model[np.ndarray]):
+    """Peaks near -2 and 2. The values' sum tilts the likelihood, and the penalty favours 2 by 4."""
+
+    _rival_starts = ({"a": 2.5},)
+
+    def _prepare(self, data):
+        return data
+
+    def _observe(self, data):
+        return jv.Observations(np.array([len(data)]), {"x": data})
+
+    def _parameters(self, data, observations):
+        return [jv.Parameter("a", "real", -2.5, ("Normal", 1, 1), penalised=True)]
+
+    def _log_densities(self, params, lanes):
+        return lanes.series["x"] * jnp.sign(params["a"]) - (params["a"] ** 2 - 4) ** 2
+
+    _residuals = simulate = _replicate = None
+
+
+def tilted(gain):
+    """Return data whose log-likelihood is higher by `gain` at 2 than at -2."""
+    return np.full(50, gain / 100)
+
+
+@pytest.mark.parametrize("on_cpu", [True, False])
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_each_asset_ends_at_the_peak_of_its_penalised_likelihood(on_cpu, dtype, monkeypatch):
+    monkeypatch.setattr(Placement, "on_cpu", on_cpu)
+    peaks = {3.0: 2, -3.0: 2, -5.0: -2}
+    batch = TwoRoots().fit_many({gain: tilted(gain) for gain in peaks}, dtype=dtype)
+    for gain, peak in peaks.items():
+        for fit in (batch[gain], TwoRoots().fit(tilted(gain), dtype=dtype)):
+            assert fit.converged and fit.params["a"] == pytest.approx(peak, abs=0.01)
+
+
+def test_a_given_start_or_a_held_value_has_no_rival():
+    assert TwoRoots().fit(tilted(3.0), start={"a": -1.5}).params["a"] < 0
+    assert TwoRoots().fit_many({1: tilted(3.0)}, start={"a": -1.5})[1].params["a"] < 0
+    assert TwoRoots().fit(tilted(3.0), fixed={"a": -1.5}).params["a"] == -1.5
