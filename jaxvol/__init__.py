@@ -3,10 +3,11 @@
 Names are imported on first use, so importing this package loads neither JAX nor pandas.
 """
 
+from functools import partial
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from jaxvol._util import old_paths, progress
+from jaxvol._util import hooks, old_paths, progress
 
 if TYPE_CHECKING:
     from jaxvol import forecast as forecast, realized as realized, simulate as simulate
@@ -91,18 +92,34 @@ _HOMES = {
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}
 _PACKAGES = ("forecast", "realized", "simulate")
+# Who supplies each of the hooks that lower folders declare.
+_HOOKS = {
+    "read_frame": ("reading.read", "read_frame"),
+    "plot": ("report.figures", "overview"),
+    "plot_changes": ("report.change_points", "intensity_figure"),
+    "write_report": ("report.interactive.fit", "write_report"),
+    "parameter_meanings": ("report.interactive.meanings", "meanings"),
+}
 __all__ = sorted([*_MODULES, *_PACKAGES])
-old_paths.keep_alive()
-progress.forestall_widget_warning()
+
+
+def _load(module: str, name: str) -> object:
+    return getattr(import_module(f"jaxvol.{module}"), name)
 
 
 def __getattr__(name: str) -> object:
     if name in _PACKAGES:
         return import_module(f"jaxvol.{name}")
     if name in _MODULES:
-        return getattr(import_module(f"jaxvol.{_MODULES[name]}"), name)
+        return _load(_MODULES[name], name)
     raise AttributeError(f"module 'jaxvol' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
     return __all__
+
+
+for _name, _home in _HOOKS.items():
+    hooks.fill(_name, partial(_load, *_home))
+old_paths.keep_alive()
+progress.forestall_widget_warning()

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from importlib import import_module
 from typing import Protocol, TypeAlias, TypedDict, Unpack, runtime_checkable
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 
 from jaxvol._util.display import Card, counted
 from jaxvol._util.files import PathLike
+from jaxvol._util.hooks import Hook
 from jaxvol._util.saving import saveable
 from jaxvol.data.sessions import SECOND, Sessions
 from jaxvol.errors import DataError
@@ -53,6 +53,9 @@ class PanelOptions(_TableOptions, total=False):
 
 class ReadOptions(PanelOptions, _FrameOptions, total=False):
     """The options of `read_ticks`."""
+
+
+_read_frame: Hook[..., "Ticks"] = Hook("read_frame")
 
 
 def describe_sessions(sessions: Sessions) -> str:
@@ -101,9 +104,7 @@ class Ticks:
 
         The options are those of `read_ticks`.
         """
-        # The reader lies above this folder, so it is loaded by name.
-        reader = import_module("jaxvol.reading.read")
-        return reader.read_frame(frame, session=session, tz=tz, **options)
+        return _read_frame(frame, session=session, tz=tz, **options)
 
     def __len__(self) -> int:
         return len(self.time)

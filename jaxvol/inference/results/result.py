@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from importlib import import_module
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -20,6 +19,7 @@ from jaxvol._util.arguments import (
 )
 from jaxvol._util.display import Card, counted
 from jaxvol._util.files import PathLike
+from jaxvol._util.hooks import Hook
 from jaxvol._util.progress import shown
 from jaxvol._util.run_lengths import run_starts
 from jaxvol.data.sessions import Grid, Sessions, Step
@@ -42,6 +42,10 @@ _LEAST_DRAWS = 20
 
 # The kind of model; `D` is the kind of its data.
 M = TypeVar("M", bound=Likelihood[Any])
+
+_plot: Hook[["Result", Step, float], "Figure"] = Hook("plot")
+_write_report: Hook[["Result", PathLike, Step, float, Ticks | None], None] = Hook("write_report")
+_meanings: Hook[["Result"], Sequence[str]] = Hook("parameter_meanings")
 
 
 class Summary(str):
@@ -108,7 +112,7 @@ class Result(ABC, Generic[M, D]):
         if self.status == "failed":
             return Card(title, facts, f"The fit failed. {self.message}", notes=notes).html()
         table = self._estimates_table()
-        if any(lines := import_module("jaxvol.report.interactive.meanings").meanings(self)):
+        if any(lines := _meanings(self)):
             table["meaning"] = lines
         verbs = "spot_volatility(), integrated_variance(), plot(), report(path), summary()"
         hint = f"Next: {verbs if getattr(self.data, 'sessions', None) else 'summary()'}"
@@ -301,8 +305,7 @@ class Result(ABC, Generic[M, D]):
     def plot(self, every: Step = "5min", level: float = 0.9) -> "Figure":
         """Return a matplotlib figure of the volatility with its band, and the model's checks."""
         check_probability("level", level)
-        # Drawing belongs to the report layer, which is above this one and loads matplotlib.
-        return import_module("jaxvol.report.figures").overview(self, every, level)
+        return _plot(self, every, level)
 
     @shown("writing the report")
     def report(
@@ -319,7 +322,7 @@ class Result(ABC, Generic[M, D]):
             ticks: The prices to show, for a model whose own data are durations or price changes.
         """
         check_probability("level", level)
-        import_module("jaxvol.report.interactive.fit").write_report(self, path, every, level, ticks)
+        _write_report(self, path, every, level, ticks)
 
     def save(self, path: PathLike) -> None:
         """Write this result and its data to one file, for `jaxvol.load`."""

@@ -1,7 +1,6 @@
 """The change-point duration model."""
 
 from dataclasses import dataclass, replace
-from importlib import import_module
 from typing import TYPE_CHECKING, ClassVar, Self, Unpack
 
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ from jaxvol._util.arguments import (
     settle,
 )
 from jaxvol._util.arrays import DeviceLike, DTypeLike, Numeric
+from jaxvol._util.hooks import Hook
 from jaxvol._util.progress import shown
 from jaxvol.data.calendars import simulated_sessions
 from jaxvol.data.durations import Durations
@@ -42,6 +42,8 @@ from jaxvol.models.sizes import DAYS, THRESHOLD, series_lengths
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_plot_changes: Hook[[pd.DataFrame, np.ndarray, float], "Figure"] = Hook("plot_changes")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -93,9 +95,7 @@ class CPDFit(Fit["CPD", Durations]):
 
     def plot_changes(self, level: float = 0.9) -> "Figure":
         """Return a figure of the intensity with its band, above the change probabilities."""
-        # Drawing belongs to the report layer, which is above this one and loads matplotlib.
-        draw = import_module("jaxvol.report.change_points").intensity_figure
-        return draw(self.intensity(level), self.data.offsets, level)
+        return _plot_changes(self.intensity(level), self.data.offsets, level)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
