@@ -1,15 +1,18 @@
 """The one switch for all that leans on the internals of JAX and XLA, and the imports of those.
 
 Where it is shut, `scans.scan` is a plain `lax.scan` and `fusing.call` a plain call: the same
-numbers, more slowly.
+numbers, more slowly. On a CPU it says so, once.
 """
 
+import threading
+import warnings
 from contextlib import suppress
 from functools import cache
 from typing import Any
 
 import jax
 
+from jaxvol.errors import JaxvolWarning
 from jaxvol.kernels.cpu.host import host_device
 
 # Raise this once the tests pass on a later version.
@@ -33,11 +36,25 @@ if jax.__version_info__[:2] <= _NEWEST_TESTED:
 
         _has_internals = True
 
+# The first thread to find the gate shut takes this, and never gives it back.
+_first_to_warn = threading.Lock()
+
 
 def is_open() -> bool:
     """Return whether this JAX is a tested one, and its default device is a CPU."""
     device = jax.default_device.value or jax.default_backend()
-    return _has_internals and getattr(device, "platform", device) == "cpu"
+    on_cpu = getattr(device, "platform", device) == "cpu"
+    if on_cpu and not _has_internals and _first_to_warn.acquire(blocking=False):
+        newest = ".".join(map(str, _NEWEST_TESTED))
+        # Not through `errors.warn`, which would pin it on whichever asset is being fitted.
+        warnings.warn(
+            f"jaxvol's fast CPU loops are off with JAX {jax.__version__}, so fits give the same "
+            f"numbers more slowly. They need the internals of JAX {newest} or earlier: upgrade "
+            "jaxvol, or install such a JAX.",
+            JaxvolWarning,
+            stacklevel=2,
+        )
+    return on_cpu and _has_internals
 
 
 def compiler_options() -> Options:

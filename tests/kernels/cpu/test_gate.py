@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pytest
 
+import jaxvol as jv
 from jaxvol.kernels.cpu import gate
 
 pytestmark = pytest.mark.usefixtures("optimised")
@@ -44,13 +45,22 @@ print(json.dumps(numbers))
 @pytest.mark.parametrize("missing", INTERNALS)
 def test_a_missing_module_shuts_the_gate(missing, monkeypatch):
     monkeypatch.setitem(sys.modules, missing, None)
-    assert not runpy.run_path(gate.__file__)["is_open"]()
+    with pytest.warns(jv.JaxvolWarning, match="fast CPU loops are off"):
+        assert not runpy.run_path(gate.__file__)["is_open"]()
 
 
 def test_a_later_version_shuts_the_gate_and_imports_no_internals(monkeypatch):
     monkeypatch.setattr(jax, "__version_info__", (9, 0, 0))
     later = runpy.run_path(gate.__file__)
-    assert not later["is_open"]() and not {"Literal", "set_xla_metadata"} & later.keys()
+    with pytest.warns(jv.JaxvolWarning, match="fast CPU loops are off") as caught:
+        assert not later["is_open"]() and not later["is_open"]()
+    assert len(caught) == 1 and not {"Literal", "set_xla_metadata"} & later.keys()
+
+
+def test_an_accelerator_hears_nothing_of_the_gate(monkeypatch, recwarn):
+    monkeypatch.setattr(jax, "__version_info__", (9, 0, 0))
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert not runpy.run_path(gate.__file__)["is_open"]() and not recwarn
 
 
 def test_a_tested_version_opens_the_gate():
@@ -62,6 +72,7 @@ def test_plain_scans_give_the_same_fits(quick_environment):
     command = [sys.executable, "-c", WITHOUT_INTERNALS]
     plain = subprocess.run(command, env=quick_environment, capture_output=True)
     assert plain.returncode == 0, plain.stderr.decode()
+    assert plain.stderr.decode().count("fast CPU loops are off") == 1
     here = {}
     exec(NUMBERS, here)
     theirs, ours = json.loads(plain.stdout), here["numbers"]
