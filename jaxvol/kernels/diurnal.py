@@ -1,8 +1,12 @@
 """A flexible curve over the time of day."""
 
 from functools import cache
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from scipy.interpolate import BSpline
 
 _CUBIC = 3
 # The times of day over which the regressors are standardised.
@@ -21,7 +25,7 @@ def spline_basis(time_of_day: np.ndarray, size: int) -> np.ndarray:
     if size == 0:
         return np.zeros((*np.shape(time_of_day), 0))
     times, position = np.unique(np.asarray(time_of_day, float), return_inverse=True)
-    basis = _b_splines(_warp(times), size)[0] @ _coefficients(size)
+    basis = _regressors(size)(_warp(times))
     return basis[position.reshape(np.shape(time_of_day))]
 
 
@@ -31,31 +35,16 @@ def _warp(time: np.ndarray) -> np.ndarray:
     return np.clip((edges - low) / (high - low), 0.0, 1.0)
 
 
-def _b_splines(x: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return `size + 1` B-splines with even knots on [0, 1], and their slopes, a row a point.
-
-    This is de Boor's recursion. scipy.interpolate takes longer to import than a fit to run.
-    """
-    degree = min(_CUBIC, size)
-    knots = np.linspace(0, 1, size - degree + 2)
-    piece = np.searchsorted(knots[1:-1], x, side="right")
-    values = np.eye(len(knots) - 1)[piece]
-    for order in range(1, degree + 1):
-        starts, ends = knots[:-order], knots[order:]
-        scaled = values / (ends - starts)
-        rising, falling = scaled * (x[:, None] - starts), scaled * (ends - x[:, None])
-        values = np.pad(rising, ((0, 0), (1, 0))) + np.pad(falling, ((0, 0), (0, 1)))
-        knots = np.r_[0.0, knots, 1.0]
-    return values, -degree * np.diff(scaled, prepend=0.0, append=0.0)
-
-
 @cache
-def _coefficients(size: int) -> np.ndarray:
-    """Return the regressors in terms of the B-splines, a column each."""
-    values, slopes = _b_splines(_warp((np.arange(_POINTS) + 0.5) / _POINTS), size)
-    centred = np.linalg.svd(values.mean(axis=0)[None])[2][1:].T
-    root = np.linalg.cholesky((values @ centred).T @ (values @ centred) / _POINTS)
-    whitened = np.linalg.solve(root, centred.T).T
-    roughness = (slopes @ whitened).T @ (slopes @ whitened)
-    coefficients = whitened @ np.linalg.eigh(roughness)[1]
-    return coefficients * np.sign(coefficients[0])
+def _regressors(size: int) -> "BSpline":
+    """Return the regressors as one spline of the warped time, with even knots."""
+    from scipy.interpolate import BSpline
+    from scipy.linalg import eigh, null_space
+
+    degree = min(_CUBIC, size)
+    knots = np.pad(np.linspace(0, 1, size - degree + 2), degree, "edge")
+    raw, day = BSpline(knots, np.eye(size + 1), degree), _warp((np.arange(_POINTS) + 0.5) / _POINTS)
+    centred = null_space(raw(day).mean(axis=0)[None])
+    values, slopes = raw(day) @ centred, raw(day, 1) @ centred
+    coefficients = centred @ eigh(slopes.T @ slopes, values.T @ values / _POINTS)[1]
+    return BSpline(knots, coefficients * np.sign(coefficients[0]), degree)
