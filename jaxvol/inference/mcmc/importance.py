@@ -11,12 +11,8 @@ from jaxvol.inference.mcmc.target import Target
 
 # Proposals come in batches as large as the sample, until this share of that is effective.
 _WANTED_SHARE, _MOST_BATCHES = 0.4, 4
-# Fewer weights than this in the tail tell nothing of its shape.
-_SHORTEST_TAIL = 5
-# The paper's weak prior: so many more weights, with this k.
-_PRIOR_WEIGHTS, _PRIOR_K = 10, 0.5
-# Zhang and Stephens's grid has this many points, and as many more as the root of the tail's length.
-_GRID = 30
+# ArviZ fits Pareto's law to the largest fifth of a few weights, and needs five of those.
+_FEWEST_WEIGHTS = 25
 
 
 class Weighted(NamedTuple):
@@ -53,37 +49,32 @@ def draw(target: Target, plan: Plan) -> list[Weighted]:
 
 
 def smoothed(ratios: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return weights that sum to 1 for log ratios, with the largest smoothed, and Pareto's k."""
-    from scipy.special import exprel
+    """Return weights that sum to 1 for log ratios, with the largest smoothed, and Pareto's k.
 
-    weights = normalised(ratios)
-    length = int(np.ceil(min(len(ratios) / 5, 3 * np.sqrt(len(ratios)))))
-    order = np.argsort(weights)
-    tail, cutoff = order[-length:], weights[order[max(len(order) - length - 1, 0)]]
-    if length < _SHORTEST_TAIL or not (unit := np.median(weights[tail]) - cutoff) > 1e-100:
-        return weights, np.inf
-    k, scale = _pareto_fit((weights[tail] - cutoff) / unit)
-    k = (length * k + _PRIOR_WEIGHTS * _PRIOR_K) / (length + _PRIOR_WEIGHTS)
-    depth = -np.log1p(-(np.arange(length) + 0.5) / length)
-    with np.errstate(over="ignore"):
-        expected = cutoff + scale * unit * depth * exprel(k * depth)
-    weights[tail] = np.minimum(expected, weights.max())
-    return weights / weights.sum(), float(k)
-
-
-def _pareto_fit(excess: np.ndarray) -> tuple[float, float]:
-    """Return the shape and the scale of sorted excesses, by Zhang and Stephens (2009).
-
-    That is the paper's estimator. Loading ArviZ's, or SciPy's law, would add a second to a run.
+    Where too few weights differ to tell their tail, they stay as they are and k is infinite.
     """
-    count, points = len(excess), _GRID + int(np.sqrt(len(excess)))
-    quartile = np.quantile(excess[excess > 0], 0.25)
-    thetas = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
-    shapes = np.log1p(-thetas[:, None] * excess).mean(axis=1)
+    weights = normalised(ratios)
+    possible = weights > 0
+    if len(np.unique(weights[possible])) < _FEWEST_WEIGHTS:
+        return weights, np.inf
     with np.errstate(all="ignore"):
-        theta = thetas @ normalised(count * (np.log(-thetas / shapes) - shapes - 1))
-    shape = np.log1p(-theta * excess).mean()
-    return float(shape), float(-shape / theta)
+        log_weights, k = _psislw(ratios[possible])
+    if not np.isfinite(k):
+        return weights, np.inf
+    weights[possible] = normalised(log_weights)
+    return weights, float(k)
+
+
+def _psislw(ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return ArviZ's smoothed log weights, and Pareto's k."""
+    import arviz
+
+    if arviz.__version__.startswith("0."):
+        return arviz.psislw(ratios)
+    from arviz_stats.base import array_stats
+
+    # From version 1 it takes log-likelihoods to leave out, whose ratios have the other sign.
+    return array_stats.psislw(-ratios)
 
 
 def _resampled(

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import arviz
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -121,14 +120,30 @@ def test_a_transport_knows_its_inverse_its_volume_and_its_slopes():
 
 
 @pytest.mark.parametrize("shape", [0.2, 0.6, 1.0])
-def test_pareto_smoothing_agrees_with_arviz(shape):
-    if not hasattr(arviz, "psislw"):
-        pytest.skip("this ArviZ has no psislw")
-    ratios = np.log(stats.genpareto.rvs(shape, size=4000, random_state=0))
-    weights, k = importance.smoothed(ratios)
-    theirs, their_k = arviz.psislw(ratios.copy())
-    assert k == pytest.approx(their_k, abs=0.003)
-    np.testing.assert_allclose(weights, np.exp(theirs), rtol=0.01)
+def test_pareto_smoothing_finds_the_tail_and_moves_only_that(shape):
+    raw = stats.genpareto.ppf((np.arange(4000) + 0.5) / 4000, shape)
+    assert importance.smoothed(np.log(raw))[1] == pytest.approx(shape, abs=0.05)
+    raw[-1] *= 3
+    weights = importance.smoothed(np.log(raw))[0]
+    assert weights.sum() == pytest.approx(1)
+    factors = weights / weights[0] / (raw / raw[0])
+    np.testing.assert_allclose(factors[:3800], 1)
+    assert 1 / 4 < factors[-1] < 1 / 2, "the tripled weight comes back to about a third"
+
+
+@pytest.mark.parametrize(
+    "ratios", [[0.0, 1.0], [0.0] * 100, [-np.inf] * 100, [0.0, *range(-2000, -1900)]]
+)
+def test_weights_without_a_tail_are_not_trusted(ratios):
+    weights, k = importance.smoothed(np.array(ratios))
+    assert k == np.inf
+    np.testing.assert_array_equal(weights, proposals.normalised(np.array(ratios)))
+
+
+def test_proposals_outside_the_support_get_no_weight():
+    ratios = np.r_[np.random.default_rng(0).normal(size=30), [-np.inf] * 1969, np.nan]
+    weights = importance.smoothed(ratios)[0]
+    assert weights[:30].sum() == pytest.approx(1) and weights[:30].all()
 
 
 def test_importance_sampling_warns_where_its_proposals_are_too_narrow(monkeypatch):
