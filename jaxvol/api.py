@@ -1,8 +1,7 @@
 """The two entry points that need to know the models."""
 
 import pkgutil
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping
 from importlib import import_module
 from typing import TYPE_CHECKING, Unpack, cast, overload
 
@@ -11,14 +10,10 @@ from jaxvol._util import saving
 from jaxvol._util.arrays import DeviceLike, DTypeLike
 from jaxvol._util.files import PathLike
 from jaxvol.data.ticks import ReadOptions, Ticks
-from jaxvol.errors import ConvergenceWarning, DataError
-from jaxvol.inference import many_assets
-from jaxvol.inference.devices import Placement
-from jaxvol.inference.estimation import OnDone, fit_tasks
+from jaxvol.errors import DataError
 from jaxvol.inference.results.batch import Batch
 from jaxvol.inference.results.fit import Fit
 from jaxvol.inference.results.posterior import Posterior
-from jaxvol.inference.task import Task
 from jaxvol.models.tick_cov.results import TickCovFit
 from jaxvol.models.tick_sv import TickSV
 from jaxvol.models.tick_sv.results import TickSVFit
@@ -27,9 +22,6 @@ from jaxvol.reading.given import Name, Source
 if TYPE_CHECKING:
     from jaxvol.forecast.har import HARFit
     from jaxvol.models.tick_sv.live.feed import Live
-
-# Assets are fitted in waves of about eight years of minutes, whose tables can all be kept.
-_WAVE_MEMORY = 2**30
 
 
 @overload
@@ -74,18 +66,7 @@ def estimate(
     model = TickSV()
     if not isinstance(ticks, Mapping):
         return cast(TickSVFit, model.fit(ticks, device=device, dtype=dtype, **reading))
-    prepare, solve = partial(Task.of, model), _fits_with_bands
-    job = many_assets.Job(model, prepare, solve, ConvergenceWarning, device, dtype, _WAVE_MEMORY)
-    return many_assets.run(job, ticks, reading, None, True)
-
-
-def _fits_with_bands(
-    tasks: Sequence[Task], placement: Placement, memory: int, on_done: OnDone
-) -> list[TickSVFit]:
-    """Fit, and work out the usual bands while the assets' tables are still at hand."""
-    fits = cast(list[TickSVFit], fit_tasks(tasks, placement, memory, on_done))
-    TickSVFit._work_ahead(fits, "integrated_variance", {})
-    return fits
+    return cast(Batch[TickSVFit], model.fit_many(ticks, device=device, dtype=dtype, **reading))
 
 
 def load(path: PathLike) -> "Fit | Posterior | Batch | HARFit | TickCovFit | Live":

@@ -1,6 +1,6 @@
 """The saved format: a zip of one JSON manifest and NumPy arrays. See docs/saved-format.md.
 
-The class and field names of every `saveable` dataclass are part of the format. A new field
+The class and field names of every `saveable` record are part of the format. A new field
 needs a default; any other change needs a new `VERSION` and a migration.
 """
 
@@ -10,7 +10,8 @@ import json
 import math
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,19 +19,35 @@ import numpy as np
 from jaxvol._util.files import PathLike, atomic_path
 from jaxvol.errors import DataError
 
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 64 * 2**30
 _MANIFEST = "manifest.json"
 _CLASSES: dict[str, type] = {}
+
+# It takes a class's name, and its fields as attributes.
+Migration = Callable[[str, SimpleNamespace], object]
+_MIGRATIONS: dict[str, Migration] = {}
+# The metadata of a field that can be computed again, and is left out of files.
+UNSAVED = {"saved": False}
 
 T = TypeVar("T", bound=type)
 
 
 def saveable(cls: T) -> T:
-    """Allow a dataclass in saved files. Loading builds no other class."""
+    """Allow a dataclass or a named tuple in saved files. Loading builds no other class."""
     if _CLASSES.setdefault(cls.__name__, cls).__module__ == cls.__module__:
         _CLASSES[cls.__name__] = cls
     return cls
+
+
+def migration(*names: str) -> Callable[[Migration], Migration]:
+    """Have a function build what these classes became, from their fields in a file of version 1."""
+
+    def register(function: Migration) -> Migration:
+        _MIGRATIONS.update(dict.fromkeys(names, function))
+        return function
+
+    return register
 
 
 def write(value: object, path: PathLike) -> None:
@@ -71,7 +88,9 @@ def read(path: PathLike) -> object:
                     f"it has the newer format version {manifest['version']} and this jaxvol "
                     f"reads up to {VERSION}; upgrade jaxvol"
                 )
-            return _decode(manifest["root"], archive)
+            return _decode(
+                manifest["root"], archive, _MIGRATIONS if manifest["version"] == 1 else {}
+            )
     except (DataError, FileNotFoundError, IsADirectoryError, PermissionError) as error:
         reason = getattr(error, "strerror", None) or error
         raise DataError(f"Cannot load {path}: {reason}.") from None
@@ -107,22 +126,28 @@ def _encode(value: object, arrays: list[np.ndarray]) -> object:
         array = np.asarray(value)
         arrays.append(array.astype(str) if array.dtype.hasobject else array)
         return {"array": len(arrays) - 1}
+    if _CLASSES.get(name := type(value).__name__) is type(value):
+        fields = {field: _encode(getattr(value, field), arrays) for field in _fields(type(value))}
+        return {"class": name, "fields": fields}
     if isinstance(value, tuple | list):
         return [_encode(item, arrays) for item in value]
     if dataclasses.is_dataclass(value):
-        name = type(value).__name__
-        if _CLASSES.get(name) is not type(value):
-            raise DataError(f"{name} cannot be saved: it is not registered under that name.")
-        fields = (field.name for field in dataclasses.fields(value) if field.init)
-        return {"class": name, "fields": {f: _encode(getattr(value, f), arrays) for f in fields}}
+        raise DataError(f"{name} cannot be saved: it is not registered under that name.")
     if isinstance(value, Mapping):
         return {"mapping": [_encode(pair, arrays) for pair in value.items()]}
     raise DataError(f"{value!r} cannot be saved: use text or numbers as names and values.")
 
 
-def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
+def _fields(cls: type) -> dict[str, object]:
+    """Return the types of a record's saved fields, by name."""
+    if not dataclasses.is_dataclass(cls):
+        return dict(cls.__annotations__)
+    return {f.name: f.type for f in dataclasses.fields(cls) if f.init and f.metadata != UNSAVED}
+
+
+def _decode(node: Any, archive: zipfile.ZipFile, migrations: Mapping[str, Migration]) -> Any:
     if isinstance(node, list):
-        return tuple(_decode(item, archive) for item in node)
+        return tuple(_decode(item, archive, migrations) for item in node)
     if not isinstance(node, dict):
         return node
     if "float" in node:
@@ -131,14 +156,16 @@ def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
         with archive.open(f"{node['array']}.npy") as member:
             return np.lib.format.read_array(member, allow_pickle=False)
     if "mapping" in node:
-        return dict(_decode(node["mapping"], archive))
+        return dict(_decode(node["mapping"], archive, migrations))
+    values = {name: _decode(field, archive, migrations) for name, field in node["fields"].items()}
+    if node["class"] in migrations:
+        return migrations[node["class"]](node["class"], SimpleNamespace(**values))
     cls = _CLASSES.get(node["class"])
-    if cls is None or not set(node["fields"]) <= {f.name for f in dataclasses.fields(cls)}:
+    if cls is None or not values.keys() <= _fields(cls).keys():
         raise DataError(
             f"it holds a {node['class']} that this jaxvol does not know; upgrade jaxvol, or "
             "import the module that defines it first"
         )
-    values = {name: _decode(field, archive) for name, field in node["fields"].items()}
     # Version 0.1.0 took any value for a switch, and saved it as given. Its truth is what it fitted.
-    switches = (f.name for f in dataclasses.fields(cls) if f.type is bool and f.name in values)
+    switches = (name for name, kind in _fields(cls).items() if kind is bool and name in values)
     return cls(**values | {name: bool(values[name]) for name in switches})

@@ -29,7 +29,9 @@ def command(
         ),
     ] = False,
     level: Annotated[float, Option(help="The probability that a band holds.")] = 0.9,
-    bar_stamp: Annotated[str, Option(help="Which end of a bar is stamped: start or end.")] = "end",
+    bar_stamp: Annotated[
+        str | None, Option(help="Which end of a bar is stamped: start or end.")
+    ] = None,
 ) -> None:
     """Follow a growing file or standard input, and print each minute's volatility."""
     from jaxvol.cli.watching.follow import Watch

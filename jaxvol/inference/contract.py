@@ -1,7 +1,7 @@
 """What a model supplies to the engine. `Model` adds the verbs that it gets in return."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, Literal, NamedTuple, Self, TypeVar
 
@@ -106,6 +106,11 @@ class Likelihood(ABC, Generic[D]):
     @abstractmethod
     def _observe(self, data: D) -> Observations:
         """Return the arrays that `_log_densities` reads. All that needs no parameter goes here."""
+
+    def _settle(self, data: D) -> tuple[Self, Observations, Mapping[str, object]]:
+        """Return `_resolve` and `_observe`, and fields that hand a result what they computed."""
+        model = self._resolve(data)
+        return model, model._observe(data), {}
 
     @abstractmethod
     def _parameters(self, data: D, observations: Observations) -> Sequence[Parameter]:

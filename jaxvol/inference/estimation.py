@@ -46,6 +46,7 @@ def fit_at_mode(task: Task, mode: Mode, placement: Placement) -> Fit:
         model=task.model,
         data=task.data,
         nobs=task.size,
+        **task.kept,
         dtype=placement.dtype.name,
         device=placement.name,
         fixed=tuple(task.fixed),

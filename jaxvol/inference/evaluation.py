@@ -122,6 +122,7 @@ def fit_at(task: Task, params: Params, placement: Placement) -> Fit:
         model=task.model,
         data=task.data,
         nobs=task.size,
+        **task.kept,
         dtype=placement.dtype.name,
         device=placement.name,
         estimates=values,

@@ -1,7 +1,7 @@
 """One asset, made ready for an engine, and the grouping of many into common shapes."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Generic, TypeAlias
 
@@ -50,6 +50,7 @@ class Task(Generic[D]):
         data: The data, of the kind that the model fits.
         fixed: Values that are not estimated.
         priors: The user's priors, or None unless the posterior is wanted.
+        kept: More fields for its result; see `Likelihood._settle`.
     """
 
     model: Likelihood[D]
@@ -58,6 +59,7 @@ class Task(Generic[D]):
     parameters: list[Parameter]
     fixed: dict[str, float] = field(default_factory=dict)
     priors: Priors | None = None
+    kept: Mapping[str, object] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -72,11 +74,11 @@ class Task(Generic[D]):
         """Check and gather what a verb was given."""
         fixed, start = as_numbers("fixed", fixed), as_numbers("start", start)
         prepared = model._prepare(data)
-        model = model._resolve(prepared)
-        observations = model._observe(prepared)
+        model, observations, kept = model._settle(prepared)
         if not observations.lengths.sum():
             raise DataError(f"The data hold no observation for {type(model).__name__} to fit.")
         task = cls(model, prepared, observations, list(model._parameters(prepared, observations)))
+        task.kept = kept
         if fixed:
             task.fixed = task.check(fixed, complete=False)
         if start:

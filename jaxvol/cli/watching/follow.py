@@ -32,7 +32,7 @@ class Watch:
     """A live feed, from its saved state if there is one and else from the fit."""
 
     def __init__(
-        self, fit: Path, state: Path, level: float, bar_stamp: str, *, as_json: bool
+        self, fit: Path, state: Path, level: float, bar_stamp: str | None, *, as_json: bool
     ) -> None:
         self._fit, self._state, self._as_json = fit, state, as_json
         self._level, self._bar_stamp, self._stop = level, bar_stamp, threading.Event()
@@ -57,7 +57,7 @@ class Watch:
         say(f"at {live.time}. Ticks so far: {_spelled(live.counts)}.", prefix="stopped")
 
     def _opened(self) -> Live:
-        digest = hashlib.sha256(f"{self._level} {self._bar_stamp}".encode())
+        digest = hashlib.sha256(f"{self._level} {self._bar_stamp or 'end'}".encode())
         with self._fit.open("rb") as file:
             origin = hashlib.file_digest(file, lambda: digest).hexdigest()
         if self._state.exists():
@@ -113,6 +113,7 @@ class Watch:
         table = minutes.reset_index().sort_values("time", kind="stable")
         table["time"] = [time.isoformat() for time in table["time"]]
         if self._as_json:
+            table = table.astype(object).where(table.notna(), None)
             return "".join(f"{json.dumps(row, default=str)}\n" for row in table.to_dict("records"))
         if "asset" in table:
             table["asset"] = table["asset"].map(inert)

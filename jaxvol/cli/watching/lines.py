@@ -13,7 +13,7 @@ from pathlib import Path
 import pandas as pd
 
 from jaxvol.errors import DataError
-from jaxvol.models.tick_sv.live.host.rows import roles_of
+from jaxvol.models.tick_sv.live.reading import roles_of
 
 # Bytes in one read, which bounds memory. No line of ticks is this long.
 _AT_ONCE = 2**20

@@ -138,6 +138,7 @@ def _posterior(
         model=task.model,
         data=task.data,
         nobs=task.size,
+        **task.kept,
         dtype=placement.dtype.name,
         device=placement.name,
         status="prior",

@@ -204,7 +204,7 @@ class Batch(Mapping[Hashable, R | Failure], Generic[R]):
                 kept[name] = result
         return replace(self, results=kept)
 
-    def live(self, level: float = 0.9, *, bar_stamp: str = "end") -> Feed:
+    def live(self, level: float = 0.9, *, bar_stamp: str | None = None) -> Feed:
         """Return one `Live` for all assets of a batch of TickSV. Failed ones are left out."""
         results = {name: each for name, each in self.items() if each.status != "failed"}
         kinds = {type(each) for each in results.values()}

@@ -1,40 +1,77 @@
-"""TickSV's options, and the table that they give. Its results build on this."""
+"""TickSV's options, and how they calibrate and measure ticks. Its results build on this."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from jax import Array
 
 from jaxvol._util.arguments import check_count
-from jaxvol.data.sessions import Grid, Sessions
+from jaxvol._util.saving import saveable
+from jaxvol.data.sessions import DAY, SECOND
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.inference.model import Model
 from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import DeviceParams, HostParams, Parameter
-from jaxvol.models.tick_sv import equations, likelihood
-from jaxvol.models.tick_sv.measuring.signature import STEPS
-from jaxvol.models.tick_sv.outputs.requests import Asset
-from jaxvol.models.tick_sv.tables import announcements
-from jaxvol.models.tick_sv.tables.profile import Profile, source_of
-from jaxvol.models.tick_sv.tables.profiling import profile_of
-from jaxvol.models.tick_sv.tables.sample import chosen_step
-from jaxvol.models.tick_sv.tables.table import Table, table_of
+from jaxvol.models.tick_sv import announcements, doubts, equations
+from jaxvol.models.tick_sv.binning.rows import Calendar
+from jaxvol.models.tick_sv.calibrating.calibrate import calibrate, source_of
+from jaxvol.models.tick_sv.calibrating.sampling import MINUTE, bar_length, bin_length
+from jaxvol.models.tick_sv.calibrating.signature import STEPS
+from jaxvol.models.tick_sv.calibration import Calibration
+from jaxvol.models.tick_sv.inferring import likelihood
+from jaxvol.models.tick_sv.inferring.requests import Fitted
+from jaxvol.models.tick_sv.measuring.sample import Measured, State
+from jaxvol.models.tick_sv.measuring.settings import Settings
+from jaxvol.models.tick_sv.measuring.table import Table
 
 # The terms of the usual diurnal curve, in sessions of up to twelve hours and in longer ones.
 _TERMS, _TERMS_IF_LONG, _LONG_SESSION = 8, 12, 43_200
 _MOST_TERMS = 40
+# Earlier ticks' state goes on into ticks that begin within this time of their end.
+_FRESH = 10 * DAY
+
+
+@saveable
+@dataclass(frozen=True, eq=False)
+class Checkpoint:
+    """The states that earlier sessions left at a time, in nanoseconds."""
+
+    time: int
+    smoothed: State
+    filtered: State
+
+    def precedes(self, ticks: Ticks) -> bool:
+        return bool(0 <= ticks.sessions.open[0] - self.time < _FRESH)
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """What a model has measured of some ticks, by whether it is `smoothed`. Results hold it."""
+
+    model: "TickSVBase"
+    ticks: Ticks
+    measured: dict[bool, Measured]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class TickSVBase(Model[Ticks]):
-    """See `TickSV`."""
+    """See `TickSV`. The fields with an underscore are what a fit settles.
+
+    Attributes:
+        _start: After `apply`, where the earlier sample ended.
+        _is_basic: The model has only the parameters that the first release had.
+    """
 
     step: int | None = None
     diurnal: bool | int | None = None
     announcements: tuple[str, ...] = ()
-    _profile: Profile | None = field(default=None, repr=False)
+    _calibration: Calibration | None = field(default=None, repr=False)
+    _start: Checkpoint | None = field(default=None, repr=False)
+    _is_basic: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         if self.step is not None and (isinstance(self.step, bool) or self.step not in STEPS):
@@ -45,87 +82,108 @@ class TickSVBase(Model[Ticks]):
         if self.diurnal is not None and check_count("diurnal", self.diurnal, 0) > _MOST_TERMS:
             raise DataError(f"diurnal takes at most {_MOST_TERMS} terms, not {self.diurnal}.")
         object.__setattr__(self, "announcements", announcements.as_text(self.announcements))
-        if not isinstance(self._profile, Profile | None):
-            raise DataError("_profile is what a fit learns from its sample: leave it out.")
+        settled = self._calibration, self._start, self._is_basic
+        if not all(map(isinstance, settled, (Calibration | None, Checkpoint | None, bool))):
+            raise DataError("An option with an underscore is what a fit learns: leave it out.")
 
     def __repr__(self) -> str:
         news = f", announcements=<{len(self.announcements)} times>" if self.announcements else ""
         return f"{type(self).__name__}(step={self.step}, diurnal={self.diurnal}{news})"
 
-    def _resolve(self, data: Ticks) -> Self:
-        usual = _TERMS if data.sessions.length <= _LONG_SESSION else _TERMS_IF_LONG
+    def _settle(self, data: Ticks) -> tuple[Self, Observations, Mapping[str, object]]:
+        """Calibrate the ticks, unless this model's calibration is theirs, and measure them."""
+        if self._suits(data) and self._calibrated.source == source_of(data):
+            doubts.warn_of_lacking(self._calibrated.columns, data.extra)
+            model, measured = self, self._measured(data, smoothed=True)
+        else:
+            model, measured = self._calibrated_on(data)
+        doubts.warn_of_sample(measured)
+        observations = model._observations(measured.table, measured.calendar)
+        return model, observations, {"_tables": Tables(model, data, {True: measured})}
+
+    def _calibrated_on(self, ticks: Ticks) -> tuple[Self, Measured]:
+        usual = _TERMS if ticks.sessions.length <= _LONG_SESSION else _TERMS_IF_LONG
         terms = usual if self.diurnal is None else self.diurnal
-        step, profile = int(self.step or chosen_step(data)), self._profile
-        if profile is None or not profile.suits(data):
-            profile = profile_of(data, step, terms, self.announcements)
-        return replace(self, step=step, diurnal=terms, _profile=profile)
+        calibration, binned = calibrate(
+            ticks, self.step and int(self.step), terms, self.announcements
+        )
+        step, start = calibration.sampling.steps[0], State.fresh(calibration).measuring
+        model = replace(self, step=step, diurnal=terms, _calibration=calibration, _start=None)
+        return model, Measured.of_bins(binned, calibration, start, smoothed=True)
+
+    def _suits(self, ticks: Ticks) -> bool:
+        """Tell whether ticks have the kind of price, the hours and the bars of the calibration."""
+        if self._calibration is None:
+            return False
+        (kind, _, length), sampling = self._calibration.source, self._calibration.sampling
+        if (kind, length) != (ticks.kind, ticks.sessions.length) or bin_length(
+            ticks
+        ) != sampling.bin:
+            return False
+        # The usual time between a thin asset's bars may be several of them.
+        bar = bar_length(ticks)
+        return bar == sampling.bar or min(bar, sampling.bar) >= sampling.bin * SECOND or not bar
 
     def _carry_over(self, fitted: Ticks, data: object) -> tuple[Self, Ticks]:
-        ticks, profile = self._prepare(data), self._habits
-        if profile.is_blank:
-            return self, ticks
-        if (ticks.kind, ticks.sessions.length) == (fitted.kind, fitted.sessions.length):
+        ticks = self._prepare(data)
+        if self._suits(ticks):
             # A symbol may be only a file's name, and the caller has said that the fit applies.
-            return replace(self, _profile=replace(profile, source=source_of(ticks))), ticks
+            calibration = replace(self._calibrated, source=source_of(ticks))
+            return replace(self, _calibration=calibration), ticks
         warn(
-            f"The fit is of {fitted!r}, and these are {ticks!r}: another kind of price, or other "
-            "hours. Its gauges and times of day do not apply, and are learnt from the new ticks. "
-            "Read both with the same session=, or fit again.",
+            f"The fit is of {fitted!r}, and these are {ticks!r}: another kind of price, length of "
+            "bar or hours. Its proxies and times of day do not apply, and are learnt from the new "
+            "ticks. Read both in the same way, or fit again.",
             DataWarning,
         )
-        return self, ticks
+        return replace(self, _calibration=None, _start=None), ticks
 
     @property
     def _compiled(self) -> Self:
         return type(self)()
 
     @property
-    def _habits(self) -> Profile:
-        """The profile, or a blank one."""
-        return self._profile or Profile()
+    def _calibrated(self) -> Calibration:
+        assert self._calibration is not None
+        return self._calibration
 
-    def _table(self, ticks: Ticks, *, causal: bool = False) -> Table:
-        assert self.step is not None
-        return table_of(ticks, self.step, self._habits, causal)
+    @cached_property
+    def _settings(self) -> Settings:
+        return Settings.of([self._calibrated])
 
-    def _calendar(self, sessions: Sessions, grid: Grid) -> dict[str, np.ndarray]:
-        terms = self.diurnal or 0
-        return equations.calendar_columns(sessions, grid, terms, self._habits, self.announcements)
+    @property
+    def _bin(self) -> int:
+        return MINUTE if self._calibration is None else self._calibration.sampling.bin
 
-    def _observations(self, sessions: Sessions, table: Table) -> Observations:
-        series = self._calendar(sessions, table.grid)
-        series |= likelihood.columns(table, self._habits.steadiness)
-        constants = self._habits.constants | {"mean_history": table.mean_history}
-        return Observations(table.lengths, series, constants)
+    @property
+    def _constants(self) -> dict[str, float]:
+        return {"bin": float(self._bin), "level": self._calibrated.level}
+
+    def _measured(self, ticks: Ticks, *, smoothed: bool) -> Measured:
+        state = State.fresh(self._calibrated)
+        if self._start is not None and self._start.precedes(ticks):
+            state = self._start.smoothed if smoothed else self._start.filtered
+        return Measured.of(ticks, self._calibrated, state, smoothed=smoothed)
+
+    def _fitted(self, centre: HostParams | None, draws: Sequence[HostParams]) -> Fitted:
+        """Return what inference reads of this model, at its estimates and draws of them."""
+        every = [equations.as_measured(x, self._bin) for x in (centre, *draws) if x is not None]
+        params = {name: np.array([[each[name] for each in every]], float) for name in every[0]}
+        options = self.diurnal or 0, self.announcements
+        return Fitted((self._calibrated,), self._settings, *options, params, centre is not None)
+
+    def _observations(self, table: Table, calendar: Calendar) -> Observations:
+        series = equations.calendar_columns(calendar, self.diurnal or 0, self.announcements)
+        series |= {name: getattr(table, name)[0] for name in (*likelihood.READ, "constant")}
+        series["season"] = self._settings.pattern(calendar)[0]
+        return Observations(np.unique_counts(calendar.grid.span).counts, series, self._constants)
 
     def _observe(self, data: Ticks) -> Observations:
-        return self._observations(data.sessions, self._table(data))
+        return self._settle(data)[1]
 
     def _listing(self, level: float = 0.0) -> list[Parameter]:
-        is_basic = self._profile is not None and self._profile.is_blank
-        announced = bool(self.announcements)
-        return equations.listing(
-            level, self.diurnal or 0, optional=not is_basic, announced=announced
-        )
+        terms, announced = self.diurnal or 0, bool(self.announcements)
+        return equations.listing(level, terms, optional=not self._is_basic, announced=announced)
 
     def _log_densities(self, params: DeviceParams, lanes: Lanes) -> Array:
         return likelihood.log_densities(params, lanes)
-
-    def _as_measured(self, params: HostParams) -> HostParams:
-        """Return the parameters as the passes that give bands take them."""
-        measured = equations.as_measured(params, self._habits.constants)
-        return {name: float(value) for name, value in measured.items()}
-
-    def _asset(self, ticks: Ticks, *, causal: bool) -> Asset:
-        """Return what requests about some ticks are made from."""
-        return self._asset_of(ticks.sessions, self._table(ticks, causal=causal), causal=causal)
-
-    def _asset_of(self, sessions: Sessions, table: Table, *, causal: bool) -> Asset:
-        series = dict(self._observations(sessions, table).series)
-        del series["constant"]
-        if not causal:
-            # With hindsight, a first day's own level stands in for its history.
-            series["history"] = np.where(
-                series["has_history"], series["history"], table.first_level
-            )
-        return Asset(table, series, self._habits.block)

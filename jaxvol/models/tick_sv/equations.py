@@ -8,20 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvol._util.arrays import ArrayLibrary, Numeric
-from jaxvol.data.sessions import Grid, Sessions
 from jaxvol.inference.parameters import Parameter, Params
 from jaxvol.kernels.diurnal import spline_basis
-from jaxvol.models.tick_sv.measuring.seasons import Slots
-from jaxvol.models.tick_sv.states.filtering import Dynamics
-from jaxvol.models.tick_sv.tables import announcements
-from jaxvol.models.tick_sv.tables.profile import Profile
+from jaxvol.models.tick_sv import announcements
+from jaxvol.models.tick_sv.binning.rows import Calendar
+from jaxvol.models.tick_sv.inferring.filtering import Dynamics
 
 Value = TypeVar("Value", bound=Numeric)
 
 _STOCK_SESSION = 23_400.0
 # The deviation of the history about its mean, for a first day that has none.
 _HISTORY_SD = 0.7
-# The history averages the log of a local mean of the variance, of about this memory in blocks.
+# The history averages the log of a local mean of the variance, of about this memory in bins.
 _LOCAL_MEMORY = 9.0
 # Parameters that may be left out, with the values at which their terms vanish.
 OPTIONAL = {
@@ -38,6 +36,11 @@ OPTIONAL = {
 }
 
 
+def diurnal_sd(term: int | np.ndarray) -> np.ndarray:
+    """Return the prior deviation of a term of the diurnal spline, counted from 1."""
+    return 0.6 / np.power(term, 0.75)
+
+
 def listing(level: float, terms: int, *, optional: bool, announced: bool) -> list[Parameter]:
     """Return the parameters, for data whose mean log variance is about `level`."""
     listed = [
@@ -48,12 +51,12 @@ def listing(level: float, terms: int, *, optional: bool, announced: bool) -> lis
         Parameter("factor_sd", "positive", 0.4, ("HalfNormal", 1)),
         Parameter("shift_rate", "positive", 1.0, ("Gamma", 0.5, 0.1), scale=1 / _STOCK_SESSION),
         Parameter("shift_mean", "real", 0.5, ("Normal", 0.5, 0.5)),
-        # A wider law would put the expected variance in a tail that no sample has seen.
+        # A wider distribution would put the expected variance in a tail that no sample has seen.
         Parameter("shift_sd", "unit", 0.5, ("Beta", 4, 4), scale=1.4),
         Parameter("burst_sd", "magnitude", 0.25, ("HalfNormal", 0.5)),
     ]
     for k in range(1, terms + 1):
-        listed.append(Parameter(f"diurnal{k}", "real", 0.0, ("Normal", 0, 0.6 / k**0.75)))
+        listed.append(Parameter(f"diurnal{k}", "real", 0.0, ("Normal", 0, float(diurnal_sd(k)))))
     if optional:
         listed += [
             # The search holds this near what the history's mean implies; see `TickSV._couple`.
@@ -79,53 +82,44 @@ def completed(params: Mapping[str, Value]) -> dict[str, Value | float]:
     return {**OPTIONAL, **params}
 
 
-def history_excess(params: Params, block: Numeric) -> Numeric:
+def history_excess(params: Params, bin: Numeric) -> Numeric:
     """Return how far the factors and the bursts lift the history above the level.
 
-    Shifts add their mean. What averages out within a local mean adds half its variance.
+    Volatility jumps add their mean. What averages out within a local mean adds half its variance.
     """
 
     def averaged_out(kappa: Numeric) -> Numeric:
-        faded = kappa * block * _LOCAL_MEMORY
+        faded = kappa * bin * _LOCAL_MEMORY
         return 1 - (1 + faded / 2) / (1 + faded) ** 2
 
-    shifts, size = params["shift_rate"] / params["kappa"], params["shift_mean"]
-    slow = params["factor_sd"] ** 2 + shifts * (size**2 + params["shift_sd"] ** 2) / 2
+    jumps, size = params["shift_rate"] / params["kappa"], params["shift_mean"]
+    slow = params["factor_sd"] ** 2 + jumps * (size**2 + params["shift_sd"] ** 2) / 2
     fast = params["fast_sd"] ** 2 * averaged_out(params["fast_kappa"])
     return (
-        shifts * size + (params["burst_sd"] ** 2 + fast + slow * averaged_out(params["kappa"])) / 2
+        jumps * size + (params["burst_sd"] ** 2 + fast + slow * averaged_out(params["kappa"])) / 2
     )
 
 
-def as_measured(params: Params, constants: Params) -> dict[str, Numeric]:
-    """Turn the market's parameters into those of its measurements, which the filter takes.
+def as_measured(params: Params, bin: Numeric) -> dict[str, Numeric]:
+    """Return all the parameters as the filter takes them, with the history's whole bias.
 
-    Blurred bursts are smaller, and the level gains the mean variance that they lose. A fit that
-    was saved without a profile has no `history_bias`, and its parameters stand as they are.
+    A fit that was saved without `history_bias` has that bias in its `mu`.
     """
     if "history_bias" not in params:
-        return dict(params)
-    burst, sharpness = params["burst_sd"], constants["sharpness"]
-    lost = (1 - sharpness) * burst**2 / 2
-    return dict(params) | {
-        "mu": params["mu"] + lost,
-        "burst_sd": burst * sharpness**0.5,
-        "history_bias": params["history_bias"] + history_excess(params, constants["block"]) - lost,
+        return completed(params)
+    return completed(params) | {
+        "history_bias": params["history_bias"] + history_excess(params, bin)
     }
 
 
 def calendar_columns(
-    sessions: Sessions, grid: Grid, terms: int, profile: Profile, announced: tuple[str, ...]
+    bins: Calendar, terms: int, announced: tuple[str, ...]
 ) -> dict[str, np.ndarray]:
-    """Return what `calendar` reads of the blocks in a grid."""
-    middle = (grid.start + grid.end) / 2
-    columns = {
-        "basis": spline_basis(sessions.time_of_day(grid.span, middle), terms),
-        "season": profile.season(Slots.at(sessions, grid.span, middle, profile.block)),
-    }
+    """Return what `calendar` reads of some bins, apart from each asset's own `season`."""
+    columns = {"basis": spline_basis(bins.time_of_day, terms)}
     if announced:
-        at_end = announcements.since(announced, sessions, grid.span, grid.end)
-        columns["since"] = np.maximum(at_end - (grid.end - middle), 0.0)
+        at_end = announcements.since(announced, bins.sessions, bins.grid.span, bins.grid.end)
+        columns["since"] = np.maximum(at_end - bins.seconds / 2, 0.0)
     return columns
 
 
@@ -145,35 +139,35 @@ def calendar(params: Params, columns: Mapping[str, Numeric], xp: ArrayLibrary = 
 def day_level(
     params: Params, history: Numeric, has_history: Numeric, xp: ArrayLibrary = jnp
 ) -> tuple[Numeric, Numeric]:
-    """Return the mean and the deviation of a span's level.
+    """Return the mean and the deviation of a segment's level.
 
-    A span without history has 0 for it or, with hindsight, its own level, which then stands alone.
+    A segment without history has the sample's own level for it, which then stands alone.
     """
-    gap = xp.where(history != 0, history - params["history_bias"] - params["mu"], 0.0)
+    gap = history - params["history_bias"] - params["mu"]
     # With no history, the part of the level that it would explain is unknown too.
     unknown = xp.where(has_history, 0.0, _HISTORY_SD * params["persistence"])
     weight = xp.where(has_history, params["persistence"], 1.0)
     return params["mu"] + weight * gap, xp.sqrt(params["day_sd"] ** 2 + unknown**2)
 
 
-def pushes(params: Params, score: Numeric, jumped: Numeric) -> tuple[Numeric, Numeric]:
-    """Return what a block's return and jumps add to the slow and the fast factor after it."""
+def leverage_terms(params: Params, score: Numeric, jumped: Numeric) -> tuple[Numeric, Numeric]:
+    """Return what a bin's return and jumps add to the slow and the fast factor after it."""
     return (
         params["leverage"] * score + params["jump_effect"] * jumped,
         params["fast_leverage"] * score + params["fast_jump_effect"] * jumped,
     )
 
 
-def dynamics(params: Params, block: Numeric, xp: ArrayLibrary = jnp) -> Dynamics:
-    """Return the dynamics over a block of so many seconds."""
-    expected = block * params["shift_rate"]
+def dynamics(params: Params, bin: Numeric, xp: ArrayLibrary = jnp) -> Dynamics:
+    """Return the dynamics over a bin of so many seconds."""
+    expected = bin * params["shift_rate"]
     return Dynamics(
-        xp.exp(-block * params["kappa"]),
+        xp.exp(-bin * params["kappa"]),
         params["factor_sd"],
         expected / (1 + expected),
         params["shift_mean"],
         params["shift_sd"],
         params["burst_sd"],
-        xp.exp(-block * params["fast_kappa"]),
+        xp.exp(-bin * params["fast_kappa"]),
         params["fast_sd"],
     )

@@ -9,6 +9,7 @@ from jax import Array
 from jaxvol._util.arguments import check_count, check_positive, check_seed
 from jaxvol._util.arrays import DeviceLike, DTypeLike, Numeric
 from jaxvol.data.calendars import simulated_sessions
+from jaxvol.data.sessions import Sessions
 from jaxvol.data.ticks import ReadOptions, Ticks
 from jaxvol.errors import DataError
 from jaxvol.inference.contract import Residuals
@@ -17,21 +18,19 @@ from jaxvol.inference.packing import Observations
 from jaxvol.inference.parameters import HostParams, Parameter, Params, as_dict, check_range
 from jaxvol.inference.task import Data
 from jaxvol.kernels.diurnal import spline_basis
-from jaxvol.models.tick_sv import equations, likelihood, simulation
+from jaxvol.models.tick_sv import equations, simulation
 from jaxvol.models.tick_sv.base import TickSVBase
-from jaxvol.models.tick_sv.outputs import passes
+from jaxvol.models.tick_sv.binning.rows import Calendar
+from jaxvol.models.tick_sv.inferring import likelihood
+from jaxvol.models.tick_sv.inferring.moments import moments
+from jaxvol.models.tick_sv.inferring.requests import request
+from jaxvol.models.tick_sv.inferring.residuals import residuals
+from jaxvol.models.tick_sv.measuring import sample
+from jaxvol.models.tick_sv.measuring.sample import State
 from jaxvol.models.tick_sv.results import TickSVFit, TickSVPosterior
-from jaxvol.models.tick_sv.states.chains import log_variance
 
 _MIN_CHANGES = 30
 _TICKS_A_DAY = 10_000
-# The diurnal curve starts at a regression of the local log variances, clipped to this far from
-# their median and shrunk as if by this many more blocks.
-_START_CLIP, _START_RIDGE = 4.0, 100.0
-# Taking out the noise blurs small values, even below zero. So values count as at least the first
-# of these, and probability transforms below the second only as being that small.
-_SMALLEST_VALUE, _BLURRED = 0.02, 0.25
-_RESIDUAL_NODES = 12
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -39,21 +38,21 @@ class TickSV(TickSVBase):
     """Stochastic volatility from every tick. The recommended model; it follows no one paper.
 
     The log price is a martingale plus jumps plus noise. Its variance per second, V, is constant
-    over each block, which is a minute or a longer bar:
+    over each bin, which is a minute or a longer bar:
 
         log V = level[day] + calendar(t) + slow + fast + burst
         level[day] ~ N(mu + persistence * (history - history_bias - mu), day_sd^2)
-        d slow = -kappa slow dt + factor_sd sqrt(2 kappa) dW + shifts + pushes
-        d fast = -fast_kappa fast dt + fast_sd sqrt(2 fast_kappa) dB + pushes
+        d slow = -kappa slow dt + factor_sd sqrt(2 kappa) dW + volatility jumps + leverage terms
+        d fast = -fast_kappa fast dt + fast_sd sqrt(2 fast_kappa) dB + leverage terms
 
     `history` is the recent days' mean level, as measured. `calendar` is a spline, with the sharp
-    times of day and days of the week that the sample shows, and the announcements. Shifts are
-    N(shift_mean, shift_sd^2) and come at `shift_rate` per second. Pushes are `leverage` and
-    `fast_leverage` times a block's return in deviations, and the effects of its jumps. `burst`
-    is N(0, burst_sd^2), new in each block. Time is in seconds.
+    times of day and days of the week that the sample shows, and the announcements. Volatility jumps
+    are N(shift_mean, shift_sd^2) and come at `shift_rate` per second. Leverage terms are
+    `leverage` and `fast_leverage` times a bin's return in deviations, and the effects of its price
+    jumps. `burst` is N(0, burst_sd^2), new in each bin. Time is in seconds.
 
-    Price jumps, sudden or gradual, are cut out first. Returns between the steps' mean log prices
-    give the level of V. Shorter steps, ranges, trade counts and volume sharpen its shape, as far
+    Price jumps, sudden or gradual, are cut out first. Returns between pre-averaged log prices
+    give the level of V. Shorter returns, ranges, trade counts and volume sharpen its shape, as far
     as the returns bear them out. The likelihood is a quasi-likelihood, so it compares only with
     others on the same ticks at the same step. `fit` maximises it with the default priors as a
     penalty, which lets a single day be fitted.
@@ -61,7 +60,7 @@ class TickSV(TickSVBase):
     The band of a fit holds state and parameter uncertainty.
 
     Args:
-        step: Seconds over which ticks are averaged. By default the data choose it.
+        step: The seconds in a pre-averaging window. By default the data choose it.
         diurnal: True for the usual curve over the day, which is the default; False for none; or
             its number of terms. The usual is 8, or 12 for sessions of more than 12 hours.
         announcements: Times of scheduled news, past and future. After each, log V rises by
@@ -75,7 +74,7 @@ class TickSV(TickSVBase):
     _band: ClassVar = "both"
     _cell_bytes: ClassVar = 600
     _differenced_hessian: ClassVar = True
-    # The factors can swap roles: shifts then fade fast, and the "fast" factor drifts slowly.
+    # The factors can swap roles: volatility jumps then fade fast, and the "fast" factor drifts slowly.
     _rival_starts: ClassVar = (
         {"kappa": 1 / 300, "factor_sd": 0.1, "fast_kappa": 1 / 2000, "fast_sd": 0.3},
     )
@@ -97,23 +96,19 @@ class TickSV(TickSVBase):
         return data
 
     def _parameters(self, data: Ticks, observations: Observations) -> list[Parameter]:
-        series = observations.series
-        if not (seen := series["shape"] > 0).any():
-            raise DataError(f"No session's ticks cover two steps of {self.step} s: give more data.")
-        logs, basis = series["log_local"][seen], series["basis"][seen]
-        ridge = basis.T @ basis + _START_RIDGE * np.eye(basis.shape[1])
-        centred = np.clip(logs - np.median(logs), -_START_CLIP, _START_CLIP)
-        curve = np.linalg.solve(ridge, centred @ basis)
+        calibration = self._calibrated
+        basis = spline_basis(np.linspace(0, 1, len(calibration.curve)), self.diurnal or 0)
+        curve = np.linalg.lstsq(basis, np.array(calibration.curve))[0]
         starts = {f"diurnal{k}": float(each) for k, each in enumerate(curve, 1)}
-        listed = self._listing(float(logs.mean()))
+        listed = self._listing(calibration.level)
         return [each._replace(start=starts.get(each.name, each.start)) for each in listed]
 
     def _couple(self, params: dict[str, Numeric], constants: Params) -> dict[str, Numeric]:
         # The history is a rough measure. Centring it makes `mu` the mean of the days' levels.
         if "history_bias" not in params:
             return params
-        excess = equations.history_excess(params, constants["block"])
-        centre = constants["mean_history"] - excess - params["mu"]
+        excess = equations.history_excess(params, constants["bin"])
+        centre = constants["level"] - excess - params["mu"]
         return params | {"history_bias": params["history_bias"] + centre}
 
     def _completed(self, params: Params) -> Params:
@@ -133,7 +128,7 @@ class TickSV(TickSVBase):
     ) -> TickSVFit:
         """Return a `Fit` at the given parameters, which are taken as known.
 
-        `history_bias`, `carry`, the fast factor's and the pushes' may be left out, and are then 0.
+        `history_bias`, `carry`, the fast factor's and the leverage terms' may be left out, and are then 0.
         """
         fit = super().at(self._completed(params), data, device=device, dtype=dtype, **reading)
         assert isinstance(fit, TickSVFit)
@@ -154,34 +149,18 @@ class TickSV(TickSVBase):
         )
 
     def _compile_outputs(self, params: HostParams, data: Ticks) -> None:
-        asset, first = self._asset(data, causal=False), data.sessions.take(np.arange(1))
-        orders = [passes.Order(asset.hindsight(first.grid(None)), [params])]
-        passes.sums(orders, Placement.current())
+        calendar = Calendar.of(data.sessions, self._calibrated.sampling.bin)
+        first = calendar.part(calendar.grid.span == 0)
+        fitted, settings = self._fitted(params, []), self._settings
+        table = sample.unseen(State.fresh(self._calibrated), first, settings)
+        moments([request("smoothed", fitted, table, first, first.grid)], Placement.current())
 
     def _residuals(self, params: HostParams, data: Ticks) -> Residuals:
-        from scipy.special import gammainc
-
-        asset = self._asset(data, causal=False)
-        grid, blocks, seen = asset.table.grid, asset.table.blocks, asset.table.blocks.shape > 0
-        order = passes.Order(asset.rolling(grid), [self._as_measured(params)])
-        sums = passes.sums([order], Placement.current())[0].intervals
-        value, floor = (x[seen] / blocks.local[seen] for x in (blocks.value, blocks.floor))
-        mean = (sums.mean[0] / (blocks.local * (grid.end - grid.start)))[seen]
-        variance = log_variance(sums)[0, seen]
-        nodes, masses = np.polynomial.hermite_e.hermegauss(_RESIDUAL_NODES)
-        masses, shape = masses / masses.sum(), blocks.shape[seen]
-        expected = mean * np.exp(np.sqrt(variance) * nodes[:, None] - variance / 2) + floor
-        centre = masses @ expected
-        spread = np.sqrt(masses @ expected**2 * (1 + 1 / shape) - centre**2)
-        uniform = masses @ gammainc(shape, shape * np.maximum(value, _SMALLEST_VALUE) / expected)
-        spread_out = np.random.default_rng(0).uniform(0, _BLURRED, len(uniform))
-        return Residuals(
-            (value - centre) / spread, np.where(uniform < _BLURRED, spread_out, uniform)
-        )
+        return residuals(self._fitted(params, []), self._measured(data, smoothed=True))
 
     def _diurnal(self, params: HostParams, data: Ticks, time_of_day: np.ndarray) -> np.ndarray:
         curve = equations.curve(params, spline_basis(time_of_day, self.diurnal or 0))
-        pattern = self._habits.pattern or (0.0,)
+        pattern = self._calibrated.pattern
         slot = np.minimum(time_of_day * len(pattern), len(pattern) - 1).astype(int)
         return np.exp(curve + np.take(pattern, slot))
 
@@ -217,15 +196,22 @@ class TickSV(TickSVBase):
         model = self if self.diurnal is not None else replace(self, diurnal=terms)
         values = check_range(given, model._listing())
         sessions, rng = simulated_sessions(days), np.random.default_rng(seed)
-        blank, block = simulation.random_ticks(sessions, count, rng), model._habits.block
-        columns = model._calendar(sessions, sessions.grid(f"{block}s"))
-        return simulation.simulate(values, blank, block, columns, noise_variance, rng)
+        blank = simulation.random_ticks(sessions, count, rng)
+        columns = model._calendar_columns(sessions)
+        return simulation.simulate(values, blank, model._bin, columns, noise_variance, rng)
 
     def _replicate(self, params: HostParams, data: Ticks, seed: int) -> Ticks:
-        table, rng = self._table(data), np.random.default_rng(seed)
-        noise = max(float(np.median(table.blocks.noise)), 0.0)
-        measured = equations.completed(self._as_measured(params))
-        bias = measured["history_bias"] + measured["mu"] - params["mu"]
-        history = np.nan_to_num(table.history, nan=table.first_level) - bias
-        columns = self._calendar(data.sessions, table.grid)
-        return simulation.simulate(params, data, self._habits.block, columns, noise, rng, history)
+        measured, rng = self._measured(data, smoothed=True), np.random.default_rng(seed)
+        noise = max(float(np.median(measured.table.noise)), 0.0)
+        bias = equations.as_measured(params, self._bin)["history_bias"]
+        history = measured.table.history[0, measured.calendar.opens] - bias
+        columns = self._calendar_columns(data.sessions)
+        return simulation.simulate(params, data, self._bin, columns, noise, rng, history)
+
+    def _calendar_columns(self, sessions: Sessions) -> dict[str, np.ndarray]:
+        calendar = Calendar.of(sessions, self._bin)
+        season = np.zeros(calendar.size)
+        if self._calibration is not None:
+            season = self._settings.pattern(calendar)[0]
+        columns = equations.calendar_columns(calendar, self.diurnal or 0, self.announcements)
+        return columns | {"season": season}

@@ -2,46 +2,45 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Self, Unpack
 
 import numpy as np
 import pandas as pd
 
 from jaxvol._util.arguments import check_choice, check_flag, check_probability
 from jaxvol._util.progress import shown
-from jaxvol.data.sessions import Step
-from jaxvol.data.ticks import Ticks
+from jaxvol.data.sessions import SECOND, Grid, Step
+from jaxvol.data.ticks import ReadOptions, Ticks
 from jaxvol.inference.packing import Observations
 from jaxvol.inference.parameters import HostParams
 from jaxvol.inference.results.fit import Fit
 from jaxvol.inference.results.posterior import Posterior
 from jaxvol.inference.results.result import BANDS, volatility_frame
-from jaxvol.inference.task import Task
+from jaxvol.inference.task import Data, Task
+from jaxvol.models.tick_sv import extending
+from jaxvol.models.tick_sv.answers import DRAW_COUNTS, Answering, Query
 from jaxvol.models.tick_sv.base import TickSVBase
-from jaxvol.models.tick_sv.outputs import ahead, bands
-from jaxvol.models.tick_sv.outputs.answers import Question, intervals_of
-from jaxvol.models.tick_sv.outputs.asking import MOST_DRAWS, Asking, usual_interval
-from jaxvol.models.tick_sv.outputs.risk import returns_over
-from jaxvol.models.tick_sv.tables.jump_forecast import first_means
-from jaxvol.models.tick_sv.tables.profile import Profile
-from jaxvol.models.tick_sv.tables.sample import is_informed, signature_of
+from jaxvol.models.tick_sv.binning.moves import STRETCH
+from jaxvol.models.tick_sv.calibrating.signature import Signature
+from jaxvol.models.tick_sv.calibration import SQUARES
+from jaxvol.models.tick_sv.inferring import bands
+from jaxvol.models.tick_sv.inferring.forecasts import Outlook, Wanted, usual_interval
+from jaxvol.models.tick_sv.inferring.horizons import next_bin
+from jaxvol.models.tick_sv.inferring.requests import Cuts
+from jaxvol.models.tick_sv.measuring.sample import Measured
+from jaxvol.reading import given
 
 if TYPE_CHECKING:
     from jaxvol.models.tick_sv.live.feed import Live
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class TickSVResult(Asking):
+class TickSVResult(Answering):
     """The methods that a fit and a posterior of TickSV share.
 
     Bands come from the moments of the log variance. With `draws=` they come from that many
     simulated paths instead, which is slower.
     """
-
-    def __post_init__(self) -> None:
-        if self.model._profile is None:
-            # It was saved by a release whose model had no profile, and must not learn one now.
-            object.__setattr__(self, "model", replace(self.model, _profile=Profile()))
 
     @shown("computing bands")
     def spot_volatility(
@@ -69,11 +68,14 @@ class TickSVResult(Asking):
             band: "truth" or "model". This model's own band is for the truth, so they are the same.
         """
         check_choice("band", band, BANDS)
-        asked = {"every": every, "smoothed": smoothed, "seed": seed}
-        question, sessions = self._question("spot_volatility", asked), self.data.sessions
-        grid, wanted = sessions.grid(every), check_flag("informed", informed)
-        frame = volatility_frame(self._band(question, level, draws), sessions, grid)
-        return frame.assign(informed=is_informed(self.data, grid)) if wanted else frame
+        query = Query.of("spot_volatility", {"every": every, "smoothed": smoothed, "seed": seed})
+        sessions, wanted = self.data.sessions, check_flag("informed", informed)
+        rows, grid = self._band(query, level, draws), sessions.grid(every)
+        rows[1] *= 1 - self._suspect(query)
+        frame = volatility_frame(rows, sessions, grid)
+        if wanted:
+            frame["informed"] = _is_informed(self.data, self._measured(smoothed=smoothed), grid)
+        return frame
 
     @shown("computing bands")
     def integrated_variance(
@@ -95,17 +97,12 @@ class TickSVResult(Asking):
         """
         sessions, jumps = self.data.sessions, check_flag("jumps", jumps)
         check_choice("band", band, BANDS)
-        check_probability("level", level)
-        days = self._days(seed)
-        if draws is None:
-            rows = days.variance.band(level)
-        else:
-            spans = Question("hindsight", None, seed)
-            rows = days.factor * self._drawn(spans, level, draws, by_day=True)
+        query = Query.of("integrated_variance", {"seed": seed})
+        rows = self._band(query, level, draws, by_day=True)
         if jumps:
-            rows = bands.with_known(rows, *days.squared_jumps, level)
+            rows = bands.with_known(rows, *_squared_jumps(self._measured(smoothed=True)), level)
         else:
-            rows[1] *= 1 - days.suspect
+            rows[1] *= 1 - self._suspect(query, sessions.day)
         return pd.DataFrame(rows.T, sessions.index, ["variance", "lower", "upper"])
 
     @shown("finding jumps")
@@ -115,40 +112,38 @@ class TickSVResult(Asking):
         `size` is the change of the log price from the tick at `start` to that at `end`. A flash
         move is two jumps, out and back.
         """
-        found, localize = self._jumps(), self.data.sessions.localize
+        found, localize = self._measured(smoothed=True).jumps, self.data.sessions.localize
         columns = {"size": found.size, "start": localize(found.start), "end": localize(found.end)}
         return pd.DataFrame(columns, localize(found.time))
 
     def measurements(self) -> pd.DataFrame:
-        """Return what the variance is measured by: the returns, and each gauge that counts.
+        """Return what the variance is measured by: the returns, and each proxy that counts.
 
-        `loading` is the power of the variance that a gauge follows, `weight` its share of the
+        `loading` is the power of the variance that a proxy follows, `weight` its share of the
         precision, and `drift` the deviation of its log bias from hour to hour.
         """
-        with self._placement.active():
-            profile, table = self.model._habits, self.model._table(self.data)
-        rows = {f"returns at {self.model.step} s": (1.0, 0.0, 0.0)}
-        for gauge in profile.gauges:
-            rows[gauge.name] = (
-                gauge.loading,
-                gauge.precision,
-                float(np.sqrt(sum(gauge.drift[1:]))),
-            )
+        calibration, table = self.model._calibrated, self._measured(smoothed=True).table
+        (step, short), bins_an_hour = calibration.sampling.steps, 3600 / self.model._bin
+        rows = {f"returns at {step} s": (1.0, 0.0, 0.0)}
+        for proxy in calibration.proxies:
+            name = f"{SQUARES} at {short} s" if proxy.name == SQUARES else proxy.name
+            drift = np.sqrt(proxy.passing + proxy.bias.per_bin * bins_an_hour)
+            rows[name] = proxy.loading, proxy.precision, drift
         frame = pd.DataFrame.from_dict(rows, "index", columns=["loading", "weight", "drift"])
-        precision = table.blocks.precision[table.blocks.shape > 0].mean()
+        precision = (table.shape / (1 + table.floor) ** 2)[table.shape > 0].mean()
         frame["weight"] /= max(precision, frame["weight"].sum())
         frame.iloc[0, 1] = 1 - frame["weight"].sum()
         return frame.rename_axis("measurement")
 
     @shown("computing the signature")
     def signature(self) -> pd.DataFrame:
-        """Return annualised volatility without jumps, by sampling step in seconds.
+        """Return annualised volatility without jumps, by the pre-averaging window in seconds.
 
         `volatility` is net of noise, and the step in use is where it has gone flat. `realized`
         is the plain sum of squared returns. Of a long sample, about 30 sessions are used.
         """
         with self._placement.active():
-            found = signature_of(self.data)
+            found = Signature(self.data)
             frame = pd.DataFrame(found.variances(), pd.Index(found.steps, name="step"))
         return np.sqrt(
             frame.rename(columns={"net": "volatility"}) * self.data.sessions.year_seconds
@@ -165,7 +160,7 @@ class TickSVResult(Asking):
         jumps: bool = False,
         risk: float | None = None,
     ) -> pd.DataFrame:
-        """Forecast volatility from the first whole block after the last tick.
+        """Forecast volatility from the first whole bin after the last tick.
 
         If that is the close, the forecast is for the next session. The columns are those of
         `spot_volatility`, and `variance`, the interval's expected variance, not annualised.
@@ -180,8 +175,8 @@ class TickSVResult(Asking):
                 such falls. Both are positive, and allow for jumps and for how often the sample's
                 earlier forecasts were exceeded.
         """
-        question = self._question("forecast", {"horizon": horizon, "every": every, "seed": seed})
-        return self._ahead(question, ahead.Wanted.checked(level, jumps, risk), draws)
+        query = Query.of("forecast", {"horizon": horizon, "every": every, "seed": seed})
+        return self._ahead(query, Wanted.checked(level, jumps, risk), draws)
 
     def rolling_forecast(
         self,
@@ -197,65 +192,79 @@ class TickSVResult(Asking):
 
         The columns, `jumps` and `risk` are those of `forecast`.
         """
-        question = self._question("rolling_forecast", {"every": every, "seed": seed})
-        return self._ahead(question, ahead.Wanted.checked(level, jumps, risk), draws)
+        query = Query.of("rolling_forecast", {"every": every, "seed": seed})
+        return self._ahead(query, Wanted.checked(level, jumps, risk), draws)
 
     @shown("forecasting")
-    def _ahead(self, question: Question, wanted: ahead.Wanted, draws: int | None) -> pd.DataFrame:
-        outlook = self._outlook(question, with_jumps=wanted.jumps or wanted.risk is not None)
-        record = None
-        if wanted.risk is not None and question.view == "rolling":
-            record = outlook.records(returns_over(self.data, outlook.grid))[:-1]
+    def _ahead(self, query: Query, wanted: Wanted, draws: int | None) -> pd.DataFrame:
+        outlook, record = self._outlook(query), None
+        if wanted.risk is not None and query.view == "rolling":
+            record = self._records()[outlook.grid.span]
         elif wanted.risk is not None:
-            record = self._record()[None]
-        return outlook.frame(self._band(question, wanted.level, draws), wanted, record)
+            has_closed = next_bin(self.data, self.model._bin) >= self.data.sessions.close[-1]
+            record = self._records()[[-1 if has_closed else -2]]
+        return outlook.frames(self._band(query, wanted.level, draws), wanted, record)[0]
 
-    def _outlook(self, question: Question, *, with_jumps: bool) -> ahead.Outlook:
-        sessions, grid = intervals_of(self.model, self.data, question)
-        variance, coming = self._answer(question).variance, None
-        if with_jumps:
-            with self._placement.active():
-                profile, table = self.model._habits, self.model._table(self.data, causal=True)
-            is_rolling, means = question.view == "rolling", first_means(profile)
-            coming = ahead.jumps_after(table, profile, means, sessions, grid, is_rolling=is_rolling)
-        return ahead.Outlook(sessions, grid, variance, coming)
+    def _outlook(self, query: Query) -> Outlook:
+        variance, fitted = self._answer(query), self.model._fitted(self.params.to_dict(), [])
+        return Outlook.of(query.view, fitted, *self._subject(query), variance)
 
-    def _record(self) -> np.ndarray:
-        """Return how the returns of the sample fell, in the forecasts of the usual interval."""
-        question = Question("rolling", usual_interval(self.model._habits.block), 0)
-        outlook = self._outlook(question, with_jumps=True)
-        return outlook.records(returns_over(self.data, outlook.grid))[-1].copy()
+    def _records(self) -> np.ndarray:
+        """Return how the returns had fallen in their forecasts before each segment, and after all."""
+        query = Query("rolling", usual_interval(self.model._bin), 0)
+        each = self._outlook(query).records(*self._subject(query)[:2])[0]
+        return np.cumsum(np.vstack([np.zeros_like(each[0]), each]), axis=0)
 
-    def live(self, level: float = 0.9, *, bar_stamp: str = "end") -> "Live":
+    def _carried_over(self, data: Data[Ticks], reading: ReadOptions) -> tuple[TickSVBase, Ticks]:
+        model, ticks = super()._carried_over(data, reading)
+        if model._calibration is not None and (start := extending.start_for(self, ticks)):
+            model = replace(model, _start=start)
+        return model, ticks
+
+    @shown("extending the fit")
+    def extend(self, data: Data[Ticks], **reading: Unpack[ReadOptions]) -> Self:
+        """Return these estimates on the old days and some new ones, without a refit.
+
+        It gives what `apply` would on the whole history, in a time that follows the new days. A
+        day that the result already has is replaced, so an unfinished one can be completed. `data`
+        and `reading` are as in `TickSV.fit`.
+        """
+        return extending.extended(self, given.read(data, self.model._takes, reading))
+
+    def live(self, level: float = 0.9, *, bar_stamp: str | None = None) -> "Live":
         """Return a `Live` that goes on from the end of the data, without a refit.
-
-        It first runs through the data as if they had come live.
 
         Args:
             level: The probability that its bands hold.
-            bar_stamp: Which end of a bar the feed stamps, "start" or "end".
+            bar_stamp: Which end of a bar the feed stamps, "start" or "end". By default it is the
+                end, unless a session's first bar is stamped at the open.
         """
         return self._feed([self], None, level, bar_stamp)
 
     @classmethod
     def _live_together(
-        cls, results: Mapping[Hashable, Self], level: float, bar_stamp: str
+        cls, results: Mapping[Hashable, Self], level: float, bar_stamp: str | None
     ) -> "Live":
         return cls._feed(list(results.values()), list(results), level, bar_stamp)
 
     @classmethod
     @shown("starting the live feed")
     def _feed(
-        cls, results: Sequence[Self], names: list[Hashable] | None, level: float, bar_stamp: str
+        cls,
+        results: Sequence[Self],
+        names: list[Hashable] | None,
+        level: float,
+        bar_stamp: str | None,
     ) -> "Live":
         # A fit that never goes live need not wait for these to load.
         from jaxvol.models.tick_sv.live.feed import Live
-        from jaxvol.models.tick_sv.live.setup import Member
+        from jaxvol.models.tick_sv.live.starting import Member
 
         check_probability("level", level)
-        check_choice("bar_stamp", bar_stamp, ("start", "end"))
+        if bar_stamp is not None:
+            check_choice("bar_stamp", bar_stamp, ("start", "end"))
         members = [
-            Member(each.model, each.data, *each._draws_for(0, is_as_known=True), each._record())
+            Member(each.data, each._fitted(), each._measured(smoothed=False), each._records())
             for each in results
         ]
         return Live._after(members, names, level, bar_stamp)
@@ -266,9 +275,7 @@ class TickSVFit(TickSVResult, Fit[TickSVBase, Ticks]):
     """A `Fit` of TickSV."""
 
     def _task(self) -> Task[Ticks]:
-        history = self.model._table(self.data).mean_history
-        constants = self.model._habits.constants | {"mean_history": history}
-        nothing = Observations(np.zeros(0, int), {}, constants)
+        nothing = Observations(np.zeros(0, int), {}, self.model._constants)
         return Task(self.model, self.data, nothing, self.model._listing())
 
     def _few_draws(self, count: int, seed: int) -> tuple[HostParams | None, list[HostParams]]:
@@ -282,4 +289,35 @@ class TickSVPosterior(TickSVResult, Posterior[TickSVBase, Ticks]):
     """A `Posterior` of TickSV."""
 
     def _few_draws(self, count: int, seed: int) -> tuple[HostParams | None, list[HostParams]]:
-        return None, list(self._thinned(max(count, MOST_DRAWS)))
+        return None, list(self._thinned(DRAW_COUNTS[-1]))
+
+
+def _is_informed(ticks: Ticks, measured: Measured, grid: Grid) -> np.ndarray:
+    """Tell which intervals hold a tick, or a part of a bar. A frozen price's repeats are none."""
+    cuts = Cuts.of(grid, measured.calendar)
+    in_bins = np.bincount(cuts.interval, np.isfinite(measured.table.change[0, cuts.row])) > 0
+    if ticks.kind == "bars":
+        return in_bins
+    edges = ticks.sessions.open[grid.span] + np.rint(np.stack(grid[1:]) * SECOND).astype(np.int64)
+    after, up_to = np.searchsorted(ticks.time, edges, "right")
+    return in_bins & (up_to > after)
+
+
+def _squared_jumps(measured: Measured) -> tuple[np.ndarray, np.ndarray]:
+    """Return each session's sum of squared jumps, and the variance of its error.
+
+    A measured size also holds the ordinary move and the noise over the jump's time.
+    """
+    table, jumps, calendar = measured.table, measured.jumps, measured.calendar
+    row, seconds = (
+        np.searchsorted(calendar.starts, jumps.end) - 1,
+        (jumps.end - jumps.start) / SECOND,
+    )
+    ordinary = np.exp(table.log_local[0, row]) * seconds + 2 * np.maximum(table.noise[0, row], 0.0)
+    squares = np.maximum(jumps.size**2 - ordinary, 0.0)
+    # Where a gradual jump begins and ends is about as uncertain as the move within it.
+    ordinary[seconds > 2 * STRETCH] *= 2
+    errors, days = 4 * squares * ordinary + 2 * ordinary**2, len(calendar.sessions.dates)
+    return np.bincount(calendar.day[row], squares, days), np.bincount(
+        calendar.day[row], errors, days
+    )

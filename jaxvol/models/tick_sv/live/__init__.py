@@ -1,1 +1,1 @@
-"""TickSV on a live feed: the causal pass, one block at a time."""
+"""TickSV on a live feed. `feed` reads, `desk` keeps the time, and `progress` closes the bins."""

@@ -1,22 +1,24 @@
-"""Keeping the time for assets that share their hours: which ticks count, and when blocks close."""
+"""Keeping the time for assets that share their hours: which ticks count, and when bins close."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxvol._util.saving import saveable
 from jaxvol.data.calendars import continued
-from jaxvol.data.sessions import DAY, NAT, SECOND, Sessions, union
-from jaxvol.errors import DataError, DataWarning, warn
-from jaxvol.models.tick_sv.live.engine import Done, LiveEngine
-from jaxvol.models.tick_sv.live.host.cleaning import LiveTail
-from jaxvol.models.tick_sv.live.host.rows import PRICE, LiveRows
-from jaxvol.models.tick_sv.live.setup import LiveSetup, Member
-from jaxvol.models.tick_sv.live.span import LivePast, LiveSpan
-from jaxvol.models.tick_sv.measuring.walks import Clock
+from jaxvol.data.sessions import DAY, NAT, SECOND, Sessions, Step
+from jaxvol.errors import DataWarning, warn
+from jaxvol.models.tick_sv.binning.rows import Calendar, Rows
+from jaxvol.models.tick_sv.inferring.forecasts import Wanted
+from jaxvol.models.tick_sv.inferring.horizons import future_of
+from jaxvol.models.tick_sv.live import bars
+from jaxvol.models.tick_sv.live.assets import LiveAssets
+from jaxvol.models.tick_sv.live.bars import Spacing
+from jaxvol.models.tick_sv.live.progress import Minutes, Progress
 
 # The calendar is looked up this many sessions ahead, which hold every day of the week.
 _SESSIONS_AHEAD = 30
@@ -24,185 +26,235 @@ _SESSIONS_AHEAD = 30
 _LONGEST_SILENCE = 30 * DAY
 
 
+class Arrival(NamedTuple):
+    """What `Desk.sort_out` makes of some rows.
+
+    Attributes:
+        good: The rows with a time and a price. `used` are the new ones, and `again` the bars that
+            have their asset's latest stamp.
+    """
+
+    counts: Counter[str]
+    good: Rows
+    used: Rows
+    again: Rows
+    spacing: Spacing
+    stamps_start: bool | None
+
+
 @saveable
 @dataclass(eq=False)
-class LiveDesk:
+class Desk:
     """Times are nanoseconds.
 
     Attributes:
-        sessions: From that of the engine's span on, as far as they have been looked up.
-        latest: Each lane's last tick.
-        until: No tick at or before this can count any more.
-        pending: The ticks of blocks that have not closed, in order of time.
+        sessions: From that of the segment under way, as far as they have been looked up.
+        latest: Each asset's last tick.
+        stamps_start: Whether bars are stamped at their start, or None while nothing has shown it.
+        until: No new tick at or before this can count any more.
+        pending: The ticks of bins that have not closed, in order of time.
         is_fed: Whether a tick or a time has come since the fit. Until then, the rest of the fit's
-            last span is closed without a word: the fit's own tables hold it.
-        day_variance: Each lane's sum over the blocks of the latest session.
-        last: The fields `start`, `seconds` and `band` of `Done`, for the last block.
+            last segment is closed without a word: the fit's own tables hold it.
+        undo: For bars, the progress before the last bin and that bin's rows, as one may come again.
     """
 
-    engine: LiveEngine
+    assets: LiveAssets
+    progress: Progress
     sessions: Sessions
     latest: np.ndarray
-    day_variance: np.ndarray
+    stamps_start: bool | None
     until: int = NAT
-    pending: LiveRows = field(default_factory=LiveRows.none)
+    pending: Rows = field(default_factory=Rows.none)
     is_fed: bool = False
-    last: tuple[np.ndarray, ...] = ()
+    spacing: Spacing = field(default_factory=Spacing)
+    undo: tuple[Progress, Rows] | None = None
 
-    @classmethod
-    def after(cls, members: Sequence[Member], level: float) -> "LiveDesk":
-        """Run through the fits' own ticks."""
-        setup, samples = LiveSetup.of(members), [member.ticks for member in members]
-        sessions, own = union([ticks.sessions for ticks in samples]), [t.sessions for t in samples]
-        past = LivePast.before(setup, own, Clock.of(sessions, setup.block).table[1])
-        at = np.array([_positions(each.open, sessions.open) for each in own]).T
-        first = LiveSpan.opened(sessions, 0, at[0] >= 0, past, setup.block)
-        records = np.array([member.record for member in members])
-        engine = LiveEngine(setup, level, first, LiveTail.fresh(len(setup)), (), records)
-        engine.fitted_until = tuple(int(ticks.time[-1]) for ticks in samples)
-        desk = cls(engine, sessions, np.array([t.time[-1] for t in samples]), np.zeros(len(setup)))
-        desk.until = desk._complete_by()
-        for position, spans in enumerate(at):
-            rows = LiveRows.joined(
-                desk.pending,
-                *(
-                    LiveRows.of(ticks, lane, slice(*ticks.offsets[span : span + 2]))
-                    for lane, (ticks, span) in enumerate(zip(samples, spans, strict=True))
-                    if span >= 0
-                ),
-            )
-            desk.pending = rows.in_order(rows.time)
-            if position and desk._has_a_block(position):
-                desk._open(position, spans >= 0)
-            if engine.span.open == sessions.open[position]:
-                list(desk._close_span(is_clean=True))
-        if not desk.last:
-            raise DataError("live needs a fit whose ticks cover a whole minute.")
-        # Whatever the fits lacked of their last span, any lane may have ticks in the rest of it.
-        engine.span.is_active[:] = True
-        return desk
+    @cached_property
+    def _segment(self) -> Calendar:
+        """The bins of the segment under way."""
+        at = int(np.searchsorted(self.sessions.open, self.progress.opened))
+        return Calendar.of(self.sessions, self.assets.bin).of_segments(at, at)
 
-    def take(self, rows: LiveRows) -> Counter[str]:
-        """Keep the ticks that count, and say what became of them all."""
-        is_good = (rows.values[PRICE] > 0) & (rows.values[PRICE] < np.inf) & (rows.time != NAT)
-        counts = Counter(bad=len(rows))
-        rows = self._plausible(rows if is_good.all() else rows[is_good])
+    @property
+    def _close(self) -> int:
+        return int(self.sessions.close[self._segment.grid.span[0]])
+
+    def _end_of(self, count: int) -> int:
+        """Return when so many of the segment's bins have ended."""
+        return min(self.progress.opened + count * self.assets.bin * SECOND, self._close)
+
+    @property
+    def reached(self) -> int:
+        """The end of the last bin that is closed."""
+        return self._end_of(self.progress.done)
+
+    def sort_out(self, rows: Rows) -> Arrival:
+        """Tell which ticks count, or refuse bars that are unlike the fit's. Nothing is taken in."""
+        assets, counts, stamps_start = self.assets, Counter(bad=len(rows)), self.stamps_start
+        rows = self._plausible(rows[(rows.price > 0) & (rows.price < np.inf) & (rows.time != NAT)])
         counts["bad"] -= len(rows)
         if not len(rows):
-            return counts
-        setup, time, before = self.engine.setup, rows.time, self._latest_before(rows)
-        self._look_up(int(time.max()))
-        span = (
-            np.searchsorted(self.sessions.open, time, "left" if setup.opens_late else "right") - 1
-        )
-        is_repeat = (time == before) & ~setup.has_ties[rows.lane]
+            return Arrival(counts, rows, rows, rows, self.spacing, stamps_start)
+        self._look_up(int(rows.time.max()))
+        sessions, before = self.sessions, self._latest_before(rows)
+        if stamps_start is None and assets.opens_late:
+            stamps_start = bars.are_stamped_at_start(rows.time, before, sessions) or None
+        if stamps_start:
+            rows = Rows(rows.time + assets.bar_lengths[rows.asset], rows.asset, rows.columns)
+            before = self._latest_before(rows)
+
+        time = rows.time
+        span = np.searchsorted(sessions.open, time, "left" if assets.opens_late else "right") - 1
+        is_repeat = (time == before) & ~assets.has_ties[rows.asset]
         is_late = ((time < before) | (time <= self.until)) & ~is_repeat
-        is_outside = ((span < 0) | (time > self.sessions.close[span])) & ~(is_late | is_repeat)
-        for name, flags in {"late": is_late, "repeated": is_repeat, "outside": is_outside}.items():
+        is_inside = (span >= 0) & (time <= sessions.close[span])
+        is_used = is_inside & ~(is_late | is_repeat)
+        fates = {"late": is_late, "repeated": is_repeat, "used": is_used}
+        for name, flags in (fates | {"outside": ~(is_inside | is_late | is_repeat)}).items():
             counts[name] = int(np.count_nonzero(flags))
-        if counts["outside"] and np.isin(time[is_outside], self.sessions.open).any():
+        if assets.kind != "bars":
+            return Arrival(counts, rows, rows[is_used], rows[:0], self.spacing, stamps_start)
+        follows = is_used & (before > sessions.open[span]) & (time < sessions.close[span])
+        lengths = assets.bar_lengths[rows.asset[follows]]
+        spacing = self.spacing.after((time - before)[follows], lengths, assets.bin)
+        return Arrival(
+            counts, rows, rows[is_used], rows[is_repeat & is_inside], spacing, stamps_start
+        )
+
+    def take(self, arrival: Arrival) -> None:
+        """Keep the ticks that count."""
+        _, good, used, again, self.spacing, stamps_start = arrival
+        if stamps_start and not self.stamps_start and self.undo is not None and self.is_fed:
+            warn(
+                "A bar is stamped at the open, so stamps now count as the bars' starts. Those so "
+                "far counted as ends: next time use live(bar_stamp='start').",
+                DataWarning,
+            )
+        elif (
+            not stamps_start
+            and arrival.counts["outside"]
+            and np.isin(good.time, self.sessions.open).any()
+        ):
             warn(
                 "A bar is stamped at the open, so it was left out. If stamps are the bars' starts, "
                 "use live(bar_stamp='start').",
                 DataWarning,
             )
-        np.maximum.at(self.latest, rows.lane, time)
-        is_used = ~(is_late | is_repeat | is_outside)
-        counts["used"] = int(np.count_nonzero(is_used))
-        if counts["used"]:
-            used = rows if counts["used"] == len(rows) else rows[is_used]
+        self.stamps_start = stamps_start
+        np.maximum.at(self.latest, good.asset, good.time)
+        if len(used):
             self._note_feeding(int(used.time.min()))
-            both = LiveRows.joined(self.pending, used)
+            both = Rows.joined(self.pending, used)
             self.pending = both.in_order(both.time)
-        return counts
+        if len(again):
+            self._replace_bars(again)
 
-    def close(self, time: int | None = None) -> list[Done]:
-        """Close the blocks that the ticks have completed, and those that end by some time."""
+    def _replace_bars(self, again: Rows) -> None:
+        """Put bars in place of their earlier versions, and open the last bin again if need be."""
+        is_closed = again.time <= self.reached
+        self.pending = bars.without_replaced(Rows.joined(self.pending, again[~is_closed]))
+        if self.undo is not None:
+            earlier, old = self.undo
+            is_in_last = is_closed & (again.time > self._end_of(earlier.done))
+            if bars.differ(old, new := bars.without_replaced(Rows.joined(old, again[is_in_last]))):
+                self.progress, self.undo, self.is_fed = earlier, None, True
+                self.pending = Rows.joined(new, self.pending)
+
+    def close(self, time: int | None = None, *, is_clean: bool = False) -> list[Minutes]:
+        """Close the bins that the ticks have completed, and those that end by some time."""
         if time is not None and time > self.until:
             self._look_up(time)
-            if time < self.engine.span.close:
+            if time < self._close:
                 self._note_feeding(time)
             self.until = time
-        self.until = max(self.until, self._complete_by())
-        done = list(self._close_span())
+        # More ticks may come with the latest stamp, where rows share stamps.
+        settled = self.latest - self.assets.has_ties
+        self.until = max(self.until, int(self.latest.max()) - 1, int(settled.min()))
+        done = self._close_bins(is_clean)
         if not self.is_fed:
             done.clear()
-        while (
-            self.engine.span.done == len(self.engine.span.rows) and (at := self._next_span()) >= 0
-        ):
-            self._open(at, np.ones(len(self.latest), bool))
-            self.is_fed = True
-            done += self._close_span()
+        while self.progress.done == self._segment.size and (at := self._next_segment()) >= 0:
+            is_new_day = self.sessions.day[at] != self._segment.day[0]
+            self.progress = self.progress.opening(
+                int(self.sessions.open[at]), is_new_day=is_new_day
+            )
+            self.undo, self.is_fed = None, not is_clean
+            del self._segment
+            done += self._close_bins(is_clean)
+        return done
+
+    def forecast(
+        self, horizon: Step | None, every: Step | None, wanted: Wanted
+    ) -> list[pd.DataFrame]:
+        """Return each asset's forecast from the end of the last closed bin."""
+        now, span, day = self.reached, self._segment.grid.span[0], self._segment.day[0]
+        # With only the last bin under way, it is the next session that a user wants to know of.
+        if len(self.pending) and self.progress.done + 1 >= self._segment.size:
+            now = self._close
+        known = self.sessions.take(np.arange(np.searchsorted(self.sessions.day, day), span + 1))
+        sessions, grid = future_of(known, now, horizon, every)
+        calendar = Calendar.of(sessions, self.assets.bin).of_segments(
+            len(known.day) - 1, grid.span[-1]
+        )
+        return self.progress.forecasts(self.assets, calendar, grid, wanted)
+
+    def _close_bins(self, is_clean: bool) -> list[Minutes]:
+        segment, done = self._segment, []
+        stop = max(self.until - self.progress.opened, 0) // (self.assets.bin * SECOND)
+        stop = segment.size if self.until >= self._close else stop
+        for count in (stop - 1, stop) if self.assets.kind == "bars" else (stop,):
+            if count <= self.progress.done:
+                continue
+            end = self._end_of(count)
+            if end == self._close and not self.assets.opens_late and end in self.sessions.open:
+                end -= 1
+            own = int(np.searchsorted(self.pending.time, end, "right"))
+            progress, rows = self.progress, self.pending[:own]
+            clean = rows.in_order(rows.asset)
+            if not is_clean:
+                progress, clean = progress.cleaning(clean, self.assets)
+            progress, minutes = progress.closing(clean, segment, count, self.assets)
+            if self.assets.kind == "bars":
+                self.undo = self.progress, bars.without_replaced(rows)
+            self.progress, self.pending = progress, self.pending[np.arange(own, len(self.pending))]
+            done.append(minutes)
         return done
 
     def _note_feeding(self, time: int) -> None:
-        self.is_fed |= time <= self.engine.span.close
+        self.is_fed |= time <= self._close
 
-    def _complete_by(self) -> int:
-        """Return the time up to which all ticks are in. More may come with the latest stamp."""
-        settled = self.latest - self.engine.setup.has_ties
-        return max(int(self.latest.max()) - 1, int(settled.min()))
+    def _next_segment(self) -> int:
+        """Return the position of the next segment that has a bin to close, or else -1.
 
-    def _next_span(self) -> int:
-        """Return the position of the next span that has a block to close, or else -1.
-
-        A span that passed without a tick or a look at the time is left out, as it is from a fit.
+        One that passed without a tick or a look at the time is left out, as it is from a fit.
         """
-        setup, sessions = self.engine.setup, self.sessions
-        has_ticks = len(self.pending) > 0
+        sessions, has_ticks = self.sessions, len(self.pending) > 0
         time = int(self.pending.time[0]) if has_ticks else self.until
-        is_after_open = setup.opens_late or not has_ticks
+        is_after_open = self.assets.opens_late or not has_ticks
         at = int(np.searchsorted(sessions.open, time, "left" if is_after_open else "right")) - 1
-        if at < 0 or sessions.open[at] <= self.engine.span.open or time > sessions.close[at]:
+        if at < 0 or sessions.open[at] <= self.progress.opened or time > sessions.close[at]:
             return -1
-        return at if self._has_a_block(at) else -1
+        first_end = min(sessions.open[at] + self.assets.bin * SECOND, sessions.close[at])
+        return at if self.until >= first_end else -1
 
-    def _has_a_block(self, at: int) -> bool:
-        """Tell whether a span's first block has ended."""
-        end = self.sessions.open[at] + self.engine.setup.block * SECOND
-        return bool(self.until >= min(end, self.sessions.close[at]))
-
-    def _open(self, at: int, is_active: np.ndarray) -> None:
-        if self.sessions.dates[self.sessions.day[at]] != self.engine.span.sessions.dates[0]:
-            self.day_variance[:] = 0.0
-        self.engine.open(self.sessions, at, is_active)
-        if not self.is_fed:
-            self.engine.unscored = None
-
-    def _close_span(self, *, is_clean: bool = False) -> Iterator[Done]:
-        span, setup = self.engine.span, self.engine.setup
-        if (stop := span.blocks_by(self.until, setup.block)) <= span.done:
-            return
-        end = min(span.open + stop * setup.block * SECOND, span.close)
-        if end == span.close and not setup.opens_late and end in self.sessions.open:
-            end -= 1
-        own = int(np.searchsorted(self.pending.time, end, "right"))
-        rows, self.pending = self.pending[:own], self.pending[np.arange(own, len(self.pending))]
-        for done in self.engine.close(rows, stop, is_clean=is_clean):
-            if len(done.start):
-                self.last = done.start[-1:], done.seconds[-1:], done.band[:, -1:]
-                for variance in done.band[0]:
-                    self.day_variance += variance
-                yield done
-
-    def _latest_before(self, rows: LiveRows) -> np.ndarray:
+    def _latest_before(self, rows: Rows) -> np.ndarray:
         """Return the latest stamp that each row's asset had before it."""
         if len(self.latest) == 1:
             return np.maximum.accumulate(np.concatenate([self.latest, rows.time[:-1]]))
-        order, earlier = np.argsort(rows.lane, kind="stable"), np.empty_like(rows.time)
-        lane, time = rows.lane[order], rows.time[order]
-        follows = lane[1:] == lane[:-1]
+        order, earlier = np.argsort(rows.asset, kind="stable"), np.empty_like(rows.time)
+        asset, time = rows.asset[order], rows.time[order]
+        follows = asset[1:] == asset[:-1]
         if (follows & (time[1:] < time[:-1])).any():
-            time = pd.Series(time).groupby(lane).cummax().to_numpy()
+            time = pd.Series(time).groupby(asset).cummax().to_numpy()
         earlier[order] = np.append(NAT, np.where(follows, time[:-1], NAT))
-        return np.maximum(earlier, self.latest[rows.lane])
+        return np.maximum(earlier, self.latest[rows.asset])
 
-    def _plausible(self, rows: LiveRows) -> LiveRows:
+    def _plausible(self, rows: Rows) -> Rows:
         """Drop the ticks that leap far beyond all times so far. A feed may begin at any time."""
         if not len(rows):
             return rows
         now = max(int(self.latest.max()), self.until)
-        if not self.is_fed and not len(self.pending[self.pending.time > self.engine.span.close]):
+        if not self.is_fed and not (self.pending.time > self._close).any():
             now = max(now, int(rows.time[0]))
         if rows.time.max() <= now + _LONGEST_SILENCE:
             return rows
@@ -218,14 +270,9 @@ class LiveDesk:
         return rows[rows.time <= ordered[gaps[0]]]
 
     def _look_up(self, time: int) -> None:
-        """Make `sessions` reach some time, and forget those before the engine's."""
+        """Make `sessions` reach some time, and forget those before the one under way."""
         known = self.sessions
-        if time < known.close[-1]:
-            return
-        count = _SESSIONS_AHEAD + (time - int(known.close[-1])) // DAY
-        self.sessions = continued(known, self.engine.span.sessions.dates[0], count)
-
-
-def _positions(own: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Return where each wanted value lies among one's own, or -1."""
-    return np.where(np.isin(wanted, own), np.searchsorted(own, wanted), -1)
+        if time >= known.close[-1]:
+            count = _SESSIONS_AHEAD + (time - int(known.close[-1])) // DAY
+            self.sessions = continued(known, known.dates[self._segment.day[0]], count)
+            del self._segment

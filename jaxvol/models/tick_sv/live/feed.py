@@ -1,6 +1,5 @@
 """What a user holds while ticks arrive."""
 
-from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,25 +10,22 @@ import pandas as pd
 from jaxvol._util import saving
 from jaxvol._util.files import PathLike
 from jaxvol.data.sessions import NAT, Step
-from jaxvol.errors import DataError, DataWarning, warn
+from jaxvol.errors import DataError
 from jaxvol.inference.results.batch import by_asset
-from jaxvol.models.tick_sv.gauges.readings import RANGE, VOLUME
-from jaxvol.models.tick_sv.live import forecasts
-from jaxvol.models.tick_sv.live.desk import LiveDesk
-from jaxvol.models.tick_sv.live.engine import Done
-from jaxvol.models.tick_sv.live.host import rows as reading
-from jaxvol.models.tick_sv.live.host.rows import Columns, LiveRows, Moment, Numbers, Table, Times
-from jaxvol.models.tick_sv.live.host.summing import Jump
-from jaxvol.models.tick_sv.live.setup import Member
-from jaxvol.models.tick_sv.outputs.ahead import Wanted
+from jaxvol.models.tick_sv import doubts
+from jaxvol.models.tick_sv.binning.jumps import Jumps
+from jaxvol.models.tick_sv.binning.rows import Rows
+from jaxvol.models.tick_sv.binning.running import across_assets
+from jaxvol.models.tick_sv.inferring.forecasts import Wanted
+from jaxvol.models.tick_sv.live import reading
+from jaxvol.models.tick_sv.live.desk import Desk
+from jaxvol.models.tick_sv.live.progress import Minutes
+from jaxvol.models.tick_sv.live.reading import Columns, Moment, Numbers, Table, Times
+from jaxvol.models.tick_sv.live.starting import Member, desk_after
 from jaxvol.reading.findings import listing
 
 _BAND = pd.Index(["volatility", "lower", "upper"])
 _FATES = ("used", "late", "repeated", "bad", "outside", "unknown")
-# The latest jumps that are kept, for all assets together.
-_KEPT_JUMPS = 10_000
-# The column that each of these gauges cannot do without.
-_NEEDS = {VOLUME: "size", RANGE: "high"}
 
 
 @saving.saveable
@@ -40,15 +36,13 @@ class Live:
     That of a batch gives the same tables with the asset first in their index.
     """
 
-    _desks: tuple[LiveDesk, ...]
-    # For a batch, its assets' names; and for each asset, the numbers of its desk and its lane.
+    _desks: tuple[Desk, ...]
+    # For a batch, its assets' names; and for each asset, the numbers of its desk and its place there.
     _names: tuple[Hashable, ...] | None
     _places: np.ndarray
-    _stamps_start: bool = False
     # For one asset, its symbol in the fit and, once a tick has had one, in the feed.
     _symbols: tuple[str | None, ...] = ()
     _counts: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_FATES, 0))
-    _jumps: tuple[Jump, ...] = ()
     # Where `jaxvol watch` has got to in its file.
     _bookmark: dict[str, int | str] = field(default_factory=dict)
 
@@ -58,7 +52,7 @@ class Live:
         members: Sequence[Member],
         names: Sequence[Hashable] | None,
         level: float,
-        bar_stamp: str,
+        bar_stamp: str | None,
     ) -> "Live":
         groups: dict[Hashable, list[int]] = {}
         for position, member in enumerate(members):
@@ -66,24 +60,28 @@ class Live:
         places = np.zeros((2, len(members)), np.int32)
         for desk, own in enumerate(groups.values()):
             places[0, own], places[1, own] = desk, np.arange(len(own))
-        desks = (LiveDesk.after([members[k] for k in own], level) for own in groups.values())
+        stamps_start = None if bar_stamp is None else bar_stamp == "start"
+        desks = (
+            desk_after([members[k] for k in own], level, stamps_start) for own in groups.values()
+        )
         assets, symbols = None if names is None else tuple(names), (members[0].ticks.symbol,)
-        return cls(tuple(desks), assets, places, bar_stamp == "start", symbols)
+        return cls(tuple(desks), assets, places, symbols)
 
     def __repr__(self) -> str:
         assets = "" if self._names is None else f" of {len(self._names)} assets"
-        return f"<Live{assets} at {self.time}, {self._counts['used']:,} ticks used>"
+        return f"<Live{assets} at {self.time}, {self.counts['used']:,} ticks used>"
 
     @property
     def time(self) -> pd.Timestamp:
         """The end of the latest minute that is complete."""
-        latest = max(desk.engine.span.reached(desk.engine.setup.block) for desk in self._desks)
-        return self._localized(np.array([latest]))[0]
+        return self._localized(np.array([max(desk.reached for desk in self._desks)]))[0]
 
     @property
     def counts(self) -> dict[str, int]:
         """The ticks since the fit that were `used`, and those left out for each reason."""
-        return dict(self._counts)
+        spikes, wicks = np.sum([desk.progress.dropped for desk in self._desks], axis=0).tolist()
+        used, bad = self._counts["used"] - spikes, self._counts["bad"] + spikes + wicks
+        return self._counts | {"used": used, "bad": bad}
 
     def update(
         self,
@@ -96,7 +94,8 @@ class Live:
         """Take in ticks, and return the minutes that they complete.
 
         The rows are those of `spot_volatility("1min", smoothed=False)`. A fit of longer bars gives
-        a row a bar. Times without a zone are in the sessions' own.
+        a row a bar. A bar that comes again with other values replaces the first, and its row is
+        returned again. Times without a zone are in the sessions' own.
 
         Args:
             ticks: A frame with `time` and `price`, and the other columns that the fit had. For a
@@ -119,11 +118,14 @@ class Live:
             tables = [{**reading.columns_of(ticks), **beside}]
         # Everything is read before anything changes, so that an error leaves the feed as it was.
         parts = list(map(self._read, tables))
-        for position, desk in enumerate(self._desks):
-            own = [rows[position] for rows, _ in parts]
-            self._count(
-                desk.take(own[0] if len(own) == 1 else LiveRows.joined(LiveRows.none(), *own))
-            )
+        by_desk = [
+            Rows.joined(Rows.none(), *(rows[at] for rows, _ in parts))
+            for at in range(len(self._desks))
+        ]
+        arrivals = [desk.sort_out(rows) for desk, rows in zip(self._desks, by_desk, strict=True)]
+        for desk, arrival in zip(self._desks, arrivals, strict=True):
+            desk.take(arrival)
+            self._count(arrival.counts)
         self._count({"unknown": sum(unknown for _, unknown in parts)})
         return self._closed([desk.close() for desk in self._desks])
 
@@ -140,21 +142,26 @@ class Live:
         `day_variance` is the variance of the log price in its session so far, without jumps and
         not annualised. A batch gives a row for each asset.
         """
-        frame = self._frame([[Done._make([*desk.last, [], 0])] for desk in self._desks])
-        variances = [self._desks[desk].day_variance[lane] for desk, lane in self._places.T]
+        frame = self._frame([[desk.progress.last] for desk in self._desks])
+        variances = [
+            self._desks[desk].progress.day_variance[place] for desk, place in self._places.T
+        ]
         frame = frame.assign(day_variance=variances).reset_index("time")
         return frame.iloc[0].rename(None) if self._names is None else frame
 
     def jumps(self) -> pd.DataFrame:
         """Return the jumps found since the fit, as `fit.jumps()` does: at most the last 10,000."""
-        asset, time, start, end = (
-            np.array([row[k] for row in self._jumps], np.int64) for k in range(4)
+        found = across_assets(
+            *(
+                desk.progress.jumps._replace(asset=self._assets_at(at)[desk.progress.jumps.asset])
+                for at, desk in enumerate(self._desks)
+            )
         )
-        size = np.array([row[-1] for row in self._jumps], float)
-        frame = pd.DataFrame(
-            {"size": size, "start": self._localized(start), "end": self._localized(end)}
+        asset, time, start, end, size = Jumps._make(
+            x[np.argsort(found.time, kind="stable")] for x in found
         )
-        return frame.set_axis(self._index(asset, time))
+        columns = {"size": size, "start": self._localized(start), "end": self._localized(end)}
+        return pd.DataFrame(columns, self._index(asset, time))
 
     def forecast(
         self,
@@ -170,8 +177,8 @@ class Live:
         `forecast("5min")` is for the next five minutes, and `forecast(every=None)` to the close.
         """
         wanted = Wanted.checked(level, jumps, risk)
-        found = [forecasts.of_desk(desk, horizon, every, wanted) for desk in self._desks]
-        frames = [found[desk][lane] for desk, lane in self._places.T]
+        found = [desk.forecast(horizon, every, wanted) for desk in self._desks]
+        frames = [found[desk][place] for desk, place in self._places.T]
         if self._names is None:
             return frames[0]
         return by_asset(dict(zip(self._names, frames, strict=True)))
@@ -184,39 +191,34 @@ class Live:
     def _assets(self) -> pd.Index:
         return pd.Index(list(self._names or ()), name="asset", tupleize_cols=False)
 
+    def _assets_at(self, desk: int) -> np.ndarray:
+        return np.flatnonzero(self._places[0] == desk)
+
     @cached_property
     def _needs(self) -> set[str]:
         """The columns that the fits use, and whose lack has not been warned of yet."""
-        profiles = (profile for desk in self._desks for profile in desk.engine.setup.profiles)
-        return {_NEEDS[g.name] for profile in profiles for g in profile.gauges if g.name in _NEEDS}
+        return {
+            x for desk in self._desks for each in desk.assets.calibrations for x in each.columns
+        }
 
-    def _read(self, columns: Columns) -> tuple[list[LiveRows], int]:
+    def _read(self, columns: Columns) -> tuple[list[Rows], int]:
         """Return a table's rows for each desk, and the number that belong to no asset."""
-        if lacking := self._needs - columns.keys():
-            self._needs.difference_update(lacking)
-            names = " or ".join(sorted(lacking))
-            warn(
-                f"The ticks have no {names}, which the fit uses: the bands will be wider.",
-                DataWarning,
-            )
+        self._needs.difference_update(doubts.warn_of_lacking(self._needs, columns))
         found, unknown = [], 0
         for position, desk in enumerate(self._desks):
-            setup, time = desk.engine.setup, reading.nanoseconds(columns["time"], desk.sessions.tz)
-            values = reading.values_of(columns, len(time), as_quotes=setup.kind == "quotes")
+            time = reading.nanoseconds(columns["time"], desk.sessions.tz)
+            values = reading.values_of(columns, len(time), as_quotes=desk.assets.kind == "quotes")
             if self._names is None:
-                rows = LiveRows(time, np.zeros(len(time), np.int32), values)
+                rows = Rows(time, np.zeros(len(time), np.int32), values)
                 if "symbol" in columns:
                     rows = rows[self._is_own(columns, len(time))]
                     unknown = len(time) - len(rows)
             else:
                 asset = self._assets_of(columns, len(time))
-                rows = LiveRows(time, self._places[1, asset], values)
+                rows = Rows(time, self._places[1, asset], values)
                 unknown = int(np.sum(asset < 0))
                 if not (is_own := (asset >= 0) & (self._places[0, asset] == position)).all():
                     rows = rows[is_own]
-            if self._stamps_start:
-                time = np.where(rows.time == NAT, NAT, rows.time + setup.bar_lengths[rows.lane])
-                rows = LiveRows(time, rows.lane, rows.values)
             found.append(rows)
         return found, unknown
 
@@ -247,30 +249,21 @@ class Live:
         for name, number in fates.items():
             self._counts[name] += number
 
-    def _closed(self, by_desk: list[list[Done]]) -> pd.DataFrame:
-        if not any(by_desk):
-            return self._nothing.copy()
-        for position, done in enumerate(by_desk):
-            spikes = sum(each.spikes for each in done)
-            self._count(Counter(bad=spikes, used=-spikes))
-            if jumps := [jump for each in done for jump in each.jumps]:
-                asset = np.flatnonzero(self._places[0] == position)
-                self._jumps += tuple((asset[jump[0]], *jump[1:]) for jump in jumps)
-                self._jumps = tuple(sorted(self._jumps, key=lambda jump: jump[1])[-_KEPT_JUMPS:])
-        return self._frame(by_desk)
+    def _closed(self, by_desk: list[list[Minutes]]) -> pd.DataFrame:
+        return self._frame(by_desk) if any(by_desk) else self._nothing.copy()
 
     @cached_property
     def _nothing(self) -> pd.DataFrame:
         none = np.zeros(0, np.int64)
         return pd.DataFrame(np.zeros((0, len(_BAND))), self._index(none, none), _BAND)
 
-    def _frame(self, by_desk: list[list[Done]]) -> pd.DataFrame:
-        """Return blocks as annualised volatility, in order of asset and then of time."""
+    def _frame(self, by_desk: list[list[Minutes]]) -> pd.DataFrame:
+        """Return bins as annualised volatility, in order of asset and then of time."""
         parts = []
         for position, (desk, done) in enumerate(zip(self._desks, by_desk, strict=True)):
-            for start, seconds, band, *_ in done:
-                volatility = np.sqrt(band / seconds[:, None] * desk.sessions.year_seconds).T
-                asset = np.flatnonzero(self._places[0] == position)
+            for start, seconds, band in done:
+                volatility = np.sqrt(band / seconds[:, None] * desk.sessions.year_seconds)
+                asset = self._assets_at(position)
                 parts.append(
                     (
                         asset.repeat(len(start)),

@@ -1,0 +1,1 @@
+"""From ticks to the sums of each bin: `rows`, `changes`, `jumps`, `preaveraging`, then `bins`."""

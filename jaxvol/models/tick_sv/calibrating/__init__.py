@@ -1,0 +1,1 @@
+"""Learning a `Calibration` from a sample, by measuring it at ever better ones: see `calibrate`."""

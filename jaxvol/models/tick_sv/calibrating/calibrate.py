@@ -1,0 +1,117 @@
+"""The first stage: learning a `Calibration` from a sample."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from jaxvol.data.ticks import Ticks
+from jaxvol.models.tick_sv import announcements
+from jaxvol.models.tick_sv.binning.bins import Binning
+from jaxvol.models.tick_sv.binning.jumps import JUMP_THRESHOLD, LARGE
+from jaxvol.models.tick_sv.binning.moves import ratio
+from jaxvol.models.tick_sv.calibrating import proxies
+from jaxvol.models.tick_sv.calibrating.first_pass import measured, with_noise
+from jaxvol.models.tick_sv.calibrating.seasons import learn_seasons
+from jaxvol.models.tick_sv.calibrating.signature import Signature
+from jaxvol.models.tick_sv.calibration import PROXIES, SQUARES, Calibration
+from jaxvol.models.tick_sv.measuring.history import LARGEST_JUMP
+from jaxvol.models.tick_sv.measuring.sample import BinnedSample, bin_sample
+from jaxvol.models.tick_sv.measuring.settings import Settings
+from jaxvol.models.tick_sv.measuring.table import Output, Table
+
+# The bins up to this many seconds after an announcement have no say in the seasons.
+_ANNOUNCED = 1800.0
+# Before any sample, jumps are taken to add this share of the variance, on the evidence of so many
+# seconds. Each is one of this many seconds' variance.
+_PRIOR_JUMP_SHARE, _PRIOR_SECONDS, _PRIOR_JUMP = 0.05, 23_400.0, 2400.0
+# Gaps count as calm beyond this many standard errors, and as no calmer than this.
+_SURE, _QUIETEST = 2.0, 0.25
+
+
+def source_of(ticks: Ticks) -> tuple[str, str | None, float]:
+    return ticks.kind, ticks.symbol, float(ticks.sessions.length)
+
+
+def calibrate(
+    ticks: Ticks, step: int | None, terms: int, announced: tuple[str, ...]
+) -> tuple[Calibration, BinnedSample]:
+    """Return the calibration of some ticks, and their bins, for a spline of so many terms."""
+    sampling = Signature(ticks).sampling(step)
+    binned = bin_sample(ticks, sampling, Binning.fresh(1), smoothed=True)
+    bins, calendar = binned.bins, binned.calendar
+    since = announcements.since(announced, ticks.sessions, calendar.grid.span, calendar.grid.end)
+
+    def with_seasons(calibration: Calibration, table: Table) -> Calibration:
+        is_seen = table.shape[0] > 0
+        net = ((table.value - table.floor) * np.exp(table.log_local))[0]
+        weight = np.where(is_seen & (since > _ANNOUNCED), 1.0, 0.0)
+        seasonal = replace(calibration, **learn_seasons(net, weight, calendar, terms)._asdict())
+        season = Settings.of([seasonal]).season(calendar)
+        level = float(np.mean((table.log_local - season)[0, is_seen]))
+        return replace(seasonal, level=level, bins=int(is_seen.sum()))
+
+    calibration, found = with_noise(bins, calendar, sampling)
+    calibration = with_seasons(calibration, found.table)
+    calibration = _with_proxies(calibration, binned, measured(bins, calendar, calibration))
+    found = measured(bins, calendar, calibration)
+    calibration = _with_jumps(with_seasons(calibration, found.table), binned, found.table)
+    return replace(
+        calibration, source=source_of(ticks), quiet=_quiet(calibration, binned, found)
+    ), binned
+
+
+def _with_proxies(calibration: Calibration, binned: BinnedSample, found: Output) -> Calibration:
+    bins, calendar, (step, short) = binned.bins, binned.calendar, calibration.sampling.steps
+    described = (
+        proxies.describe(
+            name, bins.reading[0, :, k], bins.exposure[0, :, k], found.returns, calendar, step
+        )
+        for k, name in enumerate(PROXIES)
+        if name != SQUARES or short < step
+    )
+    if not (usable := tuple(filter(None, described))):
+        return calibration
+    found = measured(bins, calendar, replace(calibration, proxies=usable))
+    used, own_share = proxies.weigh(usable, found.returns, found.proxies, calendar)
+    return replace(calibration, proxies=used, own_share=own_share)
+
+
+def _quiet(calibration: Calibration, binned: BinnedSample, found: Output) -> float:
+    """Return `Calibration.quiet`. A thin asset trades when it moves, so its gaps are calm.
+
+    Only the return across a gap shows that, and it weighs no more than any other. So the factor
+    is what makes up for weighing the observations by their precision and not by their time.
+    """
+    bins, table, segment = binned.bins, found.table, binned.calendar.grid.span
+    season = np.exp(Settings.of([calibration]).season(binned.calendar))
+    net = (table.value - table.floor) * np.exp(table.log_local) / season
+    level = ratio(*(np.bincount(segment, x[0]) for x in (table.shape * net, table.shape)))
+    terms = bins.returns.seconds * (found.returns.net / season - level[segment])
+    terms = ratio(np.bincount(segment, terms[0]), level)
+    empty = np.sum(np.where(bins.has_moved & (bins.ticks == 0), binned.calendar.seconds, 0.0))
+    if not empty or (lacking := -terms.sum()) <= 0:
+        return 1.0
+    certain = max(1 - _SURE**2 * np.sum(terms**2) / lacking**2, 0.0)
+    return float(max(1 - certain * lacking / empty, _QUIETEST))
+
+
+def _with_jumps(calibration: Calibration, binned: BinnedSample, table: Table) -> Calibration:
+    bins, calendar, local = binned.bins, binned.calendar, np.exp(table.log_local)
+    seconds, usual = np.where(bins.has_moved, calendar.seconds, 0.0), math.exp(calibration.level)
+    season = np.exp(Settings.of([calibration]).season(calendar))
+    squares = np.sum(np.minimum(bins.cut**2, LARGEST_JUMP * local) / season)
+    rate = (squares + _PRIOR_JUMP_SHARE * usual * _PRIOR_SECONDS) / (seconds.sum() + _PRIOR_SECONDS)
+    sizes = np.append(binned.jumps.size**2, _PRIOR_JUMP * usual)
+
+    by_chance = math.erfc(LARGE / math.sqrt(2)) * bins.moves.sum()
+    excess = max(1 - by_chance / max(bins.large.sum(), 1.0), 0.0)
+    large = np.minimum(bins.large_squares / local, JUMP_THRESHOLD**2 * calendar.seconds)
+    small_jumps = excess * large.sum() / seconds.sum()
+    return replace(
+        calibration,
+        jump_rate=float(rate),
+        jump_square=float(sizes.mean()),
+        excess=float(excess),
+        small_jumps=float(small_jumps),
+    )

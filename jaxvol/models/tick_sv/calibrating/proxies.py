@@ -1,0 +1,192 @@
+"""Learning how each proxy follows the variance, and how much weight it deserves."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.models.tick_sv.binning.moves import ratio
+from jaxvol.models.tick_sv.binning.rows import Calendar
+from jaxvol.models.tick_sv.calibrating import drifts
+from jaxvol.models.tick_sv.calibrating.drifts import CAUTION, Means
+from jaxvol.models.tick_sv.calibrating.seasons import by_day, pooled
+from jaxvol.models.tick_sv.calibration import ACTIVITY, PROXIES, Drift, Proxy
+from jaxvol.models.tick_sv.measuring.proxies import BREAK_FACTOR, WILDEST, FromProxies, unscaled
+from jaxvol.models.tick_sv.measuring.returns import FromReturns
+
+# With fewer bins than this, a proxy's error cannot be told from its bias.
+_FEWEST_BINS = 300
+# The bins on each side whose readings stand in for a bin's own, and those in a time of day.
+_NEIGHBOURS, _TIME_OF_DAY = 4, 6.0
+# A proxy of price moves has a loading of 1, as far as this many standard errors explain the rest.
+_SURE = 2.0
+# A proxy of trading counts only if the returns follow it by this many standard errors.
+_SIGNIFICANT = 4.0
+# Below this loading a proxy hardly moves with the variance. Above the other it moves mostly for
+# reasons of its own.
+_LOADING_LIMITS = (0.25, 1.6)
+# About the variance of the log variance within a day.
+_SPREAD_IN_A_DAY = 0.5
+# No sample shows a bias constant: the least variance of its step in a minute and in a night.
+# Holidays, expiries and index changes move trading, whatever the sample showed.
+_LEAST_STEPS, _LEAST_STEPS_OF_ACTIVITY = (1e-7, 5e-5), (3e-5, 0.02)
+# A proxy that repeats the returns has no scatter about them, and is given this.
+_LEAST_SCATTER = 0.05
+# Errors are compared over windows of this many seconds, the usual interval of a result.
+_WINDOW = 300
+# A bias that changes within minutes costs as much as an error that this many bins share.
+_SHARED_BY = 8
+# Proxies are used if they cut the returns' variance by this factor. A loading that is too high by
+# chance flattens a proxy, which looks like a gain of up to 1.3.
+_WORTHWHILE = 1.5
+# A proxy of less weight than this is not worth reading.
+_LEAST_WEIGHT = 0.03
+# Of the change between windows, at most this share is put down to the variance itself.
+_MOST_SIGNAL = 0.6
+
+
+def describe(
+    name: str,
+    reading: np.ndarray,
+    exposure: np.ndarray,
+    returns: FromReturns,
+    calendar: Calendar,
+    step: int,
+) -> Proxy | None:
+    """Return a proxy with a precision that is yet to be weighed, or None if it is of no use."""
+    weight = np.where(exposure > 0, returns.precision[0], 0.0)
+    if np.count_nonzero(weight) < _FEWEST_BINS or not (reading > 0).any():
+        return None
+    # A return's error reaches into the bins on either side of its own.
+    reach = -(-2 * step // calendar.bin) if step > calendar.bin else 1
+    loading, error = _loading(name, reading, exposure, returns.net[0], weight, calendar, reach)
+    if not _LOADING_LIMITS[0] <= loading <= _LOADING_LIMITS[1]:
+        return None
+    typical = float(np.median(reading[reading > 0]))
+    # That a proxy of prices drifts must be shown. Trading is taken to.
+    caution, plain = 0.0 if name in ACTIVITY else CAUTION, unscaled(reading, typical, loading)
+    bias, scatter, passing = _bias(plain, returns, weight, calendar, caution)
+    per_minute, per_night = _LEAST_STEPS_OF_ACTIVITY if name in ACTIVITY else _LEAST_STEPS
+    per_bin = max(bias.per_bin, per_minute * calendar.bin / 60)
+    bias = replace(bias, per_bin=per_bin, per_night=max(bias.per_night, per_night))
+    # An error in the loading acts as a bias between a day's calm hours and its wild ones.
+    passing += error / loading**2 * _SPREAD_IN_A_DAY
+    usual = float(exposure[exposure > 0].mean())
+    return Proxy(name, loading, typical, usual, bias, max(scatter, _LEAST_SCATTER), passing, 1.0)
+
+
+def _loading(
+    name: str,
+    reading: np.ndarray,
+    exposure: np.ndarray,
+    net: np.ndarray,
+    weight: np.ndarray,
+    calendar: Calendar,
+    reach: int,
+) -> tuple[float, float]:
+    """Return the power of the variance that a proxy follows, or 0, and its error's variance.
+
+    Both it and the returns are regressed on its readings in the bins around, whose errors are
+    independent of theirs. The loading is the ratio of the slopes.
+    """
+    exposure = exposure / exposure.max()
+    own, other = _relative(reading, exposure, calendar), _relative(net, weight, calendar)
+    lags = np.abs(np.arange(-reach - _NEIGHBOURS, reach + _NEIGHBOURS + 1))
+    total, mass = (np.convolve(x, lags > reach, "same") + 0.5 for x in (exposure * own, exposure))
+    instrument = np.log(np.maximum(total / mass, 1 / WILDEST))
+    terms = weight * (instrument - np.average(instrument, weights=weight))
+    own, other = (terms * (x / np.average(x, weights=weight) - 1) for x in (own, other))
+    if not other.sum() > 0:
+        return 0.0 if name in ACTIVITY else 1.0, 0.0
+    loading = own.sum() / other.sum()
+    variance = np.sum((own - loading * other) ** 2) / other.sum() ** 2
+    if name not in ACTIVITY:
+        certain = max(1 - _SURE**2 * variance / (loading - 1) ** 2, 0.0)
+        loading, variance = 1 + (loading - 1) * certain, variance * certain
+    elif other.sum() ** 2 < _SIGNIFICANT**2 * np.sum(other**2):
+        loading = 0.0
+    return float(loading), float(variance)
+
+
+def _relative(values: np.ndarray, weight: np.ndarray, calendar: Calendar) -> np.ndarray:
+    """Return values over their mean that day and their mean at that time of day."""
+    segment = calendar.grid.span
+    level = ratio(np.bincount(segment, weight * values), np.bincount(segment, weight))
+    relative = ratio(values, level[segment])
+    total, mass = (by_day(x, calendar).sum(axis=0) for x in (weight * relative, weight))
+    curve = (np.maximum(pooled(total, _TIME_OF_DAY), 0.0) + 1) / (pooled(mass, _TIME_OF_DAY) + 1)
+    return np.clip(relative / curve[calendar.slot], -WILDEST, WILDEST)
+
+
+def _bias(
+    plain: np.ndarray, returns: FromReturns, weight: np.ndarray, calendar: Calendar, caution: float
+) -> tuple[Drift, float, float]:
+    """Return `Proxy.bias`, `scatter` and `passing`, from a bias that is constant in each segment."""
+    net, local, segment = returns.net[0], returns.local[0], calendar.grid.span
+    logs = pd.Series(np.where(weight > 0, np.log(local / plain), np.nan))
+    bias = logs.groupby(segment).median().fillna(0.0).to_numpy()
+    for _ in range(3):
+        own = plain * np.exp(bias[segment])
+        scale = np.maximum(local, (np.abs(net) + own) / WILDEST)
+        found, read = (np.bincount(segment, weight * x / scale) for x in (net, own))
+        bias = bias + np.log((np.maximum(found, 0.0) + 1) / (read + 1))
+
+    gap = (net - own) / scale
+    days = Means.of(gap, weight, calendar)
+    days = days._replace(value=bias[days.segment])
+    steps = drifts.steps(drifts.hourly(gap, weight, calendar), days, calendar, caution)
+    # The walk starts where the sample did, whatever broke later.
+    is_like_first = np.abs(days.value - days.value[0]) < 2 * np.log(BREAK_FACTOR)
+    early = Means(*(column[is_like_first] for column in days))
+    precision = 1 / (early.variance + np.median(early.variance) + np.finfo(float).eps)
+    start = float(np.average(early.value, weights=precision))
+    drift = Drift(start, early.spread(caution, start) + 2 / float(precision.sum()), *steps)
+    passing = Means.of(gap, weight, calendar, _SHARED_BY * calendar.bin).spread(caution)
+    return drift, float(np.sum((weight * gap) ** 2) / weight.sum()), passing
+
+
+def weigh(
+    proxies: Sequence[Proxy], returns: FromReturns, found: FromProxies, calendar: Calendar
+) -> tuple[tuple[Proxy, ...], float]:
+    """Return the proxies that are worth using, and `Calibration.own_share`.
+
+    All estimates follow the variance alike, so the mix that changes least from one window to the
+    next has the least error.
+    """
+    from scipy.optimize import nnls
+
+    columns, size = [PROXIES.index(each.name) for each in proxies], max(_WINDOW // calendar.bin, 1)
+    starts = np.flatnonzero(calendar.grid.start % (size * calendar.bin) == 0)
+    weights = np.vstack([returns.precision, found.trust[0].T[columns]])
+    nets = np.vstack([returns.net, found.net[0].T[columns]])
+    mass, total = (np.add.reduceat(x, starts, axis=1) for x in (weights, weights * nets))
+    means, segment = ratio(total, mass), calendar.grid.span[starts]
+    is_full = (mass[0] > 0) & (mass[1:].min(axis=0) > 1 / 4)
+    middle = np.where(is_full, np.abs(means).mean(axis=0), 0.0)
+    level = ratio(pooled(middle, 2.0), pooled(is_full.astype(float), 2.0))
+
+    def changes(lag: int) -> np.ndarray:
+        both = is_full[lag:] & is_full[:-lag] & (segment[lag:] == segment[:-lag])
+        steps = ratio(means[:, lag:] - means[:, :-lag], (level[lag:] + level[:-lag]) / 2)[:, both]
+        return steps @ steps.T / max(2 * np.count_nonzero(both), 1)
+
+    if np.count_nonzero(is_full) * size < _FEWEST_BINS or not (near := changes(1))[0, 0] > 0:
+        return (), 1.0
+    doubts = np.sqrt(np.r_[0.0, np.median(found.bias[0][:, columns], axis=0)])
+    cost = near + _SHARED_BY / size * np.outer(doubts, doubts)
+    # Proxies that repeat each other would make it singular.
+    root = np.linalg.cholesky(cost + 1e-6 * near[0, 0] * np.eye(len(cost)))
+    mix = nnls(root.T, np.linalg.solve(root, np.ones(len(cost))))[0]
+    mix = np.where(mix >= _LEAST_WEIGHT * mix.sum(), mix, 0.0)
+    mix /= mix.sum()
+
+    # The variance's own change grows with the lag: from two thirds of a unit to five thirds.
+    change = mix @ near @ mix
+    signal = np.clip(2 / 3 * (mix @ changes(2) @ mix - change), 0, _MOST_SIGNAL * change)
+    if near[0, 0] - signal < _WORTHWHILE * (mix @ cost @ mix - signal):
+        return (), 1.0
+    gain = (near[0, 0] - signal) / (change - signal)
+    precisions = mix * gain / np.mean(1 / mass[0, is_full]) / mass[:, is_full].mean(axis=1)
+    weighed = (replace(x, precision=float(p)) for x, p in zip(proxies, precisions[1:], strict=True))
+    return tuple(each for each in weighed if each.precision > 0), float(min(mix[0] * gain, 1.0))

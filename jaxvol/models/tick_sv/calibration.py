@@ -1,0 +1,134 @@
+"""What TickSV learns from a sample before its parameters, and carries over to new ticks."""
+
+from dataclasses import dataclass
+
+from jaxvol._util.saving import saveable
+
+SQUARES, RANGE, TICKS, CHANGES, VOLUME = PROXIES = (
+    "squares",
+    "range",
+    "ticks",
+    "price changes",
+    "volume",
+)
+# These count trading. The other proxies measure price moves, and so the variance itself.
+ACTIVITY = (TICKS, CHANGES, VOLUME)
+# The column that a proxy cannot do without.
+NEEDED_COLUMN = {RANGE: "high", VOLUME: "size"}
+
+
+@saveable
+@dataclass(frozen=True)
+class Sampling:
+    """How one asset's ticks become bins.
+
+    Attributes:
+        bar: The nanoseconds that a bar lasts, or 0 for trades and quotes.
+        bin: The seconds over which the variance is constant: a minute, or a longer bar.
+        steps: The seconds in a pre-averaging window, for the returns and for the squares proxy.
+        noises: For each of those, a rough `Noise.proportional` and rest to run the noise filter at.
+        repeats: The ticks for which a price may stand before the feed counts as frozen.
+        run_variance: The variance of a run of moves, over what their roughness suggests.
+        step_bias: The relative variance of the bias that lasting noise may have left at this step.
+    """
+
+    bar: int
+    bin: int
+    steps: tuple[int, int]
+    noises: tuple[tuple[float, float], tuple[float, float]]
+    repeats: int
+    run_variance: float
+    step_bias: float = 0.0
+
+
+@saveable
+@dataclass(frozen=True)
+class Drift:
+    """A random walk: its mean and variance at first, and the variance of a bin's and a night's step.
+
+    The defaults are for a walk of which nothing is known yet.
+    """
+
+    start: float = 0.0
+    start_variance: float = 1.0
+    per_bin: float = 1e-5
+    per_night: float = 1e-3
+
+
+@saveable
+@dataclass(frozen=True)
+class Noise:
+    """The variance of one tick's noise: `proportional` times the variance per second, plus a rest.
+
+    Attributes:
+        leak: The usual share of it that shows in the returns as variance per second.
+        rest: Its start is a variance. Its other fields are in units of variance over `leak`.
+    """
+
+    leak: float
+    proportional: float = 0.0
+    rest: Drift = Drift()
+
+
+@saveable
+@dataclass(frozen=True)
+class Proxy:
+    """A reading that follows the variance: `variance = exp(bias) (reading / typical)^(1 / loading)`.
+
+    Attributes:
+        exposure: How much a usual reading has seen.
+        scatter: The relative variance of the returns' estimate about this one, at unit precision.
+        passing: The variance of the part of the bias that changes too fast to be followed.
+        precision: What a usual reading adds to a bin's precision.
+    """
+
+    name: str
+    loading: float
+    typical: float
+    exposure: float
+    bias: Drift
+    scatter: float
+    passing: float
+    precision: float
+
+
+@saveable
+@dataclass(frozen=True)
+class Calibration:
+    """All that turns one asset's ticks into a table.
+
+    Attributes:
+        source: The kind of ticks, the symbol and the seconds in a session. Others need their own.
+        bins: The number of bins with an observation that it was learnt from.
+        level: Their mean log variance per second.
+        moving: The share of the returns that are not zero.
+        own_share: The share of the returns' precision that the proxies do not already hold.
+        curve, pattern: The log variance in each bin of the day: a spline, and what that misses.
+        weekdays: The log variance of each day of the week, from Monday.
+        quiet: The variance of a bin without a tick, over that of the bins around it.
+        jump_rate, jump_square: The squared jumps per second, and the mean square of one.
+        excess, small_jumps: The share of the large moves that chance does not explain, and their
+            share of the variance.
+    """
+
+    source: tuple[str, str | None, float]
+    sampling: Sampling
+    noise: Noise
+    level: float
+    bins: int = 0
+    moving: float = 1.0
+    proxies: tuple[Proxy, ...] = ()
+    own_share: float = 1.0
+    curve: tuple[float, ...] = (0.0,)
+    pattern: tuple[float, ...] = (0.0,)
+    weekdays: tuple[float, ...] = (0.0,) * 7
+    quiet: float = 1.0
+    jump_rate: float = 0.0
+    jump_square: float = 0.0
+    excess: float = 0.0
+    small_jumps: float = 0.0
+
+    @property
+    def columns(self) -> set[str]:
+        """The columns that its proxies read."""
+        return {NEEDED_COLUMN[each.name] for each in self.proxies if each.name in NEEDED_COLUMN}

@@ -1,0 +1,67 @@
+"""Warnings of what the data did: a column that broke or is lacking, and a halted session."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from jaxvol.data.sessions import DAY, Sessions
+from jaxvol.errors import DataWarning, warn
+from jaxvol.models.tick_sv.calibration import (
+    CHANGES,
+    PROXIES,
+    RANGE,
+    SQUARES,
+    TICKS,
+    VOLUME,
+)
+from jaxvol.models.tick_sv.measuring.sample import Measured
+from jaxvol.reading.findings import listing
+
+# A proxy that breaks again within this time of its last break is still in the same trouble.
+SAME_TROUBLE = 30 * DAY
+_SUBJECTS = {
+    SQUARES: "The size of the price's smallest moves",
+    RANGE: "The bars' range (high and low)",
+    TICKS: "The number of ticks",
+    CHANGES: "The number of price changes",
+    VOLUME: "The volume (size)",
+}
+
+
+def of_break(proxy: int, time: int, sessions: Sessions) -> str:
+    """Say that one of `PROXIES` has changed for good."""
+    when = sessions.localize(np.array([time]))[0]
+    return (
+        f"{_SUBJECTS[PROXIES[proxy]]} broke away from the returns on {when:%Y-%m-%d}, by "
+        f"{when:%H:%M}, as after a split or a change of the feed. The estimates follow the returns. "
+        "If the change is for good, fit again on the days after it."
+    )
+
+
+def of_halts(dates: np.ndarray) -> str:
+    """Say that the price stood still on some dates."""
+    return (
+        f"The price never moves on {listing(list(map(str, dates)))}, as in a halt that was filled "
+        "with flat bars. That counts as missing, and not as calm."
+    )
+
+
+def warn_of_sample(measured: Measured) -> None:
+    """Name each halted session and each break once."""
+    sessions, (_, proxies, times) = measured.calendar.sessions, measured.breaks
+    if (is_halted := measured.is_halted).any():
+        warn(of_halts(np.unique(sessions.dates[sessions.day[is_halted]])), DataWarning)
+    for proxy in np.unique(proxies):
+        own = times[proxies == proxy]
+        for time in own[np.r_[True, np.diff(own) > SAME_TROUBLE]]:
+            warn(of_break(proxy, time, sessions), DataWarning)
+
+
+def warn_of_lacking(needed: Collection[str], columns: Collection[str]) -> set[str]:
+    """Name and return the columns that the proxies read, and that are not among these."""
+    if lacking := set(needed) - set(columns):
+        names = " or ".join(sorted(lacking))
+        warn(
+            f"The ticks have no {names}, which the fit uses: the bands will be wider.", DataWarning
+        )
+    return lacking

@@ -1,1 +1,0 @@
-"""Measurements beside the returns, each trusted as far as the returns bear it out."""

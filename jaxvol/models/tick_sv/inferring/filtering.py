@@ -1,0 +1,229 @@
+"""The filter for a log variance that drifts, jumps and bursts, seen through Gamma observations.
+
+    log variance[t] = known[t] + level + factor[t] + fast[t] + burst[t]
+    factor[t] = decay * factor[t-1] + drift[t] + volatility jump[t]
+    fast[t] = fast_decay * fast[t-1] + fast drift[t]
+
+A volatility jump comes with a small probability, and the evidence for it builds up over some steps.
+So the filter holds two normal distributions of (level, factor, fast): "calm", and "jumped lately".
+The second gains each step's new jumps and leaks into the first. Arrays have these two cases in their
+first axis after time. The parameters of volatility jumps are named `shift_`.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxvol._util.arrays import Numeric
+from jaxvol.kernels import kalman
+from jaxvol.kernels.cpu import scans
+from jaxvol.kernels.kalman import Evidence, Gaussian, Vector
+
+SIZE = 3
+# The numbers in a flat belief.
+ENTRIES = 1 + SIZE * (SIZE + 3) // 2
+# The share of "jumped lately" that turns calm each step. It tunes the filter, not the model.
+# On data from the model the likelihood is near its peak here, whatever the bins' precision. Less
+# would dilute a new jump among old ones, and the fit would make up for that with larger ones.
+_LEAK = 0.5
+_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(3)
+_LOG_WEIGHTS = np.log(_MASSES / _MASSES.sum()) + _NODES**2 / 2
+_OUTER = float(_NODES[-1])
+_SUM = (1.0,) * SIZE
+
+
+class Dynamics(NamedTuple):
+    """One step. `sd` and `fast_sd` are the factors' stationary deviations without jumps."""
+
+    decay: Numeric
+    sd: Numeric
+    shift_probability: Numeric
+    shift_mean: Numeric
+    shift_sd: Numeric
+    burst_sd: Numeric
+    fast_decay: Numeric
+    fast_sd: Numeric
+
+    @property
+    def fresh_factor(self) -> tuple[Numeric, Numeric]:
+        """The factor's stationary mean and variance, at which each series starts."""
+        jumps = self.shift_probability * (self.shift_sd**2 + self.shift_mean**2)
+        mean = self.shift_probability * self.shift_mean / (1 - self.decay)
+        return mean, self.sd**2 + jumps / (1 - self.decay**2)
+
+    @property
+    def fast_noise(self) -> Numeric:
+        return self.fast_sd**2 * (1 - self.fast_decay**2)
+
+    def passage(self, from_jumped: np.ndarray, to_jumped: np.ndarray) -> tuple[Array, ...]:
+        """Return the probability of a passage between cases, and the factor's rise and noise."""
+        chance = self.shift_probability
+        onward = chance + jnp.where(from_jumped, (1 - chance) * (1 - _LEAK), 0.0)
+        jumps = jnp.where(to_jumped, chance / onward, 0.0)
+        noise = self.sd**2 * (1 - self.decay**2)
+        noise = noise + jumps * (self.shift_sd**2 + (1 - jumps) * self.shift_mean**2)
+        return jnp.where(to_jumped, onward, 1 - onward), jumps * self.shift_mean, noise
+
+
+class Row(NamedTuple):
+    """One step's observation: `value ~ Gamma(shape, mean = exp(log variance) + floor)`.
+
+    `level_sd` is the deviation of the level, which is drawn anew where `first`.
+    """
+
+    first: Array
+    level_sd: Array
+    known: Array
+    value: Array
+    shape: Array
+    floor: Array
+
+
+class Belief(NamedTuple):
+    """The probability and the normal distribution of each case."""
+
+    weight: Array
+    state: Gaussian
+
+    def flat(self) -> Vector:
+        """Return the distinct entries."""
+        mean, cov = self.state
+        return self.weight, *mean, *(entry for i, row in enumerate(cov) for entry in row[: i + 1])
+
+    @classmethod
+    def of(cls, flat: Vector) -> "Belief":
+        """Invert `flat`."""
+        cov = kalman.symmetric(SIZE, lambda i, j: flat[1 + SIZE + i * (i + 1) // 2 + j])
+        return cls(jnp.asarray(flat[0]), Gaussian(flat[1 : 1 + SIZE], cov))
+
+
+class _Transition(NamedTuple):
+    """`Dynamics` as the filter reads them, with the passages from the same case and the other."""
+
+    passages: tuple[tuple[Array, ...], ...]
+    fresh: Vector
+    is_calm: np.ndarray
+    decays: Vector
+    fast_noise: Array
+    burst_variance: Array
+
+    @classmethod
+    def of(cls, dynamics: Dynamics) -> "_Transition":
+        jumped = np.array([[False], [True]])
+        passages = (dynamics.passage(jumped, jumped), dynamics.passage(~jumped, jumped))
+        fresh = tuple(map(jnp.asarray, (*dynamics.fresh_factor, dynamics.fast_sd**2)))
+        decays = tuple(map(jnp.asarray, (dynamics.decay, dynamics.fast_decay)))
+        noises = map(jnp.asarray, (dynamics.fast_noise, dynamics.burst_sd**2))
+        return cls(passages, fresh, ~jumped, decays, *noises)
+
+
+def _other(array: Array) -> Array:
+    """Swap the two cases."""
+    return lax.rev(array, (0,))
+
+
+def _predict(belief: Belief, row: Row, moves: _Transition) -> Belief:
+    weight, mean, cov = jnp.where(row.first, moves.is_calm, belief.weight), *belief.state
+    (stay, rise, drift), (come, other_rise, other_drift) = moves.passages
+    arriving = come * _other(weight)
+    total = stay * weight + arriving
+    share = arriving / total
+
+    def mixed(own: Array, other: Array) -> Array:
+        return own + share * (other - own)
+
+    # Each case is a mixture of itself and the other, with the same two moments.
+    apart = [_other(x) - x for x in map(jnp.asarray, mean)]
+    means = [x + share * gap for x, gap in zip(mean, apart, strict=True)]
+    for i, decay in enumerate(moves.decays, 1):
+        means[i], apart[i] = decay * means[i], decay * apart[i]
+    means[1], apart[1] = means[1] + mixed(rise, other_rise), apart[1] + (other_rise - rise)
+    spread = [share * (1 - share) * gap for gap in apart]
+    decays, noise = (1.0, *moves.decays), (0.0, mixed(drift, other_drift), moves.fast_noise)
+
+    def entry(i: int, j: int) -> Array:
+        own = jnp.asarray(cov[i][j])
+        kept = mixed(own, _other(own))
+        moved = (decays[i] * decays[j] * kept if i else kept) + spread[i] * apart[j]
+        return moved + noise[i] if i == j > 0 else moved
+
+    state = Gaussian(tuple(means), kalman.symmetric(SIZE, entry))
+    level, *spreads = moves.fresh
+    spreads = [row.level_sd**2, *spreads]
+    fresh = Gaussian(
+        (0.0, level, 0.0), kalman.symmetric(SIZE, lambda i, j: spreads[i] if i == j else 0.0)
+    )
+    return Belief(total, jax.tree.map(lambda a, b: jnp.where(row.first, a, b), fresh, state))
+
+
+def gamma_evidence(
+    mean: Array, variance: Array, value: Array, shape: Array, floor: Array
+) -> Evidence:
+    """Integrate `exp(-shape (log u + value / u))`, `u = exp(h) + floor`, over a normal `h`."""
+    prior, seen, firmness = jnp.exp(mean), jnp.maximum(value - floor, 0.0), 1 / variance
+    # Blend the two variances by their precisions, then take one Newton step to the mode.
+    pull = variance * shape * ((prior + seen) / (prior + seen + 2 * floor)) ** 2
+    guess = (prior + pull * seen) / (1 + pull)
+    inverse = 1 / (guess + floor)
+    share, excess = guess * inverse, value * inverse - 1
+    precision = firmness + shape * share**2 * (1 + jnp.maximum(excess, 0.0))
+    offset = jnp.log(guess) - mean
+    spread = lax.rsqrt(precision)
+    offset += (shape * share * excess - offset * firmness) * spread**2
+
+    terms = []
+    for node, log_weight in zip(_NODES.tolist(), _LOG_WEIGHTS.tolist(), strict=True):
+        at = offset + spread * node
+        total = jnp.exp(mean + at) + floor
+        terms.append(log_weight - at * at * firmness / 2 - shape * (jnp.log(total) + value / total))
+    log_mass, shares = kalman.mixture_weights(terms)
+    # The nodes are -x, 0 and x.
+    first, second = _OUTER * (shares[2] - shares[0]), _OUTER**2 * (shares[2] + shares[0])
+    log_density = log_mass - jnp.log(precision * variance) / 2
+    after = (second - first**2) * spread**2
+    slope = (offset + spread * first) * firmness
+    return Evidence(log_density, slope, (after - variance) * firmness**2)
+
+
+def _update(moves: _Transition, flat: Vector, row: Row) -> tuple[Belief, Belief, Array]:
+    """Return the predicted and the filtered belief, and the row's log density."""
+    before = _predict(Belief.of(flat), row, moves)
+    mean, variance = kalman.project(before.state, _SUM)
+    variance += moves.burst_variance
+    evidence = gamma_evidence(row.known + mean, variance, row.value, row.shape, row.floor)
+    top = lax.stop_gradient(jnp.maximum(evidence.log_density, _other(evidence.log_density)))
+    weight = before.weight * jnp.exp(evidence.log_density - top)
+    total = weight + _other(weight)
+    after = Belief(weight / total, kalman.update(before.state, _SUM, evidence))
+    return before, after, top + jnp.log(total)
+
+
+def _for_both_cases(rows: Row) -> tuple[Vector, Row]:
+    """Return a state of zeros, and the rows."""
+    steps, lanes = rows.value.shape
+    rows = jax.tree.map(lambda column: jnp.broadcast_to(column[:, None], (steps, 2, lanes)), rows)
+    return (jnp.zeros_like(rows.value[0]),) * ENTRIES, rows
+
+
+def log_densities(rows: Row, dynamics: Dynamics) -> Array:
+    """Return each row's log density given those before it."""
+
+    def step(moves: _Transition, flat: Vector, row: Row) -> tuple[Vector, Array]:
+        _, after, density = _update(moves, flat, row)
+        return after.flat(), density
+
+    return scans.scan(step, _Transition.of(dynamics), *_for_both_cases(rows))[:, 0]
+
+
+def beliefs(rows: Row, dynamics: Dynamics, start: Vector) -> tuple[Belief, Belief]:
+    """Return each row's predicted and filtered belief, `(steps, 2, lanes)`, after a flat one."""
+
+    def step(moves: _Transition, flat: Vector, row: Row) -> tuple[Vector, tuple[Vector, Vector]]:
+        before, after, _ = _update(moves, flat, row)
+        return after.flat(), (before.flat(), after.flat())
+
+    before, after = scans.scan(step, _Transition.of(dynamics), start, _for_both_cases(rows)[1])
+    return Belief.of(before), Belief.of(after)

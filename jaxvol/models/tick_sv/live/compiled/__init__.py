@@ -1,1 +1,0 @@
-"""The compiled step, which closes one block of every asset."""

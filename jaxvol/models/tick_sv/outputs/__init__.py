@@ -1,1 +1,0 @@
-"""From parameters and tables to bands, for any number of assets at once."""

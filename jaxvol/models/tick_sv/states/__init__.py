@@ -1,1 +1,0 @@
-"""From the blocks' observations to the law of the variance, at given parameters."""

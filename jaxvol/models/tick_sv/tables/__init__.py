@@ -1,1 +1,0 @@
-"""A sample as the table of blocks that the likelihood reads."""
