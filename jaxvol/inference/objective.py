@@ -32,6 +32,8 @@ from jaxvol.kernels.cpu import forward_sums, fusing, gate
 
 # With more parameters, carrying the derivative by each costs more than a pass backwards.
 _MOST_CARRIED_FORWARD = 6
+# These steps balance a forward difference's bias against its rounding error.
+_DIFFERENCE_STEP = {"float64": 1e-6, "float32": 1e-2}
 # The series that is taken from each cell's log density. Only problems in float32 have it.
 _REFERENCE = "_reference"
 # The series, where they begin, and the mask.
@@ -282,14 +284,9 @@ def slopes(spec: Spec, problem: Problem, u: Array) -> Slopes:
     return Slopes(value + prior, pull(gradient)[0] + prior_gradient, extras)
 
 
-def difference_step(u: np.ndarray | Array) -> float:
-    """Return a step that balances a forward difference's bias against its rounding error."""
-    return 1e-6 if u.dtype == np.float64 else 1e-2
-
-
 def differenced(evaluate: Callable[..., Tree], u: np.ndarray | Array) -> tuple[Tree, Tree]:
     """Return a pytree at `u` and its forward differences. `evaluate` maps over rows of points."""
-    step = difference_step(u)
+    step = _DIFFERENCE_STEP[u.dtype.name]
     values = evaluate(u + step * np.eye(len(u) + 1, len(u), k=-1, dtype=u.dtype))
     changes = jax.tree.map(lambda each: (each[1:] - each[0]) / step, values)
     return jax.tree.map(lambda each: each[0], values), changes

@@ -85,7 +85,7 @@ def test_fits_and_samplers_lower_for_accelerators_in_float32(model, monkeypatch)
     if isinstance(model, jv.ACD):
         tuning = (nuts.fresh_averaging(0.5, np.float32), np.float32(0.8), np.True_, np.int32(1))
         chain = nuts.Chain(start, basis, np.zeros(2, np.uint32), *tuning)
-        programs |= {lbfgs.maximise: (start, basis, np.float32(1e-5))}
+        programs |= {lbfgs.maximise: (start, start, basis, np.float32(1e-5))}
         programs |= {nuts.advance: (chain,), objective.slopes: (start,), target._values: (basis,)}
     for function, arguments in programs.items():
         leaves, tree = jax.tree.flatten((problem, *arguments))

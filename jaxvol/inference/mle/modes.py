@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.groups import Group
-from jaxvol.inference.mle.searches import HostSearch, Search, search_for
+from jaxvol.inference.mle.searches import Search, search_for
 from jaxvol.inference.objective import Curvature
 from jaxvol.inference.packing import CPU_CELLS, Layout, PackedShape, in_chunks
 from jaxvol.inference.parameters import HostParams, unconstrain
@@ -135,7 +135,8 @@ def _preconditioned(
         return starts, _whitening(curves, free & is_finite(curves)[:, None], blend=True)
     pilot, rounds = search.pilot(), 1 if is_long else 0
     found, curves, _ = _climb(pilot, starts, free, rounds, _PILOT_TOLERANCE, searched=False)
-    basis = _pilot_basis(pilot, search, found, curves, free & is_finite(curves)[:, None])
+    times = (search.counts.sum(axis=1) / pilot.counts.sum(axis=1))[:, None, None]
+    basis = _whitening(curves, free & is_finite(curves)[:, None], blend=True) / np.sqrt(times)
     return np.where(np.abs(found - starts) < _TOO_FAR, found, starts), basis
 
 
@@ -188,19 +189,6 @@ def _settled(search: Search, ends: np.ndarray, free: np.ndarray, tolerance: floa
         Mode(position.astype(float), Curvature(*(part[i] for part in curves)), bool(reached[i]))
         for i, position in enumerate(positions)
     ]
-
-
-def _pilot_basis(
-    pilot: Search, search: Search, at: np.ndarray, curves: Curvature[np.ndarray], free: np.ndarray
-) -> np.ndarray:
-    """Return `_whitening` for the whole sample, from the curvature of its first chunk."""
-    times = (search.counts.sum(axis=1) / pilot.counts.sum(axis=1))[:, None, None]
-    if not (isinstance(pilot, HostSearch) and pilot.spec.model._differenced_hessian):
-        return _whitening(curves, free, blend=True) / np.sqrt(times)
-    # More chunks bring more data and no more priors, which alone hold some parameters.
-    excess = (times - 1) * pilot.prior_curvature(at)
-    hessian, products = times * curves.hessian - excess, times * curves.score_products + excess
-    return _whitening(curves._replace(hessian=hessian, score_products=products), free, blend=True)
 
 
 def _possible_starts(search: Search, positions: np.ndarray, movable: np.ndarray) -> np.ndarray:

@@ -20,7 +20,6 @@ from jaxvol.inference.objective import (
     Slopes,
     Spec,
     curvature,
-    difference_step,
     differenced,
     rounding_scale,
     slopes,
@@ -126,13 +125,6 @@ class HostSearch:
             each = self.group.placement.each(exact, self.chunks, self.workers)
             params, jacobian, *parts = _stacked(each)
         return Curvature(params[:1], jacobian[:1], *(part.sum(axis=0)[None] for part in parts))
-
-    def prior_curvature(self, at: np.ndarray) -> np.ndarray:
-        """Return the priors' part of a differenced Hessian. It is diagonal, so one step does."""
-        u = at[0].astype(self.group.placement.dtype)
-        step = difference_step(u)
-        here, there = self._slopes([(self.chunks[0], u), (self.chunks[0], u + step)])
-        return np.diag(np.asarray(there.extras[1] - here.extras[1], float) / step)[None]
 
     def _slopes(self, places: Sequence[tuple[Problem, np.ndarray]]) -> list[Slopes]:
         """Return the slopes of each chunk at the point that is paired with it."""
