@@ -1,4 +1,4 @@
-"""Run a notebook as Colab would, and check that its install cell only adds packages.
+"""Run a notebook as Colab would, and check that its install cell replaces no package but toolz.
 
 `make colab-notebook` runs this inside a new environment that holds Colab's pins.
 """
@@ -25,6 +25,8 @@ NOT_IN_COLAB = {
     "numpyro",
     "pyluach",
 }
+# Colab has these too, but the cell upgrades them, so they cannot be among the pins.
+UPGRADED = {"toolz": "0.12.1"}
 # `pip freeze` lists these in Colab with a URL or a local version, which no index can supply.
 ODD_PACKAGES = [
     ("google_colab", "1.0.0", "file:///colabtools/dist/google_colab-1.0.0.tar.gz"),
@@ -67,17 +69,19 @@ def main(path):
     os.environ.pop("PYTHONPATH", None)
     for package in ODD_PACKAGES:
         add_metadata_only(*package)
+    pip("install", "--no-deps", *(f"{name}=={version}" for name, version in UPGRADED.items()))
     before = installed()
     if early := sorted(NOT_IN_COLAB & before.keys()):
         raise SystemExit(f"Colab does not have {early}. Start from a new environment.")
     run_beside_wheel(path)
     after = installed()
-    if changed := sorted(name for name in before if after.get(name) != before[name]):
+    held = before.keys() - UPGRADED.keys()
+    if changed := sorted(name for name in held if after.get(name) != before[name]):
         raise SystemExit(f"The install cell replaced {changed}.")
     added = {name: after[name] for name in sorted(after.keys() - before.keys())}
     if unknown := sorted(added.keys() - NOT_IN_COLAB):
         raise SystemExit(f"Add {unknown} to the pins if Colab has them, or else to NOT_IN_COLAB.")
-    print(f"{path} ran. Its install cell kept all {len(before)} packages and added {added}.")
+    print(f"{path} ran. Its install cell kept {len(held)} packages and added {added}.")
 
 
 if __name__ == "__main__":
