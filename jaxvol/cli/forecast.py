@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from shlex import quote
 from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 from typer import Option
@@ -37,11 +38,11 @@ MODELS: dict[str, tuple[str, dict[str, bool | str]]] = {
     "HAR-CJN": ("HARCJN", {}),
     "GARCH": ("GARCH", {}),
 }
-_DAILY_READING = {"symbol", "columns", "dayfirst", "decimal"}
 # With fewer days there is no backtest, and no forecast beyond a day, unless one is asked for.
 _ENOUGH_DAYS = 150
 _WEEK, _MONTH = 5, 22
 _LONGEST_WINDOW = 1000
+_MOST_LISTED = 30
 
 
 class _Daily(NamedTuple):
@@ -99,28 +100,26 @@ def command(
     if measure is not None and not isinstance(chosen, jaxvol.HAR):
         raise DataError(f"{label} does not read realized variance: leave out --measure.")
     with collected_warnings() as warnings:
-        data, from_prices, notes = _daily(files, reading, every, read_adjustments(adjust))
-        if measure is not None:
-            data = _with_measure(data, measure)
-        fit, plenty = _fit(chosen, data), len(data) >= _ENOUGH_DAYS
+        data, from_prices, notes = _daily(files, reading, every, read_adjustments(adjust), measure)
+        fit = _fit(chosen, data)
+        plenty = len(fit.data) >= _ENOUGH_DAYS
         horizon = horizon or (_MONTH if plenty else 1)
         tables = {"forecast.csv": _forecast(fit, horizon), "params.csv": fit.to_frame()}
         results = scores = None
-        if compare or window is not None or scheme is not None:
-            results = _backtest(models, data, horizon, window, scheme)
-        elif plenty:
+        if (asked := compare or window is not None or scheme is not None) or plenty:
+            window = min(_LONGEST_WINDOW, 2 * len(fit.data) // 3) if window is None else window
             try:
                 results = _backtest(models, data, horizon, window, scheme)
             except DataError as error:
+                if asked:
+                    raise
                 warn(f"There is no backtest. {error}", DataWarning)
         if results is not None:
             scores = jaxvol.forecast.evaluate(results)
             tables |= {"backtest.csv": results.set_index("model"), "scores.csv": scores}
     name = reading.get("symbol") or Path(files[0]).name
-    outlook, notes = (
-        Outlook(label, fit, tables["forecast.csv"], from_prices),
-        (*notes, *fit.data.notes),
-    )
+    outlook = Outlook(label, fit, tables["forecast.csv"], from_prices)
+    notes = (*notes, *fit.data.notes)
     remarks, doubts = list(map(as_flags, notes)), list(map(as_flags, warnings))
     page = forecast_report(name, outlook, results, scores, remarks, doubts)
     contents = {file: csv_bytes(table) for file, table in tables.items()}
@@ -151,37 +150,65 @@ def _models(names: list[str], settings: Mapping[str, object]) -> "Models":
 
 
 def _daily(
-    files: list[str], reading: "ReadOptions", every: str | None, adjust: "Adjustments"
+    files: list[str],
+    reading: "ReadOptions",
+    every: str | None,
+    adjust: "Adjustments",
+    measure: str | None,
 ) -> _Daily:
-    from jaxvol.reading.daily_tables import holds_only_prices, is_daily, read_daily_with
-    from jaxvol.reading.options import Options
+    from jaxvol.forecast.daily_table import DailyTable
+    from jaxvol.reading import given
 
-    if "format" in reading or not is_daily(files):
-        ticks = jaxvol.read_ticks(files, **reading)
-        return _Daily(jaxvol.realized_measures(ticks, every, adjust=adjust), True, ticks.notes)
-    if unused := sorted({*reading, *(["every"] if every else [])} - _DAILY_READING):
+    data: jaxvol.Ticks | pd.DataFrame = given.read(files, "days", reading)
+    if isinstance(data, jaxvol.Ticks):
+        daily = _Daily(jaxvol.realized_measures(data, every, adjust=adjust), True, data.notes)
+    elif every:
+        raise DataError("This file has a row a day, so --every does not apply: leave it out.")
+    else:
+        from_prices = DailyTable(data).is_from_prices and measure is None
+        measures = jaxvol.forecast.daily_measures(data, adjust=adjust)
+        daily = _Daily(measures, from_prices, tuple(data.attrs["notes"]))
+    if measure is None:
+        return daily
+    table, key = DailyTable(daily.measures), "_".join(measure.strip("<>").lower().split())
+    if key in table.holding("close") and key != "rv":
+        pick = "" if table.has("close") or "symbol" in reading else f" symbol={measure!r}"
         raise DataError(
-            f"This file has a row a day, so --{unused[0]} does not apply: leave it out."
+            f"{measure} moves as prices do, not as variances. In place of --measure, pass"
+            f"{pick} --model garch."
         )
-    table = read_daily_with(files, Options(**reading))
-    return _Daily(jaxvol.forecast.daily_measures(table, adjust=adjust), holds_only_prices(table))
+    if key not in daily.measures:
+        choices = ", ".join(table.holding("rv")) or "none"
+        raise DataError(f"There is no column {measure!r}. Of variances there are: {choices}.")
+    return daily._replace(measures=daily.measures.assign(rv=daily.measures[key]))
 
 
-def _with_measure(data: "pd.DataFrame", measure: str) -> "pd.DataFrame":
-    if measure.lower() not in data:
-        raise DataError(f"There is no column {measure!r}. Choose from {', '.join(data)}.")
-    return data.assign(rv=data[measure.lower()])
+def _no_variance(data: "pd.DataFrame") -> DataError:
+    """Say what the table does serve, going by how its columns move."""
+    from jaxvol.forecast.daily_table import DailyTable
+
+    table, remedies = DailyTable(data), []
+    variances = table.holding("rv")
+    assets = table.holding("close") + table.holding("return")
+    if table.has("return"):
+        remedies.append("For closes or returns, pass --model garch.")
+    elif len(assets) > len(variances):
+        remedies.append(
+            f"For one asset's closes or returns, pass symbol={assets[0]!r} --model garch."
+        )
+    if variances:
+        remedies.append(f"If a column holds it, name that, as in --measure {quote(variances[0])}.")
+    return DataError(
+        "HAR needs each day's realized variance, or its high and low, and the columns are "
+        f"{', '.join(data.columns[:_MOST_LISTED])}. {' '.join(remedies)}"
+    )
 
 
 def _fit(model: "HAR | HARCJN | GARCH", data: "pd.DataFrame") -> "ForecastingFit":
     from jaxvol.report.forecast import ForecastingFit
 
     if isinstance(model, jaxvol.HAR) and model.measure == "rv" and "rv" not in data:
-        raise DataError(
-            f"HAR needs each day's realized variance, or its high and low, and the columns are "
-            f"{', '.join(data)}. Name that of the variance with --measure, or for closes alone "
-            "pass --model garch."
-        )
+        raise _no_variance(data)
     fit = model.fit(data)
     if not isinstance(fit, ForecastingFit) or fit.status in ("failed", "too_few_events"):
         raise DataError(fit.message)
@@ -200,13 +227,13 @@ def _forecast(fit: "ForecastingFit", horizon: int) -> "pd.DataFrame":
 
 
 def _backtest(
-    models: "Models", data: "pd.DataFrame", horizon: int, window: int | None, scheme: str | None
+    models: "Models", data: "pd.DataFrame", horizon: int, window: int, scheme: str | None
 ) -> "pd.DataFrame":
     quick = all(isinstance(model, jaxvol.HAR) for model in models.values())
     return jaxvol.forecast.backtest(
         models,
         data,
-        window=min(_LONGEST_WINDOW, 2 * len(data) // 3) if window is None else window,
+        window=window,
         scheme=scheme or ("rolling" if quick else "frozen"),
         horizon=[1, min(_WEEK, horizon), horizon],
     )

@@ -22,7 +22,7 @@ from jaxvol.data.sessions import (
     union,
 )
 from jaxvol.data.zones import instants, split_clock, wall_clock
-from jaxvol.errors import DataError
+from jaxvol.errors import DataError, DataWarning, warn
 
 INFERRED = " (inferred)"
 _HOURS = re.compile(r"\s*(\d\d?):([0-5]\d)\s*[-\u2013]\s*(\d\d?):([0-5]\d)\s*")
@@ -111,11 +111,25 @@ def dates_around(first: int, last: int) -> np.ndarray:
     return np.arange(first // DAY - _MARGIN, last // DAY + _MARGIN + 1).astype("datetime64[D]")
 
 
-def holidays_known(name: str, first: int, last: int) -> tuple[np.datetime64, np.datetime64]:
+def _holidays_known(name: str, first: int, last: int) -> tuple[np.datetime64, np.datetime64]:
     """Return the range of dates, near two instants, in which an exchange's holidays are known."""
     calendar, dates = _exchange(name, first, last), dates_around(first, last)
     least, most = calendar.known_from or dates[0], calendar.known_to or dates[-1]
     return np.datetime64(least, "D"), np.datetime64(most, "D")
+
+
+def holiday_doubt(name: str, dates: np.ndarray) -> str:
+    """Return a warning if some sorted dates lie beyond an exchange's known holidays, or nothing."""
+    if not is_exchange(name) or not len(dates):
+        return ""
+    least, most = _holidays_known(name, *(dates[[0, -1]].astype(np.int64) * DAY).tolist())
+    if least <= dates[0] and dates[-1] <= most:
+        return ""
+    beyond = f"after {most}" if dates[-1] > most else f"before {least}"
+    return (
+        f"The holidays of {name} are not known {beyond}, so every weekday then has its usual "
+        "hours. A newer exchange_calendars may know them."
+    )
 
 
 def schedule(name: str, tz: str, first: int, last: int, also: np.ndarray | None = None) -> Sessions:
@@ -151,7 +165,7 @@ def _exchange_limits(
     unbroken = (limits[:, 1] == NAT) | (limits[:, 2] >= limits[:, 3])
     unbroken |= limits[:, 1] <= limits[:, 0]
     limits[unbroken, 1:3] = limits[unbroken, 3:]
-    least, most = holidays_known(name, first, last)
+    least, most = _holidays_known(name, first, last)
     unknown = ((wanted < least) | (wanted > most)) & np.is_busday(wanted, calendar.weekmask)
     added = np.setdiff1d(np.union1d(also, wanted[unknown]), dates)
     if len(added):
@@ -216,6 +230,8 @@ def next_sessions(sessions: Sessions, count: int = 1, *, again: bool = False) ->
     if len(days) < count:
         raise DataError(f"The {name} calendar lists too few sessions after {sessions.dates[-1]}.")
     chosen = ahead.take(np.flatnonzero(np.isin(ahead.day, days)))
+    if doubt := holiday_doubt(sessions.name, chosen.dates):
+        warn(doubt, DataWarning)
     spans = {field: getattr(chosen, field) for field in ("dates", "open", "close", "day")}
     return replace(sessions, **spans)
 

@@ -80,7 +80,10 @@ def backtest(
     ):
         raise DataError("backtest takes an unfitted HAR, HARCJN or GARCH, or a dict of them.")
     table = DailyTable(data)
-    series = table.series([c for model in named.values() for c in model.forecast_inputs(table)])
+    series = table.series(
+        [name for model in named.values() for name in model.forecast_inputs(table)],
+        [name for model in named.values() for name in getattr(model, "_variances", ())],
+    )
     parts = []
     for name, model in named.items():
         asked = getattr(model, "horizon", 1) if horizon is None else horizon

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -12,14 +13,19 @@ from numpy.typing import ArrayLike
 
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError, DataWarning, warn
+from jaxvol.forecast.daily_checks import RANGE_NOTE, complete_days, trading_days
 from jaxvol.forecast.daily_series import DailySeries, as_dates
+from jaxvol.reading.cleaning.daily_prices import clean_prices, log_price as _log
+from jaxvol.reading.columns.headerless import content
+from jaxvol.reading.columns.names import bar_columns, normal
+from jaxvol.reading.findings import Findings
+from jaxvol.reading.options import Options
 from jaxvol.realized.candles import candle_variance
 from jaxvol.realized.jumps.splits import Adjustments, Nights, given_ratios, is_wanted, price_ratios
-from jaxvol.realized.table import VARIANCES, realized_measures
+from jaxvol.realized.table import realized_measures
 
 DailyData: TypeAlias = Ticks | DailySeries | pd.DataFrame | pd.Series | ArrayLike
 
-RANGE_NOTE = "The daily variance is estimated from each day's high and low."
 _DATES = ("trade_date", "date", "dt", "day", "time", "datetime", "timestamp")
 _SPELLINGS = {
     "rv": ("rv5", "variance", "realized_variance"),
@@ -28,17 +34,18 @@ _SPELLINGS = {
     "medrv": ("medrv5",),
     "rs_down": ("rvn", "rsv"),
     "rs_up": ("rvp",),
-    **{name: (f"{name}_price", f"px_{name}") for name in ("open", "high", "low")},
-    "close": ("close_price", "close/last", "px_last", "last", "price", "settle", "adj_close"),
     "adj_close": ("adjclose", "adjusted_close", "adjusted"),
-    "return": ("returns", "ret"),
+    "previous_close": (
+        "preclose",
+        "prevclose",
+        "prevcloseprice",
+        "前收盘",
+        "前收盘价",
+        "昨收",
+        "昨收价",
+    ),
+    "return": ("returns", "ret", "log_return"),
 }
-_PRICES = {
-    spelling
-    for name in ("open", "high", "low", "close", "adj_close")
-    for spelling in (name, *_SPELLINGS[name])
-}
-_NOT_NEGATIVE = {*VARIANCES, "c", "j", "jump", "rq", "rs_down", "rs_up"}
 # The returns that span a night.
 _NIGHTLY = ("overnight", "return")
 # A vendor's adjustment below this is a dividend or rounding, and is left in the return.
@@ -51,13 +58,10 @@ _MOST_DECIMAL, _MOST_PERCENT = 0.1, 10.0
 _MEDIAN_TO_DEVIATION = 1.4826
 # Highs and lows may miss the open and the close by this much in log price, through rounding.
 _ROUNDING = 0.005
-# Percent are 100 times decimals, and no market's volatility changes by a factor of 30.
-_UNIT_CHANGE = 30.0
-
-
-def _log(price: np.ndarray) -> np.ndarray:
-    """Vendors write 0 for a price that they lack."""
-    return np.log(np.where((price > 0) & (price < np.inf), price, np.nan))
+# Returns are taken to be decimals if all but this share are this small, as a stock's are.
+_WILDEST, _SMALL_MOVE = 0.01, 0.07
+# The wildest real move seldom exceeds the rest of that share by more than this factor.
+_BEYOND_TAIL = 5
 
 
 def _before(x: np.ndarray) -> np.ndarray:
@@ -71,10 +75,11 @@ def _parkinson(high: np.ndarray, low: np.ndarray) -> np.ndarray:
 
 def _candle(first: np.ndarray, high: np.ndarray, low: np.ndarray, last: np.ndarray) -> np.ndarray:
     """Return NaN for a bar that has no range, or whose range lacks its open or close."""
+    by_range = np.where(np.isnan(first + last), _parkinson(high, low), np.nan)
     first, high, low, last = map(_log, (first, high, low, last))
     outside = np.maximum(np.maximum(first, last) - high, low - np.minimum(first, last))
     sound = (high > low) & (outside <= _ROUNDING)
-    return np.where(sound, candle_variance(high - low, last - first), np.nan)
+    return np.where(sound, candle_variance(high - low, last - first), by_range)
 
 
 _Recipe = tuple[tuple[str, ...], Callable[..., np.ndarray]]
@@ -118,7 +123,9 @@ def daily_measures(data: DailyData, *, adjust: Adjustments = True) -> pd.DataFra
         columns["adjustment"] = table.ratios
     elif adjust is not True and adjust is not False:
         raise DataError("These data have no prices or overnight returns: leave out adjust.")
-    return DailySeries(table.labels, columns).to_frame()
+    frame = DailySeries(table.labels, columns).to_frame()
+    frame.attrs = table.attrs
+    return frame
 
 
 class DailyTable:
@@ -137,6 +144,10 @@ class DailyTable:
         labels = _labels(pd.Index(dates[0]) if dates and not dated else frame.index)
         self.order = np.argsort(labels, kind="stable")
         self.labels = labels[self.order]
+        self.attrs = dict(data.attrs) if isinstance(data, pd.DataFrame | pd.Series) else {}
+        names = list(self.given)
+        self._bar = {role: names[i] for role, i in bar_columns(names).items()}
+        self._spelled = {normal(name): name for name in reversed(names)}
 
     def has(self, name: str) -> bool:
         """Tell whether a column is there or can be derived."""
@@ -155,14 +166,31 @@ class DailyTable:
         return found + self._unit(key) * shift
 
     def column(self, key: str) -> np.ndarray:
-        """Return a given column as numbers, in time order."""
+        """Return a given column as numbers, in time order. Prices are cleaned."""
+        return self._prices[key] if key in self._bar.values() else self._numbers(key)
+
+    def _numbers(self, key: str) -> np.ndarray:
         try:
             return self.given[key].to_numpy(float, na_value=np.nan)[self.order]
         except (TypeError, ValueError):
             raise DataError(f"The column {key!r} holds text: convert it to numbers.") from None
 
+    @cached_property
+    def _prices(self) -> dict[str, np.ndarray]:
+        """The bars by column, cleaned by the rules that were on if `read_daily` read them."""
+        options = Options(clean=self.attrs.get("clean", self.known is None))
+        days = self.labels.astype("datetime64[D]") if self.labels.dtype.kind == "M" else self.labels
+        prices = {role: self._numbers(key) for role, key in self._bar.items()}
+        prices = clean_prices(prices, days, options, findings := Findings("The daily data"))
+        findings.warn()
+        return {self._bar[role]: values for role, values in prices.items()}
+
     def _spelling(self, key: str) -> str | None:
-        return next((name for name in (key, *_SPELLINGS.get(key, ())) if name in self.given), None)
+        if key in self.given:
+            return key
+        names = (self._spelled.get(normal(name)) for name in (key, *_SPELLINGS.get(key, ())))
+        known = next(filter(None, names), None) if key in _SPELLINGS else None
+        return known or self._bar.get("price" if key == "close" else key)
 
     def _unadjusted(self, name: str, derive: bool = True) -> np.ndarray | None:
         key = _key(name)
@@ -199,9 +227,19 @@ class DailyTable:
             self._spelling(key) or (self._spelling("overnight") and self.has("open_to_close"))
         )
 
+    @cached_property
+    def _price_deviation(self) -> float:
+        """The usual daily standard deviation as a decimal, if there are closes to show it."""
+        close = self._unadjusted("close")
+        moves = np.abs(np.diff(_log(np.ones(1) if close is None else close)))
+        return _MEDIAN_TO_DEVIATION * np.median(moves[moves > 0]) if np.any(moves > 0) else 0.0
+
     def _unit(self, key: str) -> float:
         """Return 100 if that return is in percent, else 1."""
-        return 100.0 if self._is_ready_made(key) and self._usual_deviation > _MOST_DECIMAL else 1.0
+        if not self._is_ready_made(key):
+            return 1.0
+        halfway = math.sqrt(100) * self._price_deviation
+        return 100.0 if self._usual_deviation > (halfway or _MOST_DECIMAL) else 1.0
 
     def _taken_out(self, key: str) -> np.ndarray | float:
         """A table's `adjustment` has been taken out of its returns, but not of its prices."""
@@ -217,19 +255,49 @@ class DailyTable:
         gap = np.where(np.isinf(gap), np.nan, gap) / self._unit(key) - np.log(self._taken_out(key))
         size = self._deviation / self._unit("return" if self.has("return") else key)
         nights = Nights(self.labels, gap, size, None if rv is None else np.sqrt(abs(rv)))
-        if "adjustment" in self.given or self._usual_deviation > _MOST_PERCENT:
+        if "adjustment" in self.given or not self._knows_unit(key, nights):
             given = given_ratios(nights, self.adjust)
             return np.where(np.isnan(given), self._earlier_ratios, given)
-        vendor = 1.0 if self._is_ready_made(key) else self._vendor_ratios()
+        vendor = 1.0 if self._is_ready_made(key) else self._vendor_ratios(gap)
         return price_ratios(nights, self.adjust, "jv.forecast.daily_measures", vendor)
 
-    def _vendor_ratios(self) -> np.ndarray | float:
-        """Return the splits that an adjusted close shows."""
-        close, adjusted = self._unadjusted("close"), self._unadjusted("adj_close")
-        if close is None or adjusted is None:
-            return 1.0
-        factor = pd.Series(_log(adjusted) - _log(close)).ffill().diff().to_numpy()
-        return np.exp(np.where(abs(factor) > _LEAST_VENDOR_SPLIT, factor, 0.0))
+    def _knows_unit(self, key: str, nights: Nights) -> bool:
+        """Whether splits can be sought. A calm asset's percent are like a wild one's decimals."""
+        if self._usual_deviation > _MOST_PERCENT:
+            return False
+        moves = np.nan_to_num(abs(nights.gap))
+        if not self._is_ready_made(key) or self._price_deviation or self._unit(key) > 1:
+            return True
+        tail = np.quantile(moves, 1 - _WILDEST, method="lower")
+        if tail >= _SMALL_MOVE and moves.max() > _BEYOND_TAIL * tail and self.adjust is True:
+            day = DailySeries(self.labels, {}).name_day(moves.argmax())
+            warn(
+                f"The return of {nights.gap[moves.argmax()]:.3g} on {day} was kept, since the "
+                "returns may be in percent. If they are decimals and it is no real move, give the "
+                "closes too.",
+                DataWarning,
+            )
+        return bool(tail < _SMALL_MOVE)
+
+    def _vendor_ratios(self, gap: np.ndarray) -> np.ndarray:
+        """Return the splits that an adjusted close, or an adjusted previous close, shows."""
+        close, adjusted, previous = map(self._unadjusted, ("close", "adj_close", "previous_close"))
+        shift = np.zeros(len(gap))
+        if close is not None and adjusted is not None:
+            shift = pd.Series(_log(adjusted) - _log(close)).ffill().diff().to_numpy()
+        if close is not None and previous is not None:
+            stated = _before(_log(close)) - _log(previous)
+            if np.mean(abs(stated) < _ROUNDING) > 0.5:  # else the two are adjusted differently
+                shift = np.where(abs(stated) > _LEAST_VENDOR_SPLIT, stated, shift)
+        is_split = (abs(shift) > _LEAST_VENDOR_SPLIT) & ~(
+            abs(gap + shift) > abs(gap) + _SPLIT_TWICE
+        )
+        return np.exp(np.where(is_split, shift, 0.0))
+
+    @property
+    def is_from_prices(self) -> bool:
+        """Whether the table has no variance or return in units of its own."""
+        return not any(map(self._spelling, ("rv", "c", *_NIGHTLY)))
 
     @property
     def has_range_variance(self) -> bool:
@@ -242,14 +310,27 @@ class DailyTable:
 
     def _lone(self, name: str) -> np.ndarray | None:
         """Return the only column, whatever its name, unless that says that it holds prices."""
-        if len(self.given) != 1 or self.given.keys() & _PRICES:
+        if len(self.given) != 1 or self._bar:
             return None
+        values = self.column(*self.given)
         if name not in _NIGHTLY:
-            return self.column(*self.given)
-        return DailyTable(pd.DataFrame({name: self.column(*self.given)}, self.labels)).find(name)
+            return values
+        held = "close" if content(values) == "close" else name
+        return DailyTable(pd.DataFrame({held: values}, self.labels)).find(name)
+
+    def holding(self, held: str) -> list[str]:
+        """List the columns that move as a "close", a "return" or an "rv" does."""
+        numeric = (key for key, x in self.given.items() if pd.api.types.is_numeric_dtype(x))
+        varied = (key for key in numeric if key != "adjustment" and self.given[key].nunique() > 1)
+        found = [key for key in varied if content(self._numbers(key)) == held]
+        # Volumes move as variances do, but are far larger.
+        return [k for k in found if held != "rv" or self.given[k].median() < _MOST_PERCENT**2]
 
     def _missing(self, name: str) -> DataError:
-        if not self.has("close") or (self._spelling("rv") and not self.has_range_variance):
+        alike = {"rv": ["rv"], "return": ["close", "return"]}.get(name, [])
+        if not self.has("close") and (assets := [k for held in alike for k in self.holding(held)]):
+            remedy = f"if each column is an asset, read one with symbol={assets[0]!r}"
+        elif not self.has("close") or (self._spelling("rv") and not self.has_range_variance):
             remedy = "rename the one that holds it, or pass the table that realized_measures gives"
         elif self.has("rv"):
             remedy = "daily bars serve only HAR, in levels or logs, and GARCH"
@@ -258,15 +339,16 @@ class DailyTable:
         present = ", ".join(list(self.given)[:30]) or "none"
         return DataError(f"The daily data have no column {name!r} (they have {present}): {remedy}.")
 
-    def series(self, names: Sequence[str]) -> DailySeries:
+    def series(self, names: Sequence[str], variances: Sequence[str] = ()) -> DailySeries:
         """Return the named columns on the days that have them all.
 
-        A lone column is taken for the only one wanted.
+        A lone column is taken for the only one wanted. `variances` are those of the names that
+        stand for a day's variance, whatever they are called.
         """
         names, columns = list(dict.fromkeys(names)), {}
         once = np.append(True, self.labels[1:] != self.labels[:-1])[: len(self.labels)]
         days = DailySeries(self.labels, {})
-        days.require(once, "There are several rows", "give one row a day, of one asset")
+        days.require(once, "There are several rows", "read one row a day, with read_daily")
         for name in names:
             found = self.find(name) if len(days) else self._unadjusted(name)
             if found is None and len(names) == 1:
@@ -274,49 +356,28 @@ class DailyTable:
             if found is None:
                 raise self._missing(name)
             columns[name] = found
-        complete = np.ones(len(days), bool)
-        for name, x in columns.items():
-            days.require(~np.isinf(x), f"{name} is infinite", "mend or drop that day")
-            if name.lower() in _NOT_NEGATIVE:
-                days.require(~(x < 0), f"{name} is negative", "give variances, not logs")
-            complete &= ~np.isnan(x)
+        ranged = "rv" in names and self.has_range_variance
+        series = DailySeries(self.labels, columns, (RANGE_NOTE,) if ranged else ())
+        complete = complete_days(series)
+        if self.known is None:
+            for name in dict.fromkeys(variances):
+                self._check_variance(name, columns[name])
+            complete = trading_days(series, complete, variances)
+        else:
+            series = replace(series, notes=self.known.notes, settled=self.known.settled)
         if not complete.any():
             raise DataError(f"No day has a value for each of {', '.join(names)}: give more data.")
-        ranged = "rv" in names and self.has_range_variance
-        if len(gaps := np.flatnonzero(~complete & (np.arange(len(days)) > complete.argmax()))):
-            cause = "missing values, or flat or impossible bars," if ranged else "missing values"
-            warn(
-                f"Days with {cause} were left out: {len(gaps):,}, the first being "
-                f"{days.name_day(gaps[0])}.",
-                DataWarning,
-            )
-        if self.known is not None:
-            series = DailySeries(self.labels, columns, self.known.notes, self.known.settled)
-        else:
-            series = DailySeries(self.labels, columns, (RANGE_NOTE,) if ranged else ())
         return series.take(complete)
 
-
-def warn_if_unlike(fitted: DailySeries, new: DailySeries) -> None:
-    """Warn if new data are not measured as those were that a model was fitted to."""
-    if (RANGE_NOTE in fitted.notes) != (RANGE_NOTE in new.notes):
-        warn(
-            "Of the fitted days and the new ones, only one set has its variance from daily highs "
-            "and lows, which is a noisier measure. Give data of one kind, or fit again.",
-            DataWarning,
-        )
-    for name in sorted(fitted.columns.keys() & new.columns.keys()):
-        is_variance = name.lower() in VARIANCES or name == "c"
-        before, now = (abs(x[name][x[name] != 0]) for x in (fitted, new))
-        if (is_variance or name in _NIGHTLY) and len(before) and len(now):
-            change, power = np.median(now) / np.median(before), 2 if is_variance else 1
-            if abs(math.log(change)) > power * math.log(_UNIT_CHANGE):
-                warn(
-                    f"{name} is typically {change:.3g} times that of the fitted days. Give the "
-                    "new data in the same units: decimals or percent.",
-                    DataWarning,
-                )
-                return
+    def _check_variance(self, name: str, values: np.ndarray) -> None:
+        if self._spelling(_key(name)) in self._bar.values():
+            raise DataError(f"{name} holds prices, not variances: closes serve only GARCH.")
+        if not (name == "rv" and self.has("rv")) and content(values) == "close":
+            warn(
+                f"The values of {name} move as little as prices do, and were fitted as variances. "
+                "Closes serve only GARCH. If they are variances, call the column rv.",
+                DataWarning,
+            )
 
 
 def _key(name: object) -> str:

@@ -1,254 +1,209 @@
-"""Tables of daily measures, such as realized variances."""
+"""Tables with a row a day. They are read as ticks are, and only the last step differs."""
 
-from contextlib import suppress
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from jaxvol.data.sessions import DAY, NAT
 from jaxvol.data.ticks import Columnar, Frame
 from jaxvol.errors import DataError
-from jaxvol.reading.columns import cells, vendors
-from jaxvol.reading.columns.headerless import name_columns
-from jaxvol.reading.columns.names import (
-    KNOWN_NAMES,
-    RANGE_ROLES,
-    TIME_ROLES,
-    Columns,
-    chosen_columns,
-    matching,
-    normal,
-)
+from jaxvol.reading.cleaning.daily_prices import clean_prices
+from jaxvol.reading.columns import cells
+from jaxvol.reading.columns.daily import DATE_ROLES, MOST_REPEATED, has_a_row_a_day
+from jaxvol.reading.columns.headerless import content
+from jaxvol.reading.columns.names import BAR_ROLES, Columns, bar_columns, columns_remedy
+from jaxvol.reading.columns.raw_rows import MEASURE, RawRows
+from jaxvol.reading.columns.roles import LabelledTable, label_tables, name_table
 from jaxvol.reading.files.opening import frame_tables, open_tables
 from jaxvol.reading.files.sources import Paths, find_files
-from jaxvol.reading.files.tables import Table, Use
-from jaxvol.reading.findings import NOTABLE_SHARE, Findings, first_of, listing
+from jaxvol.reading.findings import NOTABLE_SHARE, Findings, counted, listing
 from jaxvol.reading.options import Options
-from jaxvol.reading.times import time_columns
+from jaxvol.reading.read import label_files, name_of, pick_parts
+from jaxvol.reading.times.placing import is_newest_first
 
-_ROLES = ("date", "symbol")
-# A daily table may repeat this share of its dates, as overlapping downloads do.
-_MOST_REPEATED = 0.1
+DAILY_OPTIONS = ("symbol", "format", "columns", "dayfirst", "decimal", "bar_stamp", "clean")
+_FEW_DAYS = 3  # may be a large share of a short file
+# Trading days lie fewer days apart than this, even with a long weekend, on most of so many rows.
+_WEEK, _ROWS_AROUND = 5, 15
+_PERIODS = {20: "weeks", 60: "months", np.inf: "quarters or years"}  # by the most days between
 
 
-def is_daily(paths: Paths) -> bool:
+def is_daily(source: Paths | Frame, options: Options | None = None) -> bool:
     """Tell from its first rows whether the first file has one row a day, and so holds no ticks."""
-    table = open_tables(next(iter(find_files(paths))))[0]
+    if isinstance(source, Columnar | pd.Series):
+        table = frame_tables(source)[0]
+    else:
+        table = open_tables(next(iter(find_files(source))))[0]
     try:
-        _name_bars(table, Findings(table.name))
-        found = _date_columns(table, {}, Findings(table.name))
-        sample = {role: table.sample(column) for role, column in found.items()}
-        time = time_columns.read_time(
-            sample,
-            dict.fromkeys(found, ""),
-            Findings(""),
-            dayfirst=_reads_day_first(sample),
-            as_written=True,
-        ).time
+        _, chosen = name_table(table, options or Options(), Findings(""))
     except DataError:
         return False
-    rows = pd.DataFrame({"day": time // DAY})
-    for column in matching(table.names, "symbol")[:1]:
-        rows["symbol"] = cells.labels(table.sample(column))
-    rows = rows[time != NAT]
-    if not len(rows):
-        return False
-    return bool(
-        rows.duplicated().mean() < _MOST_REPEATED and (len(rows) > 2 or not np.any(time % DAY))
-    )
-
-
-def _reads_day_first(sample: dict[str, pa.ChunkedArray]) -> bool:
-    """Whether a sample's dates can be read with the day before the month."""
-    try:
-        time_columns.read_time(sample, dict.fromkeys(sample, ""), Findings(""), dayfirst=True)
-    except DataError:
-        return False
-    return True
+    return has_a_row_a_day(table, chosen)
 
 
 def read_daily(
     source: Paths | Frame,
     *,
     symbol: str | None = None,
+    format: str | None = None,
     columns: Columns | None = None,
     dayfirst: bool | None = None,
     decimal: str | None = None,
+    bar_stamp: str | None = None,
+    clean: bool | Mapping[str, bool] = True,
 ) -> pd.DataFrame:
-    """Read a table with one row a day, from paths or a data frame.
+    """Read and clean a table with one row a day, from paths or a data frame. See docs/data.md.
 
     Args:
-        symbol: The asset to pick, if a column names several.
-        columns: The columns of the "date" and the "symbol", if their names do not tell. A column
-            `trade_date` is preferred to `date`, which in the Oxford-Man library is a day early
-            in British summer.
-        dayfirst, decimal: As in `read_ticks`.
+        symbol: The asset to pick: by a column of symbols, by a file's name, or from a table with
+            a column for each asset. That column becomes `close`, `rv` or `return`.
+        columns: Names or positions by role, such as `{"date": 0, "price": "Final"}`.
+        bar_stamp: "end" if each day is stamped at the midnight that ends it.
+        format, dayfirst, decimal, clean: As in `read_ticks`.
 
     Returns:
         The numeric columns as floats under lower-case names, indexed by increasing `date`.
-        Missing values are NaN, and nothing is rescaled. Bars also have `open`, `high`, `low`
-        and `close` under those names, whatever the file calls them.
+        Missing values are NaN, and measures keep their units. Bars also have `open`, `high`, `low`
+        and `close` under those names, whatever the file calls them. `attrs["cleaning"]` counts the
+        rows that each rule dropped or mended, and `attrs["notes"]` lists what was assumed.
     """
-    Options(symbol=symbol, columns=columns, dayfirst=dayfirst, decimal=decimal)  # checks them
-    if not set(columns or ()) <= set(_ROLES):
-        raise DataError("columns of a daily table takes the keys 'date' and 'symbol' only.")
+    options = Options(
+        symbol=symbol,
+        format=format,
+        columns=columns,
+        dayfirst=dayfirst,
+        decimal=decimal,
+        bar_stamp=bar_stamp,
+        clean=clean,
+    )
+    return read_days(label_days(source, options), options)
+
+
+def label_days(source: Paths | Frame, options: Options) -> list[LabelledTable]:
+    """Label files or a frame as tables with a row a day."""
     if isinstance(source, Columnar | pd.Series):
-        tables = frame_tables(source)
-    else:
-        tables = [table for path in find_files(source) for table in open_tables(path)]
-    findings = Findings(first_of([table.name for table in tables]))
-    frames, names = [], []
-    for table in tables:
-        part = Findings(table.name)
-        frame, labels = _read(table, columns or {}, dayfirst, decimal, part)
-        frames.append(frame)
-        names.append(labels)
-        findings.absorb(part)
-    frame = _one_symbol(pd.concat(frames), np.concatenate(names), symbol, findings)
-    frame = frame[~frame.reset_index(names="").duplicated().to_numpy()].sort_index(kind="stable")
-    if frame.index.has_duplicates:
-        raise findings.error(
-            f"{frame.index[frame.index.duplicated()][0]:%Y-%m-%d} has several different rows, and "
-            "a daily table has one. If they are assets, pass columns={'symbol': NAME}; ticks go "
-            "to read_ticks."
-        )
-    *_, saturdays, sundays = np.bincount(frame.index.day_of_week, minlength=7)
-    if sundays > max(5 * saturdays, NOTABLE_SHARE * len(frame), 2):
-        findings.doubt(
-            "Many dates are Sundays and few are Saturdays, as when midnight was converted to "
-            "another zone. Check the dates, or choose others with columns={'date': NAME}."
-        )
+        return label_tables(frame_tables(source), options, daily=True)
+    return label_files(source, options, daily=True)
+
+
+def read_days(labelled: list[LabelledTable], options: Options) -> pd.DataFrame:
+    """Do the work of `read_daily` on labelled tables."""
+    parts = pick_parts(labelled, options)
+    findings = Findings(name_of(parts))
+    frame = pd.concat([_dated(part, options) for part in parts])
+    for part in parts:
+        findings.absorb(part.findings)
+    frame = _one_row_a_day(frame, labelled, options, findings)
+    _check_dates(frame.index, findings)
+    names = {key: name for part in parts for key, name in part.names.items()}
+    if MEASURE in frame:
+        name = content(frame[MEASURE].to_numpy())
+        findings.note(f"By how it moves, the column was read as {name!r}.")
+        key = "price" if name == "close" else MEASURE + name
+        frame, names[key] = frame.rename(columns={MEASURE: key}), name
+    prices = {role: frame[role].to_numpy() for role in BAR_ROLES if role in frame}
+    frame = frame.assign(**clean_prices(prices, frame.index.date, options, findings))
+    frame = _named(frame, names)
+    frame.attrs = {
+        "cleaning": dict(findings.dropped),
+        "notes": findings.notes,
+        "clean": options.clean,
+    }
     findings.warn()
     return frame
 
 
-def read_daily_with(paths: Paths, options: Options) -> pd.DataFrame:
-    """Read a daily table with those of the options for ticks that apply to it."""
-    return read_daily(
-        paths,
-        symbol=options.symbol,
-        columns=options.columns,
-        dayfirst=options.dayfirst,
-        decimal=options.decimal,
-    )
+def _dated(part: RawRows, options: Options) -> pd.DataFrame:
+    """Return a part's rows by date, from older to newer as far as their order shows."""
+    time, findings = part.rows["time"], part.findings
+    frame = pd.DataFrame({key: part.rows[key] for key in part.names if key in part.rows})
+    frame, dated = frame.where(np.isfinite(frame)), time != NAT
+    if not frame[dated].count().any():
+        raise findings.error("no row has both a date and a number. Export it again.")
+    if undated := int(frame[~dated].notna().any(axis=1).sum()):
+        findings.doubt(f"Rows that have values but no date ({undated:,}) were left out.")
+    findings.dropped["missing"] += undated
+    time = time[dated]
+    if (options.bar_stamp or part.format.bar_stamp) == "end" and not np.all(time % DAY):
+        findings.note("Bars are stamped at their end, so a midnight dates the day before it.")
+        time = time - 1
+    index = pd.DatetimeIndex((time - time % DAY).view("datetime64[ns]"), name="date")
+    return frame[dated].set_axis(index)[:: -1 if is_newest_first(time) else 1]
 
 
-def holds_only_prices(table: pd.DataFrame) -> bool:
-    """Whether a daily table has prices and volumes alone, and no measure in units of its own."""
-    return all(normal(name) in KNOWN_NAMES for name in table.columns)
-
-
-def _name_bars(table: Table, findings: Findings) -> None:
-    """Name the columns of a table without a header, which only bars can do without."""
-    if table.headed:
-        return
-    with suppress(DataError):
-        layout = vendors.recognise(table, None, Findings(""))
-        if not layout.unit or ":" in cells.as_text(table.sample(0))[0].as_py():
-            name_columns(table, layout, Options(), findings)
-    if not _bar_columns(table):
-        raise findings.error("it has no header. Add a first line of names, such as date,rv.")
-    table.names = ["" if name.isdecimal() else name for name in table.names]
-
-
-def _bar_columns(table: Table) -> dict[str, int]:
-    """Return the columns of the open, high, low and close, or none unless all four are there."""
-    found = {role: matching(table.names, role)[:1] for role in (*RANGE_ROLES, "price")}
-    if not all(found.values()):
-        return {}
-    return {role.replace("price", "close"): columns[0] for role, columns in found.items()}
-
-
-def _date_columns(
-    table: Table, chosen: dict[str, int | None], findings: Findings
-) -> dict[str, int]:
-    # Times of day, such as the open's, are measures here like any other.
-    hidden: dict[str, int | None] = {
-        r: None for r in TIME_ROLES if r not in ("date", "year", "month")
-    }
-    if "date" not in chosen and not matching(table.names, "date"):
-        del hidden["time"]
-    found = time_columns.find_time(table, hidden | chosen, findings)
-    return {"date": found["time"]} if found.keys() == {"time"} else found
-
-
-def _read(
-    table: Table, columns: Columns, dayfirst: bool | None, decimal: str | None, findings: Findings
-) -> tuple[pd.DataFrame, np.ndarray]:
-    if table.remark:
-        findings.doubt(table.remark)
-    _name_bars(table, findings)
-    chosen = chosen_columns(table.names, columns, findings)
-    dates = _date_columns(table, chosen, findings)
-    symbol = chosen.get("symbol", next(iter(matching(table.names, "symbol")), None))
-    uses: dict[int, Use] = dict.fromkeys(range(len(table.names)), "text")
-    loaded = table.read(uses, findings)
-    time = time_columns.read_time(
-        {role: loaded[column] for role, column in dates.items()},
-        {role: table.names[column] for role, column in dates.items()},
-        findings,
-        dayfirst=dayfirst,
-        as_written=True,
-    ).time
-    dated = time != NAT
-    others = {*dates.values(), *matching(table.names, "date"), symbol}
-    measures = {
-        i: c for i, c in loaded.items() if i not in others and _is_measure(table.names[i], c)
-    }
-    data, undated = {}, np.zeros(len(time), dtype=bool)
-    bars, read = _bar_columns(table), cells.numbers(measures, decimal, findings)
-    for i, values in read.items():
-        name, known = "_".join(table.names[i].lower().split()), np.isfinite(values)
-        if bars and i not in bars.values() and not known.any():
-            continue  # such as volumes written as 1.2M
-        if name in data:
-            raise findings.error(f"two columns are named {listing([name])}. Rename one.")
-        cells.report_unreadable(name, loaded[i], ~known, "a finite number", findings)
-        data[name] = np.where(known, values, np.nan)[dated]
-        undated |= known & ~dated
-    for name, i in bars.items():
-        if i in read and name not in data:
-            data[name] = np.where(np.isfinite(read[i]), read[i], np.nan)[dated]
-    if not data or not dated.any():
-        raise findings.error(f"no dated column of numbers was found among {listing(table.names)}.")
-    if undated.any():
-        findings.doubt(f"Rows that have values but no date ({undated.sum():,}) were left out.")
-    index = pd.DatetimeIndex((time - time % DAY)[dated].view("datetime64[ns]"), name="date")
-    labels = (
-        np.full(len(time), table.symbol or "")
-        if symbol is None
-        else np.asarray(cells.labels(loaded[symbol]))
-    )
-    return pd.DataFrame(data, index=index), labels[dated].astype(object)
-
-
-def _is_measure(name: str, column: pa.ChunkedArray) -> bool:
-    """Whether a column has a name and holds numbers, even ones that will be refused."""
-    if not name.strip() or name.startswith(("Unnamed: ", "__index_level")):
-        return False
-    if cells.is_number(column):
-        return True
-    text = pd.Series(cells.as_text(column).to_pylist())
-    filled = text[~text.str.lower().isin(cells.BLANKS)]
-    numeric = filled.str.fullmatch(
-        r"[-+\u2212$€£¥]?[\d.,'\s]*\d[.]?(?:[eE][-+]?\d+)?\s?[^\d\s]{0,8}"
-    )
-    return bool(len(filled) and numeric.mean() > 0.5)
-
-
-def _one_symbol(
-    frame: pd.DataFrame, labels: np.ndarray, symbol: str | None, findings: Findings
+def _one_row_a_day(
+    frame: pd.DataFrame, labelled: list[LabelledTable], options: Options, findings: Findings
 ) -> pd.DataFrame:
-    present = sorted(set(labels) - {""})
-    if symbol is None and len(present) <= 1:
-        return frame
-    if symbol not in present:
-        problem = "there are several symbols" if symbol is None else f"there is no {symbol!r}"
-        remedy = (
-            f"Choose among {listing(present)}, as in symbol={present[0]!r}."
-            if present
-            else "Leave symbol out."
+    """Keep each date's last row, unless so many differ that they are not one asset's."""
+    rows = frame.reset_index(names="")
+    differ = ~rows.duplicated(keep="last").to_numpy() & frame.index.duplicated(keep="last")
+    # A bar that was saved unfinished has the open of the finished one.
+    clash = differ & ~rows.duplicated(["", "open"], keep="last") if "open" in rows else differ
+    if clash.sum() > max(MOST_REPEATED * len(frame), _FEW_DAYS):
+        raise findings.error(
+            f"{frame.index[differ][0]:%Y-%m-%d} and {clash.sum() - 1:,} more dates have several "
+            f"different rows, and a daily table has one. {_asset_remedy(labelled, options)}"
         )
-        raise findings.error(f"{problem}. {remedy}")
-    return frame[labels == symbol]
+    if differ.any():
+        findings.doubt(
+            f"The later row was kept of {counted(differ.sum(), 'date')} with several different "
+            f"ones: {listing(frame.index[differ].unique().date, 4)}."
+        )
+    # An empty row does not replace a filled one.
+    ranked = frame.iloc[np.argsort(frame.notna().any(axis=1).to_numpy(), kind="stable")]
+    kept = ranked[~ranked.index.duplicated(keep="last")].sort_index()
+    findings.dropped["repeated"] += len(frame) - len(kept)
+    return kept
+
+
+def _asset_remedy(labelled: list[LabelledTable], options: Options) -> str:
+    """Point to what may tell assets apart: a column of text, or else the files."""
+    table, roles = labelled[0].table, labelled[0].roles
+    texts = pd.DataFrame({i: cells.labels(table.sample(i)) for i in range(len(table.names))})
+    dates = [roles[role] for role in DATE_ROLES if role in roles]
+    for i in texts.columns.difference(roles.values()) if "symbol" not in roles else ():
+        first = texts[i].iloc[0]
+        if first[:1].isalpha() and texts.duplicated([*dates, i]).mean() < MOST_REPEATED:
+            remedy = columns_remedy(options.columns, table.names, {"symbol": int(i)})
+            return f"If they are assets, pick one, as with {remedy}, symbol={first!r}."
+    if len(labelled) > 1:
+        return f"If the files are assets, give one, such as {table.name}."
+    return (
+        "Name a column of assets with columns={'symbol': NAME}, or one of times with "
+        "columns={'time': NAME}."
+    )
+
+
+def days_apart(dates: np.ndarray) -> np.ndarray:
+    """Return how far apart sorted dates lie around each, where that is a week or more, else 0."""
+    gaps = pd.Series(dates).diff().dt.days.rolling(_ROWS_AROUND, center=True, min_periods=2)
+    usual = gaps.median().to_numpy()
+    return np.where(usual >= _WEEK, usual, 0.0)
+
+
+def period_name(days: float) -> str:
+    """Name the periods that lie so many days apart."""
+    return next(name for most, name in _PERIODS.items() if days <= most)
+
+
+def _check_dates(dates: pd.DatetimeIndex, findings: Findings) -> None:
+    *_, saturdays, sundays = np.bincount(dates.day_of_week, minlength=7)
+    if apart := np.median(days_apart(dates.to_numpy())):
+        findings.doubt(f"The rows are {period_name(apart)}, not days.")
+    elif sundays > max(5 * saturdays, NOTABLE_SHARE * len(dates), 2):
+        findings.doubt(
+            "Many dates are Sundays and few are Saturdays, as when midnight was converted to "
+            "another zone. Check the dates, or choose others with columns={'date': NAME}."
+        )
+
+
+def _named(frame: pd.DataFrame, names: Mapping[str, str]) -> pd.DataFrame:
+    """Give the columns the file's names, and add the usual ones where those would not do."""
+    columns = {names[key]: frame[key] for key in frame}
+    roles, found = [role for role in BAR_ROLES if role in frame], bar_columns(list(columns))
+    for role in roles:
+        is_found = role in found and list(columns)[found[role]] == names[role]
+        if len(roles) == len(BAR_ROLES) or not is_found:
+            columns[role.replace("price", "close")] = frame[role]
+    return pd.DataFrame(columns)

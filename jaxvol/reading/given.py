@@ -28,26 +28,21 @@ Source: TypeAlias = T | Unread | Callable[[], T | Unread]
 #   "ticks": prices.
 #   "ticks or values": prices, unless it is one column of such values as durations.
 #   "anything": prices only if a reading option comes with it.
-#   "days": likewise, and a file with one row a day is read as a daily table.
+#   "days": likewise, and a file or frame with one row a day is read as a daily table.
 Takes: TypeAlias = Literal["ticks", "ticks or values", "anything", "days"]
 
-# Where a price changes, its log typically moves far less than this. That of a duration moves by 1.
-_LARGEST_PRICE_MOVE = 0.05
 # A column of prices may have a few bad rows of zero or less. Of price changes, half or more are.
 _LARGEST_UNPRICED_SHARE = 0.1
-_DAILY_OPTIONS = ("symbol", "columns", "dayfirst", "decimal")
 
 
 def read(source: Source[T], takes: Takes, reading: ReadOptions) -> T:
     """Return one asset's data. Reading options that come with data in hand must be true of them."""
     reading = _checked(reading)
     data: object = source() if callable(source) else source
-    if is_files(data):
-        return cast(T, _read_files(data, takes, reading))
-    if isinstance(data, Columnar | pd.Series) and _holds_prices(data, takes, reading):
-        from jaxvol.reading.read import read_frame
-
-        return cast(T, read_frame(data, **reading))
+    if is_files(data) or (
+        isinstance(data, Columnar | pd.Series) and _holds_prices(data, takes, reading)
+    ):
+        return cast(T, _read(data, takes, reading))
     if isinstance(data, Mapping) and takes in ("ticks", "ticks or values"):
         raise DataError(
             "This takes one asset, not a mapping. For several, use estimate, fit_many or "
@@ -140,21 +135,19 @@ def _is_unread(source: object) -> bool:
     return is_files(source) or callable(source) or isinstance(source, Columnar | pd.Series)
 
 
-def _read_files(files: Files, takes: Takes, reading: ReadOptions) -> Ticks | pd.DataFrame:
-    from jaxvol.reading.daily_tables import is_daily, read_daily
-    from jaxvol.reading.read import read_ticks
+def _read(source: Unread, takes: Takes, reading: ReadOptions) -> Ticks | pd.DataFrame:
+    from jaxvol.reading.daily_tables import DAILY_OPTIONS, is_daily, label_days, read_days
+    from jaxvol.reading.options import Options
+    from jaxvol.reading.read import read_frame, read_ticks
 
-    if takes != "days" or not is_daily(files):
-        return read_ticks(files, **reading)
-    if unused := [name for name in reading if name not in _DAILY_OPTIONS]:
-        raise DataError(f"{files} has one row a day, so {unused[0]}= cannot apply: leave it out.")
-    return read_daily(
-        files,
-        symbol=reading.get("symbol"),
-        columns=reading.get("columns"),
-        dayfirst=reading.get("dayfirst"),
-        decimal=reading.get("decimal"),
-    )
+    if takes == "days" and is_daily(source, options := Options(**reading)):
+        if unused := [f"{name}=" for name in reading if name not in DAILY_OPTIONS]:
+            raise DataError(
+                f"The table has one row a day, so {' and '.join(unused)} cannot apply: leave "
+                "that out."
+            )
+        return read_days(label_days(source, options), options)
+    return read_ticks(source, **reading) if is_files(source) else read_frame(source, **reading)
 
 
 def _holds_prices(table: Frame, takes: Takes, reading: ReadOptions) -> bool:
@@ -168,7 +161,6 @@ def _holds_prices(table: Frame, takes: Takes, reading: ReadOptions) -> bool:
     values = np.asarray(table).ravel()
     if values.dtype.kind not in "iuf":
         return False
-    moves = np.abs(np.diff(np.log(values[np.isfinite(values) & (values > 0)])))
-    if not moves.any() or np.mean(values <= 0) > _LARGEST_UNPRICED_SHARE:
-        return False
-    return bool(np.median(moves[moves > 0]) < _LARGEST_PRICE_MOVE)
+    from jaxvol.reading.columns.headerless import content
+
+    return bool(np.mean(values <= 0) <= _LARGEST_UNPRICED_SHARE and content(values) == "close")

@@ -1,21 +1,22 @@
 """What the reader makes of the start of some files, in lines for a person to check."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from jaxvol.data.calendars import spell_hours
 from jaxvol.data.ticks import Ticks
 from jaxvol.reading.columns.roles import LabelledTable, label_tables
-from jaxvol.reading.daily_tables import is_daily, read_daily_with
+from jaxvol.reading.daily_tables import is_daily, read_days
 from jaxvol.reading.files.opening import open_tables
-from jaxvol.reading.files.sources import Paths, find_files
+from jaxvol.reading.files.sources import Paths
 from jaxvol.reading.files.tables import Table
 from jaxvol.reading.findings import counted, first_of, listing, one_line
 from jaxvol.reading.hours.activity import Stretches
 from jaxvol.reading.options import Options
-from jaxvol.reading.read import group_assets, pick_by_name, read_groups, read_one
+from jaxvol.reading.read import group_assets, label_files, read_groups, read_one
 
 # So much is read in about a second.
 MOST_ROWS, _MOST_BYTES, _MOST_FILES = 1_000_000, 2**24, 20
@@ -27,14 +28,14 @@ def inspect(paths: Paths, options: Options, *, whole: bool = False) -> Iterator[
 
     Unless `whole` is set or a symbol is sought, only the first files and rows are read.
     """
-    if is_daily(paths):
-        yield from _daily_lines(paths, options)
-        return
-    if options.symbol is not None:
-        tables = _open(list(find_files(paths)), None)
-        labelled = pick_by_name(label_tables(tables, options), paths, options.symbol)
+    daily = is_daily(paths, options)
+    if daily or options.symbol is not None:
+        labelled = label_files(paths, options, daily=daily)
         yield from _layout_lines(labelled)
-        yield from _asset_lines(options.symbol, read_one(labelled, options))
+        if daily:
+            yield from _daily_lines(read_days(labelled, options))
+        else:
+            yield from _asset_lines(str(options.symbol), read_one(labelled, options))
         return
     groups = group_assets(paths)
     has_more = len(groups) > _ASSETS_SHOWN
@@ -88,28 +89,28 @@ def _asset_lines(name: str, ticks: Ticks) -> Iterator[str]:
     hours = spell_hours(
         np.stack(Stretches.between(usual.open, usual.close).on(sessions.tz), axis=1)
     )
-    dropped = [f"{count:,} {rule}" for rule, count in ticks.cleaning.items() if count]
     yield f"Asset: {ticks.symbol or name}, {len(ticks):,} {ticks.kind}"
     yield f"  Zone: {sessions.tz}"
     yield (
         f"  Sessions: {len(sessions.dates):,} of {sessions.name} from {sessions.dates[0]} to "
         f"{sessions.dates[-1]}, usually {hours}, {sessions.per_year} a year"
     )
-    yield f"  Dropped: {', '.join(dropped) or 'nothing'}"
-    yield "  First rows:"
-    yield from _indented(ticks.to_frame().head(_ROWS_SHOWN).to_string(index=False))
-    yield from (f"  Note: {note}" for note in ticks.notes)
+    first = ticks.to_frame().head(_ROWS_SHOWN).to_string(index=False)
+    yield from _found_lines(ticks.cleaning, first, ticks.notes)
 
 
-def _daily_lines(paths: Paths, options: Options) -> Iterator[str]:
-    table = read_daily_with(paths, options)
+def _daily_lines(table: pd.DataFrame) -> Iterator[str]:
     first, last = table.index[[0, -1]]
     yield f"Daily table: {counted(len(table), 'day')} from {first:%Y-%m-%d} to {last:%Y-%m-%d}"
     yield f"  Columns: {listing(table.columns, 40)}"
+    notes = [*table.attrs["notes"], "It goes to `jaxvol forecast`, without a session."]
+    shown = table.head(_ROWS_SHOWN).to_string(max_cols=8)
+    yield from _found_lines(table.attrs["cleaning"], shown, notes)
+
+
+def _found_lines(cleaning: Mapping[str, int], rows: str, notes: Iterable[str]) -> Iterator[str]:
+    dropped = [f"{count:,} {rule}" for rule, count in cleaning.items() if count]
+    yield f"  Dropped: {', '.join(dropped) or 'nothing'}"
     yield "  First rows:"
-    yield from _indented(table.head(_ROWS_SHOWN).to_string(max_cols=8))
-    yield "  Note: It has one row a day, so it goes to `jaxvol forecast`, without a session."
-
-
-def _indented(text: str) -> Iterator[str]:
-    return (f"    {line}" for line in text.splitlines())
+    yield from (f"    {line}" for line in rows.splitlines())
+    yield from (f"  Note: {note}" for note in notes)

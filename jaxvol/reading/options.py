@@ -15,6 +15,7 @@ from jaxvol.reading.files.sources import Paths
 SWITCHES = (
     "repeated",
     "halted",
+    "stray_weekend",
     "closed_hours",
     "corrected",
     "condition",
@@ -22,6 +23,7 @@ SWITCHES = (
     "wide",
     "outside_quotes",
     "outlier",
+    "stale_close",
 )
 _CHOICES = {
     "decimal": (".", ","),
@@ -88,3 +90,8 @@ class Options:
     def applies(self, rule: str) -> bool:
         """Whether a cleaning rule is switched on."""
         return self.clean if isinstance(self.clean, bool) else self.clean.get(rule, True)
+
+    def switch(self, rule: str) -> str:
+        """Say how to switch a cleaning rule off, along with those that are off already."""
+        others = self.clean if isinstance(self.clean, Mapping) else {}
+        return f"If the rows are sound, pass clean={ {**others, rule: False} }."

@@ -90,15 +90,13 @@ def read_ticks(
         ties,
         clean,
     )
-    labelled = label_tables(open_group(find_files(paths)), options)
-    return read_one(pick_by_name(labelled, paths, options.symbol), options)
+    return read_one(label_files(paths, options), options)
 
 
-def pick_by_name(
-    labelled: list[LabelledTable], paths: Paths, symbol: str | None
-) -> list[LabelledTable]:
-    """Among files without a column of symbols, keep those that are named after the symbol."""
-    if symbol is None:
+def label_files(paths: Paths, options: Options, *, daily: bool = False) -> list[LabelledTable]:
+    """Label files. Of those without a column of symbols, keep any named after the one sought."""
+    labelled = label_tables(open_group(find_files(paths)), options, daily=daily)
+    if (symbol := options.symbol) is None:
         return labelled
     groups = group_assets(paths).items()
     named = {path for name, group in groups if _same(name, symbol) for path in group}
@@ -233,8 +231,8 @@ def open_group(files: Iterable[Path]) -> list[Table]:
     return [table for path in files for table in open_tables(path)]
 
 
-def read_one(labelled: list[LabelledTable], options: Options) -> Ticks:
-    """Read labelled tables that hold one asset, or the one that `options` picks."""
+def pick_parts(labelled: list[LabelledTable], options: Options) -> list[RawRows]:
+    """Return the rows of labelled tables that hold one asset, or the one that `options` picks."""
     if options.symbol is not None:  # any part of a contract's name picks it, if it is unique
         wanted = options.symbol.casefold()
         alike = {name for one in labelled if wanted in (name := one.format.contract).casefold()}
@@ -246,7 +244,7 @@ def read_one(labelled: list[LabelledTable], options: Options) -> Ticks:
     for part in (part for part in parts if part.symbol):
         rows[str(part.symbol)] += len(part.rows["time"])
     symbols = sorted(rows)
-    findings = Findings(_name(parts))
+    findings = Findings(name_of(parts))
     choose = f"Choose one, such as symbol={max(symbols, key=rows.__getitem__, default='')!r}"
     if options.symbol is not None and symbols:
         matches = [s for s in symbols if s == options.symbol] or [
@@ -258,10 +256,17 @@ def read_one(labelled: list[LabelledTable], options: Options) -> Ticks:
             )
         parts = [part for part in parts if part.symbol in (matches[0], None)]
     elif len(symbols) > 1:
+        others = "" if parts[0].kind == "days" else " `jaxvol fit` and read_panel take them all."
         raise findings.error(
             f"there are {len(symbols):,} symbols: {listing(symbols)}. {choose}, which has the "
-            "most rows. `jaxvol fit` and read_panel take them all."
+            f"most rows.{others}"
         )
+    return parts
+
+
+def read_one(labelled: list[LabelledTable], options: Options) -> Ticks:
+    """Read and clean the ticks that `pick_parts` gives."""
+    parts = pick_parts(labelled, options)
     quotes = options.quotes
     if quotes is not None and not isinstance(quotes, Ticks):
         symbol, shared = parts[0].symbol or options.symbol, _for_quotes(options)
@@ -315,12 +320,13 @@ def _read_parts(labelled: list[LabelledTable], options: Options) -> list[RawRows
     return [part for i in sorted(parts) for part in parts[i]]
 
 
-def _name(parts: list[RawRows]) -> str:
+def name_of(parts: list[RawRows]) -> str:
+    """Name the files of some parts in a message."""
     return first_of(list(dict.fromkeys(part.findings.name for part in parts)))
 
 
 def _finish(parts: list[RawRows], options: Options, quotes: Ticks | None, asset: str = "") -> Ticks:
-    findings = Findings(f"{_name(parts)} ({listing([asset])})" if asset else _name(parts))
+    findings = Findings(f"{name_of(parts)} ({listing([asset])})" if asset else name_of(parts))
     if len({part.kind for part in parts}) > 1:
         raise findings.error(
             "its files hold different kinds of price. Pass source='trades' or source='mid'."

@@ -11,14 +11,15 @@ from jaxvol.data.ticks import Ticks
 from jaxvol.reading.cleaning import misreadings
 from jaxvol.reading.cleaning.ordering import sort_rows, undo_running_total
 from jaxvol.reading.cleaning.rules import Cleaner
+from jaxvol.reading.columns.daily import NOT_INTRADAY
 from jaxvol.reading.columns.formats import Format
-from jaxvol.reading.columns.raw_rows import NOT_INTRADAY, RawRows, Rows, some_price
-from jaxvol.reading.findings import Findings
+from jaxvol.reading.columns.raw_rows import RawRows, Rows, some_price
+from jaxvol.reading.findings import Findings, listing
 from jaxvol.reading.hours import coverage
 from jaxvol.reading.hours.activity import activity, moves
 from jaxvol.reading.hours.closed import close_idle_hours
 from jaxvol.reading.hours.inferred import filled_weekends, infer_sessions, named, runs_all_week
-from jaxvol.reading.hours.unlisted_days import add_unlisted_days
+from jaxvol.reading.hours.unlisted_days import add_unlisted_days, stray_weekends
 from jaxvol.reading.hours.wrong_zone import ZoneCheck
 from jaxvol.reading.options import Options
 from jaxvol.reading.times import bar_ends
@@ -194,11 +195,12 @@ def _settle_hours(
             findings.note("No session was given, and the data run all week, so it is '24/7'.")
             session = "24/7"
     hours = None if session is None else calendars.schedule(session, tz, first, last)
+    opening = 0
     if data.kind == "bars":
-        _end_bars(data, hours, tz, data.options.bar_stamp or layout.bar_stamp)
+        opening = _end_bars(data, hours, tz, data.options.bar_stamp or layout.bar_stamp)
     time = data.rows["time"]
     if hours is None:
-        hours = infer_sessions(time, data.step, data.bar, tz, findings)
+        hours = infer_sessions(time, data.step, opening, tz, findings)
     elif not wrong_zone:
         hours = add_unlisted_days(
             time, some_price(data.rows), data.bar, hours, placement.hours_zone, findings
@@ -206,6 +208,9 @@ def _settle_hours(
     outside = data.outside(hours)
     advice = coverage.check_outside(time, outside, data.bar, hours, placement, wrong_zone, findings)
     data.drop("outside_session", outside, advice)
+    if (session is None or calendars.is_hours(session)) and _drop_stray_weekends(data, hours):
+        time = data.rows["time"]
+        hours = hours if session else infer_sessions(time, data.step, opening, tz, findings)
     if data.options.applies("closed_hours") and not wrong_zone:
         listed = hours
         hours = close_idle_hours(data.rows["time"], data.step, data.bar, hours, placement, findings)
@@ -221,7 +226,24 @@ def _settle_hours(
     return hours
 
 
-def _end_bars(data: Cleaner, hours: Sessions | None, tz: str, stamp: str | None) -> None:
+def _drop_stray_weekends(data: Cleaner, hours: Sessions) -> bool:
+    """Where no calendar rules them out, drop weekend days that are no sessions, and say if any."""
+    time, offsets = data.rows["time"], data.offsets(hours)
+    stray = stray_weekends(time, data.rows.get("size"), offsets, hours)
+    if not data.options.applies("stray_weekend") or not stray.any():
+        return False
+    spans = np.searchsorted(offsets, np.flatnonzero(stray), side="right") - 1
+    data.findings.doubt(
+        "Weekend days with little trading, such as late reports or an exchange's tests, were "
+        f"dropped: {listing(hours.dates[np.unique(hours.day[spans])], 4)}. "
+        + data.options.switch("stray_weekend")
+    )
+    data.drop("stray_weekend", stray)
+    return True
+
+
+def _end_bars(data: Cleaner, hours: Sessions | None, tz: str, stamp: str | None) -> int:
+    """Move bars to their ends, and return the usual length of a day's first bar."""
     time = data.rows["time"]
     if data.keeps_stamps:
         data.bar = data.step if bar_ends.ends_bars(time, data.step, hours, tz) else 0
@@ -229,8 +251,8 @@ def _end_bars(data: Cleaner, hours: Sessions | None, tz: str, stamp: str | None)
             f"The prices lie on a grid of {bar_ends.spoken(data.step)}, so they count as closes. "
             "If each is stamped at its bar's start, pass bar_stamp='start'."
         )
-        return
-    data.rows["time"] = time + bar_ends.shift_to_end(
-        time, data.step, stamp, hours, tz, data.findings
-    )
+        return data.bar
+    shift = bar_ends.shift_to_end(time, data.step, stamp, hours, tz, data.findings)
     data.bar = data.step or 1
+    data.rows["time"] = time + shift
+    return bar_ends.end_short_bars(data.rows["time"], shift) if shift == data.bar else data.bar

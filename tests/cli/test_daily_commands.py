@@ -46,6 +46,14 @@ def test_forecast_with_a_backtest(daily_file, tmp_path):
     assert "<b>" not in (tmp_path / "report.html").read_text()
 
 
+def test_empty_rows_do_not_count_towards_the_window(daily_file, tmp_path):
+    rv = pd.read_csv(daily_file, index_col=0).eval("c + j")
+    wide = pd.DataFrame({"OLD": rv, "NEW": rv.where(np.arange(300) >= 120)})
+    wide.to_csv(path := tmp_path / "wide.csv")
+    assert "on 180 days" in run("forecast", path, "--measure", "NEW", "--out", tmp_path)
+    assert pd.read_csv(tmp_path / "scores.csv").n[0] == 60
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

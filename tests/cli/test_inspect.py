@@ -58,6 +58,23 @@ TROUBLES = {
         {},
         390,
     ),
+    "date and time apart, without a header": (
+        DAY.assign(time=DAY.time.dt.date, size=5, clock=DAY.time.dt.time).to_csv(header=False),
+        {},
+        390,
+    ),
+    "digits for the time, without a header": (
+        DAY.set_index([DAY.time.dt.date, DAY.time.dt.strftime("%H%M%S")]).price.to_csv(
+            header=False
+        ),
+        {},
+        390,
+    ),
+    "quotes with no last trade": (
+        DAY.assign(last=0, bid=DAY.price, ask=DAY.price + 0.01).drop(columns="price").to_csv(),
+        {},
+        390,
+    ),
     "name of the price": (DAY.rename(columns={"price": "Deal rate"}).to_csv(), {}, 390),
     "odd name of the price": (
         DAY.set_axis(["when", "a,b'"], axis=1).to_csv(),
@@ -154,4 +171,6 @@ def test_inspect_reads_the_start_of_long_files_and_knows_daily_ones(tmp_path, mo
     DAY.assign(time=pd.bdate_range("2020-01-01", periods=390)).to_csv(
         tmp_path / "C.csv", index=False
     )
-    assert "Daily table: 390 days" in inspect(tmp_path / "C.csv")
+    shown = inspect(tmp_path / "C.csv")
+    for part in ("Daily table: 390 days", "date from 'time', price from 'price'", "Dropped: no"):
+        assert part in shown

@@ -128,7 +128,7 @@ def test_bad_data(daily):
     cases = [
         (jv.HAR(), daily[:25], "at least 30 days"),
         (jv.HAR(), daily.rv.mask(spoilt, -1.0), "negative on 2020-03-11"),
-        (jv.HAR(log=True), daily.rv.mask(spoilt, 0.0), "no log on 2020-03-11"),
+        (jv.HAR(log=True, kind="shar"), daily.assign(rs_up=daily.rs_up.mask(spoilt, 0)), "no log"),
         (jv.HAR(), pd.concat([daily, daily]), "several rows"),
         (jv.HAR(kind="harq"), daily.rv, "no column 'rq'"),
         (jv.HAR(), np.ones(100), "constant"),

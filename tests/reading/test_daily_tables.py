@@ -54,6 +54,64 @@ def test_assets_are_not_mixed_and_repeats_are_dropped():
         read_daily(both.drop(columns="Symbol"))
 
 
+OHLC = ["open", "high", "low", "close"]
+
+
+@pytest.fixture
+def bars(make_bars):
+    return make_bars(pd.bdate_range("2024-01-02", periods=60)).rename_axis("date")
+
+
+@pytest.mark.parametrize(
+    ("header", "encoding", "dates"),
+    [
+        ("Data;Otwarcie;Najwyższy;Najniższy;Zamknięcie;Wolumen", "cp1250", "%Y-%m-%d"),
+        ("Data;Otwarcie;Max.;Min.;Ostatnio;Wol.", "utf-8", "%d.%m.%Y"),
+        ("Data;Abertura;Máxima;Mínima;Último;Vol.", "cp1252", "%d/%m/%Y"),
+        ("日期;开盘价;最高价;最低价;收盘价(元);成交量", "gbk", "%Y年%m月%d日"),
+        ("日期;開盤價;最高價;最低價;收盤價;成交股數", "big5", "%Y/%m/%d"),
+    ],
+)
+def test_other_languages(tmp_path, bars, header, encoding, dates):
+    rows = bars.to_csv(header=False, sep=";", date_format=dates)
+    (tmp_path / "a.csv").write_bytes(f"{header}\n{rows}".encode(encoding))
+    pd.testing.assert_frame_equal(read_daily(tmp_path)[OHLC], bars[OHLC], check_freq=False)
+
+
+def test_a_column_of_a_wide_table_is_named_by_how_it_moves(bars):
+    moves = np.log(bars.close).diff()
+    wide = pd.DataFrame({"T": bars.close, "LOW": moves, "P": moves**2 + 1e-7})
+    for symbol, name in (("T", "close"), ("low", "return"), ("P", "rv")):
+        table = read_daily(wide, symbol=symbol)
+        assert list(table) == [name]
+        np.testing.assert_array_equal(table[name], wide[symbol.upper()])
+    assert list(read_daily(wide)) == ["t", "low", "p"]
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_of_a_day_that_was_appended_twice_the_later_row_is_kept(bars, step):
+    unfinished = bars.assign(close=bars.open, volume=0)
+    for again in (unfinished[-1:], unfinished):
+        rows = pd.concat([again, bars]).sort_index(kind="stable")[::step]
+        assert is_daily(rows)
+        with pytest.warns(jv.DataWarning, match="later row was kept"):
+            table = read_daily(rows)
+        np.testing.assert_array_equal(table, bars)
+        assert table.attrs["cleaning"]["repeated"] == len(again)
+
+
+def test_days_that_are_stamped_at_their_end(bars):
+    late = bars.shift(freq="24h").rename_axis("timestamp").tz_localize("UTC")
+    bitmex = late.assign(homeNotional=1.0, foreignNotional=2.0)
+    for table in (read_daily(bitmex), read_daily(late, bar_stamp="end")):
+        assert (table.index == bars.index).all()
+
+
+def test_weekly_rows_are_called_so(bars):
+    with pytest.warns(jv.DataWarning, match="rows are weeks"):
+        read_daily(bars.set_axis(pd.date_range("2020-01-05", periods=60, freq="W")))
+
+
 def test_real_tables(shared):
     for path in (shared / "data/daily").iterdir():
         table, plain = read_daily(path), pd.read_csv(path, index_col=0, parse_dates=True)

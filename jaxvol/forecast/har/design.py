@@ -53,6 +53,10 @@ class HARDesign:
         return self.measure if self.target is None else self.target
 
     @property
+    def _variances(self) -> tuple[str, str]:
+        return self.measure, self._target
+
+    @property
     def _variant_lags(self) -> Sequence[int]:
         return self.variant_lags or (self.lags if self.kind == "har-cj" else self.lags[:1])
 

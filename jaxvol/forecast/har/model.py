@@ -75,7 +75,7 @@ class HAR(HARDesign):
             covariance: "hac" for Newey-West standard errors, or "classical".
             hac_lags: Their number of lags, by default 22 or twice the horizon if that is more.
             errors: An older name for `covariance`.
-            **reading: The options of `read_ticks` or `read_daily`. With one, a frame holds ticks.
+            **reading: The options of `read_ticks` or `read_daily`, for a path or a frame.
         """
         check_choice("covariance", covariance, _COVARIANCES)
         if errors is not None:
@@ -90,7 +90,7 @@ class HAR(HARDesign):
         else:
             check_count("hac_lags", hac_lags, 0)
         table = DailyTable(given.read(data, "days", reading))
-        fit = HARFit._of(self, table.series(self.forecast_inputs(table)), hac_lags)
+        fit = HARFit._of(self, table.series(self.forecast_inputs(table), self._variances), hac_lags)
         if doubt := fit._doubt():
             warn(f"HAR: {doubt}", ConvergenceWarning)
         return fit

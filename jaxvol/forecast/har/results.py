@@ -13,8 +13,9 @@ from jaxvol._util.arguments import check_count
 from jaxvol._util.display import Card
 from jaxvol._util.files import PathLike
 from jaxvol.errors import DataError, DataWarning, warn
+from jaxvol.forecast.daily_checks import warn_if_unlike
 from jaxvol.forecast.daily_series import DailySeries, moving_mean
-from jaxvol.forecast.daily_table import DailyData, DailyTable, warn_if_unlike
+from jaxvol.forecast.daily_table import DailyData, DailyTable
 from jaxvol.forecast.har.design import HARDesign
 from jaxvol.forecast.regression import Regression, regress
 from jaxvol.inference.results.stationarity import doubt_of_fit
@@ -136,7 +137,9 @@ class HARFit:
         if horizon is not None and check_count("horizon", horizon) != self.model.horizon:
             refit = self._of(replace(self.model, horizon=horizon), self.data, None)
             return refit.forecast(data=data)
-        series = self.data if data is None else DailyTable(data).series(list(self.data.columns))
+        series = self.data
+        if data is not None:
+            series = DailyTable(data).series(list(series.columns), self.model._variances)
         warn_if_unlike(self.data, series)
         if len(series) <= self.model._warmup:
             raise DataError(f"A forecast needs the last {self.model._warmup + 1} days: give more.")

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from jaxvol._util.arguments import check_count
 from jaxvol.errors import DataError
+from jaxvol.forecast.daily_checks import warn_if_unlike
 from jaxvol.forecast.daily_series import DailySeries, Dates, as_dates
-from jaxvol.forecast.daily_table import DailyTable, warn_if_unlike
+from jaxvol.forecast.daily_table import DailyTable
 from jaxvol.inference.model import Model
 from jaxvol.inference.parameters import HostParams, Params, check_names
 from jaxvol.inference.results.fit import Fit

@@ -1,6 +1,5 @@
 """The cleaning rules of Barndorff-Nielsen, Hansen, Lunde and Shephard (2009), on sorted rows."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -24,7 +23,7 @@ _FEW_ROWS = 5  # may be a large share of a small file, and still be no news
 _VARIANCE_STEP = "5min"
 _VARIANCE_CHANGE = 1.5  # the factor by which a rule may change a day's variance without a warning
 # Rules that may drop most rows without a warning.
-_ROUTINE = ("repeated", "not_a_trade", "outside_session", "venue", "tied")
+_ROUTINE = ("repeated", "not_a_trade", "outside_session", "stray_weekend", "venue", "tied")
 _TIE_RULES = {
     "median": "Rows with one stamp were merged at their median price, with sizes summed.",
     "last": "Of rows with one stamp the last was kept, with trade sizes summed.",
@@ -65,7 +64,7 @@ class Cleaner:
             return
         count = int(np.count_nonzero(bad))
         self.findings.dropped[rule] += count
-        advice = advice or _REMEDIES.get(rule) or self._switch(rule)
+        advice = advice or _REMEDIES.get(rule) or self.options.switch(rule)
         if count == len(bad):
             raise self.findings.error(
                 f"no row is left: the rule {rule!r} drops {count:,}. {advice}"
@@ -79,13 +78,6 @@ class Cleaner:
             )
         if count:
             keep(self.rows, ~bad)
-
-    def _switch(self, rule: str) -> str:
-        others = self.options.clean if isinstance(self.options.clean, Mapping) else {}
-        swapped = (
-            " If bid and ask are swapped, name them with columns=." if rule == "crossed" else ""
-        )
-        return f"If the rows are sound, pass clean={ {**others, rule: False} }.{swapped}"
 
     def _drop_by_price(self, rule: str, bad: np.ndarray, sessions: Sessions) -> None:
         """Drop rows whose price is in doubt, and warn if that changes a day's variance much."""
@@ -102,7 +94,7 @@ class Cleaner:
                 f"The rule {rule!r} dropped {counted(int(bad.sum()), 'row')} and so changed the "
                 f"five-minute variance of {len(days)} of {len(before)} days, on "
                 f"{sessions.dates[worst]} from {before[worst]:.2g} to {after[worst]:.2g}. "
-                f"{self._switch(rule)}"
+                f"{self.options.switch(rule)}"
             )
 
     def _variances(self, sessions: Sessions) -> np.ndarray:
@@ -137,9 +129,11 @@ class Cleaner:
     def drop_bad_prices(self) -> None:
         """Drop trades and bars without a positive price."""
         if self.kind != "quotes":
-            for name in (name for name in ("price", "open", "high", "low") if name in self.rows):
-                self.drop("missing", ~((self.rows[name] < HUGE) & (self.rows[name] > -HUGE)))
-                self.drop("nonpositive", self.rows[name] <= 0)
+            # Brokers' feeds of currencies have quotes, and 0 or nothing for the last trade.
+            rows, advice = self.rows, _REMEDIES["not_a_trade"] if "bid" in self.rows else ""
+            for name in (name for name in ("price", "open", "high", "low") if name in rows):
+                self.drop("missing", ~((rows[name] < HUGE) & (rows[name] > -HUGE)), advice)
+                self.drop("nonpositive", rows[name] <= 0, advice)
 
     def keep_venue(self, full_book: bool) -> None:
         """Keep the venues asked for. Quotes of different venues' books are not mixed unasked."""
@@ -194,7 +188,10 @@ class Cleaner:
                     last = np.maximum.accumulate(np.where(unchanged, 0, np.arange(len(self))))
                     rows |= {name: rows[name][last] for name in rows if name.startswith(side)}
         self.drop("empty_book", ~(_is_price(rows["bid"]) & _is_price(rows["ask"])))
-        self.drop("crossed", rows["bid"] > rows["ask"])
+        swapped = "If bid and ask are swapped, name them with columns=."
+        self.drop(
+            "crossed", rows["bid"] > rows["ask"], f"{self.options.switch('crossed')} {swapped}"
+        )
         self._set_mid()
         wide = np.zeros(len(self), dtype=bool)
         for span in self._spans(sessions):

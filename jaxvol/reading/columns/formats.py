@@ -94,3 +94,7 @@ class Format:
 
 GENERIC = Format("generic")
 NUMBER = r"\d+(?:\.\d+)?(?:[eE]-?\d+)?"
+BOOK_UPDATES = (
+    "its rows are changes to the levels of an order book, not trades or best quotes. Export the "
+    "trades, or the top of the book."
+)

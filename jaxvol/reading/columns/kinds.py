@@ -4,7 +4,8 @@ import numpy as np
 
 from jaxvol.data.sessions import SECOND
 from jaxvol.reading.columns import cells
-from jaxvol.reading.columns.formats import Format
+from jaxvol.reading.columns.daily import NOT_INTRADAY, has_a_row_a_day
+from jaxvol.reading.columns.formats import BOOK_UPDATES, Format
 from jaxvol.reading.columns.names import (
     RANGE_ROLES,
     SIDE_RANGE_ROLES,
@@ -15,6 +16,7 @@ from jaxvol.reading.columns.names import (
 from jaxvol.reading.files.tables import Table
 from jaxvol.reading.findings import Findings, listing
 from jaxvol.reading.options import Options
+from jaxvol.reading.times.bar_ends import bar_length
 from jaxvol.reading.times.time_columns import probe
 
 _ALWAYS = {*TIME_ROLES, "symbol", "suffix", "venue", "correction", "event"}
@@ -26,13 +28,19 @@ USED_ROLES = {
     "quotes": _ALWAYS | _BOOK,
     "quote bars": _ALWAYS | {"bid", "ask", "size", *SIDE_RANGE_ROLES},
 }
-KINDS = tuple(USED_ROLES)
+KINDS = (*USED_ROLES, "days")
 _STAMPED = {"opentime": "start", "starttime": "start", "windowstart": "start", "endtime": "end"}
 
 
-def bar_stamp_named(time_column: str) -> str | None:
-    """Return the end of a bar that the name of its time column tells."""
-    return _STAMPED.get(normal(time_column))
+def bar_stamp_shown(table: Table, column: int) -> str | None:
+    """Return the end of a bar that its time column stands for, if the table itself tells."""
+    spelled = [normal(name) for name in table.names]
+    if spelled[column] == "tsevent" and "tsinit" in spelled:
+        # Nautilus makes a bar when it ends, so one that is stamped a bar earlier is at its start.
+        event, made = (probe(table.sample(i)) for i in (column, spelled.index("tsinit")))
+        if event and made and (length := bar_length(event.time)):
+            return "start" if round(np.median(made.time - event.time) / length) == 1 else None
+    return _STAMPED.get(spelled[column])
 
 
 def kind_of(
@@ -43,7 +51,7 @@ def kind_of(
     options: Options,
     findings: Findings,
 ) -> str:
-    """Return one of `KINDS`."""
+    """Return one of `KINDS` for a table of ticks or intraday bars."""
 
     def sampled(*wanted: str) -> list[np.ndarray]:
         samples = {role: table.sample(roles[role]) for role in wanted}
@@ -54,6 +62,8 @@ def kind_of(
     if "price" not in roles:
         if has_quotes:
             return quotes
+        if has_a_row_a_day(table, roles):
+            raise findings.error(f"there is one row a day. {NOT_INTRADAY}")
         raise findings.error(
             f"no price column, or bid and ask, was found among {listing(table.names)}. "
             + _price_remedy(table, roles, options)
@@ -100,13 +110,11 @@ def refuse_book_updates(table: Table, roles: dict[str, int], findings: Findings)
         return
     sides = {side.lower() for side in cells.labels(table.sample(spelled.index("side"))).categories}
     is_book = "issnapshot" in spelled
-    if sides & {"bid", "ask", "bids", "asks", "offer"}:
+    is_named = bool(sides & {"bid", "ask", "bids", "asks", "offer"})
+    if is_named or any(side.isdecimal() for side in sides):
         is_book |= bool({"level", "depth", "updatetype", "action"} & set(spelled))
         if "size" in roles:  # a size of zero removes a level
             sizes = cells.numbers({0: table.sample(roles["size"])}, ".", findings)[0]
-            is_book |= bool(np.mean(sizes == 0) > 0.02)
+            is_book |= bool(np.mean(sizes == 0) > 0.02 and (is_named or sizes.any()))
     if is_book:
-        raise findings.error(
-            "its rows are changes to the levels of an order book, not trades or best quotes. "
-            "Export the trades, or the top of the book."
-        )
+        raise findings.error(BOOK_UPDATES)

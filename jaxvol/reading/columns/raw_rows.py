@@ -9,7 +9,9 @@ import pyarrow as pa
 
 from jaxvol.data.calendars import is_hours
 from jaxvol.data.sessions import DAY, NAT
+from jaxvol.errors import DataError
 from jaxvol.reading.columns import cells
+from jaxvol.reading.columns.daily import NOT_INTRADAY
 from jaxvol.reading.columns.formats import Format
 from jaxvol.reading.columns.names import NUMBER_ROLES, PRICE_ROLES, RANGE_ROLES, TIME_ROLES, normal
 from jaxvol.reading.columns.roles import LabelledTable
@@ -26,10 +28,7 @@ from jaxvol.reading.times.zone_names import split_header
 Rows = dict[str, np.ndarray | pd.Categorical]
 # LOBSTER's type of event for a halt, and the prices that tell its start from its end.
 _HALT, _HALTED, _RESUMED = "7", -1, 1
-NOT_INTRADAY = (
-    "Ticks or intraday bars are needed here: daily bars and measures go to `jaxvol forecast`, or "
-    "to read_daily in Python."
-)
+MEASURE = ":"  # begins the key of a daily column that has no role
 HUGE = 1e100  # stands for infinity in some feeds
 # How R and databases write an empty code. A symbol may really be NA.
 _NO_CODE = ("NA", "N/A", "<NA>", "NaN", "nan", "NULL", "null", "None")
@@ -50,6 +49,7 @@ class RawRows:
         header_zone: The zone that the name of the time column gives.
         may_be_total: Whether the sizes are named as a day's running volume could be.
         from_open: Whether the time of day counts from the session's open, not from midnight.
+        names: For days, the name of each column of numbers by its key in `rows`, in file order.
     """
 
     rows: Rows
@@ -62,6 +62,7 @@ class RawRows:
     may_be_total: bool
     from_open: bool
     findings: Findings
+    names: dict[str, str]
 
     @property
     def implied_session(self) -> str | None:
@@ -74,10 +75,13 @@ class RawRows:
 
 def read_parts(labelled: LabelledTable, options: Options) -> list[RawRows]:
     """Read a table and split it by symbol."""
-    roles, layout = labelled.roles, labelled.format
+    layout, daily = labelled.format, labelled.kind == "days"
+    role_of = {column: role for role, column in labelled.roles.items()}
+    keys = {i: role_of.get(i, MEASURE + name) for i, name in sorted(labelled.measures.items())}
+    roles = labelled.roles | {key: column for column, key in keys.items()}
     findings = Findings(labelled.findings.name)
     findings.absorb(labelled.findings)
-    uses = {column: _use(role, options) for role, column in roles.items()}
+    uses = {column: _use(role, options, daily) for role, column in roles.items()}
     loaded = labelled.table.read(uses, findings)
     columns = {role: loaded[column] for role, column in roles.items()}
     names = {role: labelled.table.names[column] for role, column in roles.items()}
@@ -98,6 +102,7 @@ def read_parts(labelled: LabelledTable, options: Options) -> list[RawRows]:
         unit=layout.unit,
         packed=layout.packed,
         day=labelled.day,
+        as_written=daily,
     )
     if time.zone == "UTC" and labelled.table.separator:
         # Arrow has applied the offsets and lost them.
@@ -105,7 +110,7 @@ def read_parts(labelled: LabelledTable, options: Options) -> list[RawRows]:
         time = time._replace(zone=parse_text(sample, True, Findings(findings.name)).zone)
     some = thinned(time.time, 10_000)
     if (
-        not (time.utc or from_open)
+        not (time.utc or from_open or daily)
         and np.sum(some != NAT) > 1
         and not np.any(some[some != NAT] % DAY)
     ):
@@ -126,7 +131,11 @@ def read_parts(labelled: LabelledTable, options: Options) -> list[RawRows]:
         _take_middles(rows)
     if "venue" in texts:
         rows["venue"] = texts["venue"]
-    if labelled.table.symbol and (priced := ~np.isnan(some_price(rows))).any():
+    if (
+        labelled.table.symbol
+        and {"price", "bid"} & {*rows}
+        and (priced := ~np.isnan(some_price(rows))).any()
+    ):
         rows = {name: column[priced] for name, column in rows.items()}  # others' rows are blank
     understood = _first_row(rows, time.utc)
     findings.first_row = lambda: understood
@@ -141,6 +150,7 @@ def read_parts(labelled: LabelledTable, options: Options) -> list[RawRows]:
         "vol" in normal(names.get("size", "")) and "open" not in rows,
         bool(from_open),
         findings,
+        {key: labelled.measures[column] for column, key in keys.items()},
     )
     return _split(whole, texts) if "symbol" in texts and not labelled.table.symbol else [whole]
 
@@ -167,10 +177,12 @@ def _release() -> None:
     pa.default_memory_pool().release_unused()
 
 
-def _use(role: str, options: Options) -> Use:
-    if role in NUMBER_ROLES:
+def _use(role: str, options: Options, daily: bool) -> Use:
+    if role in NUMBER_ROLES or role.startswith(MEASURE):
         return "label" if options.decimal == "," else "number"
-    return "stamp" if role in TIME_ROLES else "label"
+    if role in TIME_ROLES:
+        return "text" if daily else "stamp"  # a date is that of the clock it was written by
+    return "label"
 
 
 def _read_book(
@@ -194,9 +206,10 @@ def _numbers(
     options: Options,
     findings: Findings,
 ) -> Rows:
-    numeric = {role: columns.pop(role) for role in NUMBER_ROLES if role in columns}
+    measures = [key for key in columns if key.startswith(MEASURE)]
+    numeric = {role: columns.pop(role) for role in (*NUMBER_ROLES, *measures) if role in columns}
     for role, column in numeric.items():
-        if pa.types.is_fixed_size_binary(column.type):
+        if pa.types.is_fixed_size_binary(column.type) and role not in measures:
             if layout.name != "nautilus" or column.type.byte_width not in _BINARY_SCALES:
                 raise findings.error(
                     f"the column {listing([names[role]])} is binary, in an unknown encoding. "
@@ -205,11 +218,21 @@ def _numbers(
             scale = _BINARY_SCALES[column.type.byte_width]
             numeric[role] = pa.chunked_array([cells.binary_integers(column) / scale])
     rows = cells.numbers(numeric, options.decimal, findings)
-    for role, values in rows.items():
-        if not cells.is_number(numeric[role]):
-            cells.report_unreadable(
-                names[role], numeric[role], np.isnan(values), "a number", findings
-            )
+    refusals = []
+    for role in (role for role in numeric if not cells.is_number(numeric[role])):
+        failed = np.isnan(rows[role])
+        try:
+            cells.report_unreadable(names[role], numeric[role], failed, "a number", findings)
+        except DataError as error:
+            # A daily table may have remarks, or volumes such as 1.2M, that no model needs.
+            is_needed = "price" not in rows and np.mean(failed) < 0.5
+            if role not in measures or is_needed or role.startswith(f"{MEASURE}rv"):
+                raise
+            refusals.append(error)
+            findings.note(f"The column {listing([names[role]])} holds text, and was left out.")
+            del rows[role]
+    if refusals and not rows:
+        raise refusals[0]
     needed = ("price",) if "price" in rows else ("bid", "ask")
     rows = {r: values for r, values in rows.items() if r in needed or not np.isnan(values).all()}
     if "size" in rows and not (known := np.isfinite(rows["size"])).all():

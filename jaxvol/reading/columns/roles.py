@@ -1,15 +1,16 @@
 """Deciding from a table's first rows what it holds, and which column plays which role."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import pandas as pd
 
 from jaxvol.reading.columns import cells, lean, vendors
+from jaxvol.reading.columns.daily import asset_column, daily_roles
 from jaxvol.reading.columns.formats import GENERIC, Format
 from jaxvol.reading.columns.headerless import name_columns
-from jaxvol.reading.columns.kinds import USED_ROLES, bar_stamp_named, kind_of, refuse_book_updates
+from jaxvol.reading.columns.kinds import USED_ROLES, bar_stamp_shown, kind_of, refuse_book_updates
 from jaxvol.reading.columns.names import (
     NUMBER_ROLES,
     PRICE_ROLES,
@@ -37,10 +38,11 @@ class LabelledTable:
     """A table, with the role of each column that will be read.
 
     Attributes:
-        kind: "trades", "quotes", "bars", or "quote bars", which have a bid's and an ask's.
+        kind: "trades", "quotes", "bars", "quote bars", which have a bid's and an ask's, or "days".
         roles: The position of each role's column.
         book: The table whose rows hold the quotes that go with these, for a LOBSTER pair.
         symbol, day: What the file's name says. `day` is a midnight in nanoseconds.
+        measures: For days, the name of each column that may hold numbers, by its position.
     """
 
     table: Table
@@ -51,9 +53,12 @@ class LabelledTable:
     symbol: str | None
     day: int | None
     findings: Findings
+    measures: dict[int, str] = field(default_factory=dict)
 
 
-def label_tables(tables: list[Table], options: Options) -> list[LabelledTable]:
+def label_tables(
+    tables: list[Table], options: Options, *, daily: bool = False
+) -> list[LabelledTable]:
     """Label every table, but for the book files that are read with their message files."""
     by_name = {table.name: table for table in tables if not lean.is_open_interest(table)}
     by_name = by_name or {table.name: table for table in tables}
@@ -70,7 +75,7 @@ def label_tables(tables: list[Table], options: Options) -> list[LabelledTable]:
                 )
             by_name[partner.name] = partner
     known = {table.name: table for table in tables}
-    return [_label(table, options, known) for table in by_name.values()]
+    return [_label(table, options, known, daily) for table in by_name.values()]
 
 
 def _partner(table: Table, old: str, new: str, known: dict[str, Table]) -> Table | None:
@@ -97,10 +102,10 @@ def first_cells(table: Table, roles: dict[str, int] | None = None) -> str:
     return ", ".join(f"{label} {one_line(text, 40)!r}".strip() for label, text in texts)
 
 
-def _label(table: Table, options: Options, known: dict[str, Table]) -> LabelledTable:
-    findings = Findings(table.name, first_row=partial(first_cells, table))
-    if table.remark:
-        findings.doubt(table.remark)
+def name_table(
+    table: Table, options: Options, findings: Findings
+) -> tuple[Format, dict[str, int | None]]:
+    """Name a table's columns if need be. Return its layout, and the roles that are settled."""
     layout = vendors.recognise(table, options.format, findings)
     if layout is not GENERIC:
         findings.note(f"The layout is that of the format {layout.name!r}.")
@@ -111,9 +116,47 @@ def _label(table: Table, options: Options, known: dict[str, Table]) -> LabelledT
     implied = {
         role: None if name is None else spelled.index(name)
         for role, name in layout.roles.items()
-        if name is None or name in spelled
+        if name is None or (name in spelled and spelled.index(name) not in chosen.values())
     }
-    roles = _assign(table, implied | chosen, options.columns, findings)
+    return layout, implied | chosen
+
+
+def _label(table: Table, options: Options, known: dict[str, Table], daily: bool) -> LabelledTable:
+    findings = Findings(table.name, first_row=partial(first_cells, table))
+    if table.remark:
+        findings.doubt(table.remark)
+    layout, chosen = name_table(table, options, findings)
+    named = [column for column in chosen.values() if column is not None]
+    if len(set(named)) < len(named):
+        raise findings.error("columns= gives one column two roles. Give each its own.")
+    measures: dict[int, str] = {}
+    if daily:
+        (roles, measures), kind, book = daily_roles(table, chosen, options, findings), "days", None
+    else:
+        roles, kind, book = _tick_roles(table, layout, chosen, options, known, findings)
+    findings.first_row = partial(first_cells, table, None if daily else roles)
+    if table.separator == ";" and layout is GENERIC and options.decimal is None:
+        _check_points(table, roles, findings)
+    stamped = roles.get("date" if daily else "time")
+    if stamped is not None and (stamp := bar_stamp_shown(table, stamped)):
+        layout = replace(layout, bar_stamp=stamp)
+    symbols = (table.symbol, layout.contract, *map(vendors.symbol_in, table.file_names))
+    symbol, day = next(filter(None, symbols), None), _day_in(table.file_names)
+    return LabelledTable(table, layout, kind, roles, book, symbol, day, findings, measures)
+
+
+def _tick_roles(
+    table: Table,
+    layout: Format,
+    chosen: dict[str, int | None],
+    options: Options,
+    known: dict[str, Table],
+    findings: Findings,
+) -> tuple[dict[str, int], str, Table | None]:
+    """Return the roles that are read, the kind of rows, and the book that goes with them."""
+    roles = _assign(table, chosen, options.columns, findings)
+    if not {"price", "bid"} & roles.keys() and (asset := asset_column(table, options.symbol)):
+        roles = {role: i for role, i in roles.items() if role in TIME_ROLES} | {"price": asset}
     book = None
     if layout.book and options.source != "trades":
         book = _partner(table, *layout.book, known)
@@ -122,36 +165,26 @@ def _label(table: Table, options: Options, known: dict[str, Table]) -> LabelledT
         else:
             book.limit = table.limit
     kind = kind_of(table, roles, book is not None, layout, options, findings)
-    if kind == "trades" and "price" not in chosen:
+    if kind == "trades" and not {"price", "close"} & {*(options.columns or ())}:
         refuse_book_updates(table, roles, findings)
     if kind == "trades" and not {"bid", "ask"} <= roles.keys():
         roles = {r: i for r, i in roles.items() if not r.startswith(("bid", "ask"))}
     # A book's message file needs its price, which tells a halt from a resumption.
     used = {*USED_ROLES[kind], "price"} if layout.book else USED_ROLES[kind]
     roles = {role: i for role, i in roles.items() if role in used}
-    findings.first_row = partial(first_cells, table, roles)
-    codes = [i for i, name in enumerate(spelled) if name in ("condition", "conditions")]
+    codes = [i for i, name in enumerate(table.names) if normal(name) in ("condition", "conditions")]
     if kind == "trades" and "condition" not in roles and codes and layout is GENERIC:
         findings.note(
             "The sale conditions were not used, since their codes are unknown. If they are "
             f"TAQ's, pass {columns_remedy(options.columns, table.names, {'condition': codes[0]})}."
         )
-    if table.separator == ";" and layout is GENERIC and options.decimal is None:
-        _check_points(table, roles, findings)
-    if "time" in roles and not layout.bar_stamp:
-        layout = replace(layout, bar_stamp=bar_stamp_named(table.names[roles["time"]]))
-    named = (table.symbol, layout.contract, *map(vendors.symbol_in, table.file_names))
-    symbol, day = next(filter(None, named), None), _day_in(table.file_names)
-    return LabelledTable(table, layout, kind, roles, book, symbol, day, findings)
+    return roles, kind, book
 
 
 def _assign(
     table: Table, chosen: dict[str, int | None], given: Columns | None, findings: Findings
 ) -> dict[str, int]:
     roles = time_columns.find_time(table, chosen, findings)
-    named = [column for column in chosen.values() if column is not None]
-    if len(set(named)) < len(named):
-        raise findings.error("columns= gives one column two roles. Give each its own.")
     roles |= {r: i for r, i in chosen.items() if i is not None and r not in TIME_ROLES}
     for role in ROLES:
         if role in TIME_ROLES or role in chosen:

@@ -6,7 +6,13 @@ from dataclasses import replace
 from jaxvol.data.sessions import SECOND
 from jaxvol.reading.columns import lean
 from jaxvol.reading.columns.cells import as_text
-from jaxvol.reading.columns.formats import GENERIC, NUMBER as _X, Format, regular_polygon
+from jaxvol.reading.columns.formats import (
+    BOOK_UPDATES,
+    GENERIC,
+    NUMBER as _X,
+    Format,
+    regular_polygon,
+)
 from jaxvol.reading.columns.names import normal
 from jaxvol.reading.files.tables import Table
 from jaxvol.reading.findings import Findings
@@ -32,7 +38,7 @@ _BARS = "time open high low close volume"
 _TAQ = Format("taq", session="XNYS", tz="America/New_York", full_book=True)
 _BINANCE = Format(
     "binance",
-    file=r"^([A-Z0-9_]+)-(?:aggTrades|trades|bookTicker|\d+[smh])-\d{4}-\d\d",
+    file=r"^([A-Z0-9_]+)-(?:aggTrades|trades|bookTicker|\d+[smhd])-\d{4}-\d\d",
     session="24/7",
     tz="UTC",
 )
@@ -149,7 +155,22 @@ FORMATS = (
         for bid in ("bidpx00", "bidpx")
     ),
     _DATABENTO,
-    Format("nautilus", header="tsevent tsinit", scale=1e9, scaled_above=1e7, full_book=True),
+    Format("nautilus", header="tsevent tsinit action side", refusal=BOOK_UPDATES),
+    Format(
+        "nautilus",
+        header="tsevent tsinit",
+        scale=1e9,
+        scaled_above=1e7,
+        full_book=True,
+        bar_stamp="end",
+    ),
+    Format(
+        "bitmex",
+        header="timestamp open close homenotional foreignnotional",
+        session="24/7",
+        tz="UTC",
+        bar_stamp="end",
+    ),
     Format(
         "tardis",
         header="exchange symbol timestamp localtimestamp",

@@ -7,6 +7,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -18,6 +19,7 @@ import pyarrow as pa
 
 from jaxvol._util.files import PathLike
 from jaxvol.errors import DataError
+from jaxvol.reading.columns.names import KNOWN_NAMES, normal
 from jaxvol.reading.findings import one_line
 
 Paths = PathLike | Iterable[PathLike]
@@ -28,6 +30,8 @@ MAX_BYTES = 64 * 2**30
 MAX_RATIO = 200
 FREE_BYTES = 256 * 2**20  # below this size, any compression ratio is accepted
 
+# Western and Central European, and simplified and traditional Chinese.
+_CODE_PAGES = ("cp1252", "cp1250", "gb18030", "cp950")
 _JSON = {".json", ".jsonl", ".ndjson"}
 _METADATA = ("metadata", "manifest", "condition", "symbology")  # as Databento sends them
 SUFFIXES = frozenset(
@@ -213,9 +217,15 @@ def _encoding(head: bytes, source: Source) -> str:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
-        # Digits and separators are the same in every code page; only labels can differ.
-        return "utf-8-sig" if head.startswith(codecs.BOM_UTF8) else "cp1252"
+        if not head.startswith(codecs.BOM_UTF8):
+            # Digits and separators are the same in every code page; only the header can tell.
+            return max(_CODE_PAGES, key=lambda page: _known_names(start.decode(page, "replace")))
     return "utf-8-sig"
+
+
+def _known_names(text: str) -> int:
+    cells = re.split(r'[,;|"\t\r\n]', text) + text.split()
+    return sum(normal(cell) in KNOWN_NAMES for cell in cells if "\ufffd" not in cell)
 
 
 def _unpacked(source: Source) -> Iterator[bytes]:

@@ -56,7 +56,7 @@ def infer_sessions(time: np.ndarray, step: int, bar: int, tz: str, findings: Fin
     """Make one session a trading day over the hours that sorted times cover.
 
     A day has the usual hours, unless its own ticks run beyond them or stop well short of them.
-    `step` is that of the times' grid, and `bar` the length of the bar that ends at each.
+    `step` is that of the times' grid, and `bar` the length of a day's first bar, or 0 for ticks.
     """
     active = activity(time, step)
     clock = market_clock(active, tz)

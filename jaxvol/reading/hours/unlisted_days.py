@@ -1,15 +1,46 @@
-"""Days of trading that a calendar calls closed, or knows nothing of."""
+"""Days of trading that a calendar calls closed, and weekend days that are no sessions."""
 
 import numpy as np
 
 from jaxvol.data import calendars
-from jaxvol.data.sessions import SECOND, Sessions
+from jaxvol.data.sessions import HOUR, SATURDAY, SECOND, SUNDAY, Sessions
 from jaxvol.reading.findings import NOTABLE_SHARE, Findings, listing
 from jaxvol.reading.hours.activity import moves
 from jaxvol.reading.hours.remedies import hours_covering
 
 _FULL = 0.75  # of the time from first to last trade on a usual day
 _BUSY = 0.2  # of the price changes of a usual day
+# Shares of a weekday's trading. A market that opens on weekends does more than the first, and a
+# weekend day that comes seldom must do the second to be a real session.
+_HABIT, _SPECIAL = 0.1, 0.5
+_APART = 4 * HOUR  # a shorter pause joins a weekend's hours to the session beside them
+
+
+def stray_weekends(
+    time: np.ndarray, size: np.ndarray | None, offsets: np.ndarray, hours: Sessions
+) -> np.ndarray:
+    """Flag the rows of weekend days that hold only late reports or an exchange's tests.
+
+    `offsets` says where the rows of each span of `hours` begin.
+    """
+    weekday = hours.dates.astype(np.int64) % 7
+    rows = np.bincount(hours.day, np.diff(offsets), len(weekday)).astype(int)
+    weekend = np.isin(weekday, (SATURDAY, SUNDAY))
+    usual, stray = ~weekend & (rows > 0), np.zeros(len(rows), bool)
+    if not usual.any() or not rows[weekend].any():
+        return np.zeros(len(time), bool)
+    day = np.repeat(np.arange(len(rows)), rows)
+    share = rows / np.median(rows[usual])
+    if size is not None and np.median((volume := np.bincount(day, size, len(rows)))[usual]) > 0:
+        share = np.minimum(share, volume / np.median(volume[usual]))
+    first, last = hours.dates[day[[0, -1]]].astype(np.int64)
+    passed = np.arange(first, last + 1) % 7
+    for name in (SATURDAY, SUNDAY):
+        held = np.sum((weekday == name) & (share >= _HABIT))
+        is_habit = held > max(np.sum(passed == name) / 2, 1)
+        stray |= (weekday == name) & (share < _SPECIAL) & (not is_habit)
+    pauses, ends = np.diff(time, prepend=time[0] - _APART, append=time[-1] + _APART), rows.cumsum()
+    return (stray & (pauses[ends - rows] >= _APART) & (pauses[ends] >= _APART))[day]
 
 
 def add_unlisted_days(
@@ -21,16 +52,10 @@ def add_unlisted_days(
     as it is. `zone` is the one in which to suggest hours.
     """
     name, first, last = listed.name, int(time[0]), int(time[-1])
-    if calendars.is_exchange(name):
-        least, most = calendars.holidays_known(name, first, last)
-        counts, _ = _trading(time, listed)
-        if np.any(counts[(listed.dates < least) | (listed.dates > most)]):
-            findings.note(
-                f"The holidays of {name} are not known for some of these dates, so every weekday "
-                "with data has its usual hours."
-            )
-    elif name != "fx":
+    if not calendars.is_exchange(name) and name != "fx":
         return listed
+    if doubt := calendars.holiday_doubt(name, listed.dates[_trading(time, listed)[0] > 0]):
+        findings.doubt(doubt)
     every_day = calendars.schedule(
         name, listed.tz, first, last, calendars.dates_around(first, last)
     )

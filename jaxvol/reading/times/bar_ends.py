@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.data.sessions import DAY, MILLISECOND, MINUTE, SECOND, Sessions
+from jaxvol.data.sessions import DAY, HOUR, MILLISECOND, MINUTE, SECOND, Sessions
 from jaxvol.data.zones import wall_clock
 from jaxvol.reading.findings import Findings
 
@@ -15,6 +15,7 @@ _GAPS_TRIED = 5_000
 _ON_GRID = 0.7  # the share of the gaps that must fit a step
 _MOST_TIED = 0.02  # the share of the closes that may repeat a stamp
 _FEWEST_GAPS = 10  # so few may be equal by chance
+_NIGHT = 6 * HOUR  # longer than the bars that a session is cut into
 
 
 def bar_length(time: np.ndarray) -> int:
@@ -23,6 +24,10 @@ def bar_length(time: np.ndarray) -> int:
     gaps = gaps[gaps > 0]
     if not len(gaps):
         return 0
+    # Bars that keep to the clock are short at an open or a close that does not, as at 09:30.
+    night = np.concatenate([[True], gaps > _NIGHT, [True]])
+    if len(inner := gaps[~(night[:-2] | night[1:-1] | night[2:])]) >= np.sum(night) / 2:
+        gaps = inner
     lengths, counts = np.unique(gaps, return_counts=True)
     length = int(lengths[(counts >= 0.2 * counts.max()).argmax()])  # quiet bars may be absent
     regular = length % SECOND == 0 and np.mean(gaps % length == 0) >= _ON_GRID
@@ -162,6 +167,20 @@ def shift_to_end(
     else:
         findings.note(f"{described} and are stamped at their {stamp}; times are their ends.")
     return length if stamp == "start" else 0
+
+
+def end_short_bars(ends: np.ndarray, length: int) -> int:
+    """End each bar no later than the next begins, and return the usual length of a day's first.
+
+    `ends` are sorted starts plus `length`, and are overwritten.
+    """
+    lengths = np.append(np.diff(ends), length)
+    firsts = np.append(0, np.flatnonzero(lengths[:-1] > _NIGHT) + 1)
+    if not np.any((lengths > 0) & (lengths < length)):
+        return length
+    lengths = np.append(ends, ends[-1] + length)[np.searchsorted(ends, ends, side="right")] - ends
+    ends += np.minimum(lengths - length, 0)
+    return min(int(np.quantile(lengths[firsts], 0.5, method="lower")), length)
 
 
 def spoken(length: int) -> str:

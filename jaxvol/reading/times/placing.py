@@ -61,7 +61,7 @@ def place_in_time(
     placement = Placement(tz, own, zones.zone_name(named or "UTC"), False)
     for part, zone in zip(parts, carried, strict=True):
         rows, time = part.rows, part.rows["time"]
-        if _is_newest_first(time):
+        if is_newest_first(time):
             take(rows, slice(None, None, -1))
             findings.note("The rows ran from newest to oldest, and were reversed.")
         if part.from_open:
@@ -82,7 +82,8 @@ def place_in_time(
     return placement
 
 
-def _is_newest_first(time: np.ndarray) -> bool:
+def is_newest_first(time: np.ndarray) -> bool:
+    """Whether times mostly fall from row to row."""
     back, forth = np.count_nonzero(time[1:] < time[:-1]), np.count_nonzero(time[1:] > time[:-1])
     return bool(back > 9 * forth)
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from jaxvol.data.sessions import DAY, DAY_MINUTES, MINUTE, NAT, SECOND
 from jaxvol.errors import DataError
@@ -151,6 +152,8 @@ def _shapes(column: pa.ChunkedArray) -> Iterator[tuple[np.ndarray, _Fields]]:
     """Yield the rows and fields of each shape that is a date or a time."""
     for start in range(0, len(column), BLOCK):
         text = as_text(column.slice(start, BLOCK).combine_chunks())
+        if not text[0].as_py().isascii():  # as in 2024年1月31日
+            text = pc.replace_substring(pc.replace_substring_regex(text, "[年月]", "-"), "日", "")
         _, offsets, letters = text.buffers()
         data = np.frombuffer(letters or b"", np.uint8)
         starts = np.frombuffer(offsets, np.int32)[text.offset :]

@@ -60,14 +60,23 @@ def find_time(table: Table, chosen: Mapping[str, int | None], findings: Findings
     if clocks and (probes[clocks[0]] or "time" in chosen or (date and not date_has_clock)):
         return date | {"time": clocks[0]} | _finer(table, found, probes[clocks[0]])
     parts = {role: found[role] for role in _PARTS if role in found}
-    if date:
+    if date and (date_has_clock or parts or "time" in chosen):
         return date if date_has_clock else date | parts
-    for column in range(min(len(table.names), 100)):
-        stamps = None if column in taken else probe(table.sample(column), epochs=False)
-        if stamps and stamps.dated:
-            if table.names[column] and table.headed:
-                findings.note(f"Times were taken from the column {listing([table.names[column]])}.")
-            return {"time": column}
+    # What the names leave open is sought by content: a date, then a time of day to go with it.
+    searched = (i for i in range(min(len(table.names), 100)) if i not in taken)
+    written = {i: stamps for i in searched if (stamps := probe(table.sample(i), epochs=False))}
+    dates = [i for i, stamps in written.items() if stamps.dated]
+    clock = next(({"time": i} for i, stamps in written.items() if not stamps.dated), {})
+    if date:
+        found = date | clock
+    elif dates and clock and not has_clock(written[dates[0]]) and "time" not in chosen:
+        found = {"date": dates[0]} | clock
+    else:
+        found = {"time": dates[0]} if dates else {}
+    if table.headed and "time" in found and table.names[found["time"]]:
+        findings.note(f"Times were taken from the column {listing([table.names[found['time']]])}.")
+    if found:
+        return found
     if "hour" in parts:
         return parts
     if clocks:
@@ -90,12 +99,14 @@ def _finer(table: Table, found: Mapping[str, int], stamps: Stamps | None) -> dic
     return finer
 
 
-def probe(sample: pa.ChunkedArray, *, epochs: bool = True) -> Stamps | None:
+def probe(
+    sample: pa.ChunkedArray, *, epochs: bool = True, as_written: bool = False
+) -> Stamps | None:
     """Return the stamps in a column's first rows, or None if most are not stamps."""
     try:
         if not epochs and _numeric(sample) is not None:
             return None
-        stamps = to_stamps(sample, None, Findings(""), guess_order=True)
+        stamps = to_stamps(sample, None, Findings(""), as_written=as_written, guess_order=True)
     except DataError:
         return None
     return stamps if 2 * np.count_nonzero(stamps.time != NAT) >= len(sample) else None

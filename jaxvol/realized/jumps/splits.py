@@ -99,8 +99,9 @@ def is_wanted(adjust: Adjustments) -> bool:
 
 
 def given_ratios(nights: Nights, adjust: Adjustments) -> np.ndarray:
-    """Return the user's ratio for each night, or NaN."""
+    """Return the user's ratio for each night, or NaN. One that creates a jump is refused."""
     ratios, labels = np.full(len(nights.gap), np.nan), nights.labels
+    allowed = np.clip(np.nan_to_num(_FAR * _usual(nights.size), nan=np.inf), *_TOLERANCE)
     for key, value in adjust.items() if isinstance(adjust, Mapping | pd.Series) else ():
         is_roll = isinstance(value, str) and value == "roll"
         ratio = np.nan if is_roll else check_positive(f"The ratio of {key}, unless 'roll',", value)
@@ -116,11 +117,15 @@ def given_ratios(nights: Nights, adjust: Adjustments) -> np.ndarray:
             )
         gap = np.nan_to_num(nights.gap[row])
         ratios[row] = math.exp(-gap) if is_roll else ratio
-        if abs(nights.gap[row] + math.log(ratios[row])) > abs(gap) + _TOLERANCE[1]:
-            warn(
-                f"The ratio {ratio:g} widens the gap of {math.expm1(gap):+.1%} on {key}. It is the "
-                "old price over the new: check it, and that the prices are not already adjusted.",
-                DataWarning,
+        if abs(left := nights.gap[row] + math.log(ratios[row])) > abs(gap) + allowed[row]:
+            raise DataError(
+                f"The ratio {ratio:g} widens the gap on {key} from {math.expm1(gap):+.1%} to "
+                f"{math.expm1(left):+.1%}. "
+                + (
+                    f"It is the old price over the new: give {1 / ratio:g}."
+                    if abs(gap - math.log(ratio)) < abs(gap) / 2
+                    else "The prices seem to be adjusted already, as Yahoo's are: leave it out."
+                )
             )
     return ratios
 

@@ -361,7 +361,14 @@ def test_files_that_only_resemble_a_vendors(tmp_path, day):
     rows = day.assign(side=np.resize(["bid", "ask"], len(day)))[["side", "close", "volume"]]
     rows = rows.rename(columns={"close": "price"}).set_index(uneven(day))
     assert_points(jv.Ticks.from_frame(rows), day, "trades")
-    for updates in (rows.assign(is_snapshot=False), rows.assign(volume=rows.volume % 3)):
+    numbered = rows.assign(side=np.resize([1, 2], len(day)))
+    assert_points(jv.Ticks.from_frame(numbered), day, "trades")
+    for updates in (
+        rows.assign(is_snapshot=False),
+        rows.assign(volume=rows.volume % 3),
+        numbered.assign(action=np.resize([1, 2, 3], len(day))),
+        numbered.assign(side="BUY", action="ADD", ts_event=rows.index, ts_init=rows.index),
+    ):
         with pytest.raises(jv.DataError, match="order book"):
             jv.Ticks.from_frame(updates)
 

@@ -245,6 +245,29 @@ def test_days_past_the_calendars_end_have_its_usual_hours(make_times):
     series = trades(
         make_times(pd.bdate_range("2045-01-09", periods=3), "09:30-11:30,13:00-15:00", "1min")
     )
-    ticks = jv.Ticks.from_frame(series, session="XSHG")
+    with pytest.warns(jv.DataWarning, match="holidays of XSHG are not known after 20"):
+        ticks = jv.Ticks.from_frame(series, session="XSHG")
     assert len(ticks) == len(series) and any("not known" in note for note in ticks.notes)
-    assert spans(next_sessions(ticks.sessions)) == ["Thu 09:30-11:30", "Thu 13:00-15:00"]
+    with pytest.warns(jv.DataWarning, match="not known"):
+        assert spans(next_sessions(ticks.sessions)) == ["Thu 09:30-11:30", "Thu 13:00-15:00"]
+
+
+@pytest.mark.parametrize("options", [{}, {"session": "08:00-22:00", "tz": "UTC"}])
+def test_stray_weekend_rows_are_no_sessions(make_bars, make_times, options):
+    days = pd.bdate_range("2024-01-08", periods=20)
+    bars = make_bars(make_times(days, "08:00-22:00", "30min"))
+    test = make_bars(make_times(["2024-01-20"], "11:00-16:00", "30min"), level=70)
+    prints = make_bars(make_times(days[5::5] - pd.Timedelta("24h"), "16:00-16:01"))
+    rows = pd.concat([bars, test, prints]).sort_index()
+    with pytest.warns(jv.DataWarning, match="Weekend days.*2024-01-20"):
+        ticks = jv.Ticks.from_frame(rows, **options)
+    np.testing.assert_array_equal(ticks.price, bars.close)
+    assert (ticks.cleaning["stray_weekend"], ticks.sessions.per_year) == (13, 252)
+    assert len(jv.Ticks.from_frame(rows, clean={"stray_weekend": False})) == len(rows)
+
+
+def test_a_market_that_opens_on_saturday_mornings_keeps_them(make_bars, make_times):
+    days = pd.bdate_range("2024-01-08", periods=20)
+    mornings = make_times(days[4::5] + pd.Timedelta("24h"), "09:00-11:00")
+    times = make_times(days, "09:00-17:00").union(mornings)
+    assert len(jv.Ticks.from_frame(make_bars(times)).sessions.dates) == 24

@@ -65,3 +65,19 @@ def test_bars_that_are_missing_by_chance_are_no_evidence(make_bars):
         kept = starts[~outage & (rng.random(len(starts)) < 0.95)]
         ticks = jv.Ticks.from_frame(make_bars(kept), session="24/7")
         np.testing.assert_array_equal(ticks.time, (kept + pd.Timedelta("5min")).asi8, str(seed))
+
+
+@pytest.mark.parametrize("session", [None, "XNYS"])
+def test_hourly_bars_after_a_short_first_one(make_bars, make_times, session):
+    starts = make_times(DAYS, "09:30-09:31,10:00-16:00", "1h", "America/New_York")
+    ticks = jv.Ticks.from_frame(make_bars(starts), session=session)
+    np.testing.assert_array_equal(ticks.time, make_times(DAYS, "10:00-16:01", "1h", starts.tz).asi8)
+    assert ticks.sessions.open_seconds == 6.5 * 3600
+
+
+def test_nautilus_bars_are_stamped_at_their_close_unless_they_were_made_a_bar_later(make_bars):
+    ends = pd.date_range("2024-07-08", periods=1440, freq="1min", tz="UTC", unit="ns")
+    for event in (ends, ends - pd.Timedelta("1min")):
+        rows = make_bars(ends).assign(ts_event=event.asi8, ts_init=ends.asi8)
+        ticks = jv.Ticks.from_frame(rows.reset_index(drop=True))
+        np.testing.assert_array_equal(ticks.time, ends.asi8)

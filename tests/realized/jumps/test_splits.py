@@ -60,8 +60,11 @@ def test_the_users_adjustments(with_gap):
     assert_allclose(jv.realized_measures(ticks, adjust={day: 1.25}).overnight, truth, atol=1e-12)
     rolled = jv.realized_measures(ticks, adjust={day.date(): "roll"})
     assert rolled.overnight[day] == pytest.approx(0, abs=1e-12)
-    with pytest.warns(jv.DataWarning, match="widens the gap"):
+    with pytest.raises(jv.DataError, match=r"widens the gap.*give 1\.25"):
         jv.realized_measures(ticks, adjust={day: 0.8})
+    for ratio in (4, 1.1):
+        with pytest.raises(jv.DataError, match="adjusted already"):
+            jv.realized_measures(with_gap(1), adjust={day: ratio})
     with pytest.warns(jv.DataWarning, match="outside the data"):
         jv.realized_measures(ticks, adjust={"1990-01-02": 2})
     saturday = truth.index[0] + pd.offsets.Week(weekday=5)
