@@ -198,7 +198,9 @@ class DailyTable:
             return self.column(spelling)
         for parts, recipe in _RECIPES.get(key, ()) if derive else ():
             found = [self._unadjusted(part, derive=key == "return") for part in parts]
-            if all(part is not None for part in found):
+            # Some days have no jump, so a j that is never zero is a ticker among many.
+            is_ticker = parts == ("c", "j") and not np.any(found[1] == 0)
+            if all(part is not None for part in found) and not is_ticker:
                 return recipe(*found)
         return None
 
@@ -290,7 +292,7 @@ class DailyTable:
             if np.mean(abs(stated) < _ROUNDING) > 0.5:  # else the two are adjusted differently
                 shift = np.where(abs(stated) > _LEAST_VENDOR_SPLIT, stated, shift)
         is_split = (abs(shift) > _LEAST_VENDOR_SPLIT) & ~(
-            abs(gap + shift) > abs(gap) + _SPLIT_TWICE
+            abs(gap + shift) > abs(gap) + _LEAST_VENDOR_SPLIT
         )
         return np.exp(np.where(is_split, shift, 0.0))
 

@@ -136,6 +136,8 @@ def _one_row_a_day(
     frame: pd.DataFrame, labelled: list[LabelledTable], options: Options, findings: Findings
 ) -> pd.DataFrame:
     """Keep each date's last row, unless so many differ that they are not one asset's."""
+    if not options.applies("repeated"):
+        return frame.sort_index(kind="stable")
     rows = frame.reset_index(names="")
     differ = ~rows.duplicated(keep="last").to_numpy() & frame.index.duplicated(keep="last")
     # A bar that was saved unfinished has the open of the finished one.

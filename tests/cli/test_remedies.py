@@ -29,6 +29,7 @@ TROUBLES = {
     "wide closes for GARCH": (pd.DataFrame({"AAA": CLOSE, "BBB": 2 * CLOSE}), "--model garch"),
     "prices as the measure": (pd.DataFrame({"A": 2 * CLOSE, "BRK B": CLOSE}), "--measure 'BRK B'"),
     "the close as the measure": (BARS, "--measure Close"),
+    "tickers like measures": (pd.DataFrame({"C": CLOSE, "J": 2 * CLOSE, "LOW": 3 * CLOSE}), ""),
     "wide returns": (pd.DataFrame({"AAA": RETURN, "BBB": -RETURN}), ""),
     "wide variances": (pd.DataFrame({"Asset one": RV, "Asset two": 2 * RV}), ""),
     "closes and a variance": (pd.DataFrame({"Close": CLOSE, "Turnover": 1 / RV, "RK": RV}), ""),

@@ -22,6 +22,7 @@ def measures():
         {"sep": "\t", "date_format": "%m/%d/%Y", "header": ["RV", "BV"]},
         {"sep": " ", "date_format": "%Y%m%d"},
         {"index_label": ""},
+        {"index_label": "", "date_format": "%Y%m%d"},
     ],
 )
 def test_spellings(tmp_path, spelling):

@@ -229,7 +229,8 @@ def _numbers(
             if role not in measures or is_needed or role.startswith(f"{MEASURE}rv"):
                 raise
             refusals.append(error)
-            findings.note(f"The column {listing([names[role]])} holds text, and was left out.")
+            if not failed.all():
+                findings.note(f"The column {listing([names[role]])} holds text, and was left out.")
             del rows[role]
     if refusals and not rows:
         raise refusals[0]

@@ -155,7 +155,8 @@ def _tick_roles(
 ) -> tuple[dict[str, int], str, Table | None]:
     """Return the roles that are read, the kind of rows, and the book that goes with them."""
     roles = _assign(table, chosen, options.columns, findings)
-    if not {"price", "bid"} & roles.keys() and (asset := asset_column(table, options.symbol)):
+    asset = asset_column(table, options.symbol)
+    if asset is not None and not {"price", "bid"} & roles.keys():
         roles = {role: i for role, i in roles.items() if role in TIME_ROLES} | {"price": asset}
     book = None
     if layout.book and options.source != "trades":

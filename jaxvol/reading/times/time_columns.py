@@ -104,10 +104,10 @@ def probe(
 ) -> Stamps | None:
     """Return the stamps in a column's first rows, or None if most are not stamps."""
     try:
-        if not epochs and _numeric(sample) is not None:
-            return None
         stamps = to_stamps(sample, None, Findings(""), as_written=as_written, guess_order=True)
     except DataError:
+        return None
+    if not epochs and stamps.utc and _numeric(sample) is not None:  # any large number could be one
         return None
     return stamps if 2 * np.count_nonzero(stamps.time != NAT) >= len(sample) else None
 
