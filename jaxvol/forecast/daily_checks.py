@@ -49,6 +49,7 @@ def trading_days(days: DailySeries, used: np.ndarray, variances: Sequence[str]) 
         elif name == "return":
             run = np.cumsum(x != 0)
             idle |= (x == 0) & (np.bincount(run, x == 0)[run] >= _SUSPENDED)
+    idle &= not idle[used].all()  # a series of nothing but zeros is the model's to refuse
     _warn_left_out(days, idle & used, "Zeros, as for days before a listing or in a suspension,")
     _warn_left_out(days, apart > 0, "Rows that are a week or more apart")
     return used & ~idle & (apart == 0)

@@ -18,16 +18,25 @@ _FEWEST_GAPS = 10  # so few may be equal by chance
 _NIGHT = 6 * HOUR  # longer than the bars that a session is cut into
 
 
+def _short_edges(gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Flag the days' first gaps, and their last, that are shorter than the commonest.
+
+    Bars that keep to the clock are short at an open or a close that does not, as at 09:30.
+    """
+    lengths, counts = np.unique(gaps[gaps <= _NIGHT], return_counts=True)
+    short = (gaps > 0) & (gaps < (lengths[counts.argmax()] if len(counts) else 0))
+    night = np.concatenate([[True], gaps > _NIGHT, [True]])
+    return short & night[:-2], short & night[2:]
+
+
 def bar_length(time: np.ndarray) -> int:
     """Return the length of bars with these sorted stamps, or 0 if they follow no clock."""
     gaps = np.diff(time)
     gaps = gaps[gaps > 0]
     if not len(gaps):
         return 0
-    # Bars that keep to the clock are short at an open or a close that does not, as at 09:30.
-    night = np.concatenate([[True], gaps > _NIGHT, [True]])
-    if len(inner := gaps[~(night[:-2] | night[1:-1] | night[2:])]) >= np.sum(night) / 2:
-        gaps = inner
+    if (short := np.logical_or(*_short_edges(gaps))).any():
+        gaps = gaps[~short & (gaps <= _NIGHT)]
     lengths, counts = np.unique(gaps, return_counts=True)
     length = int(lengths[(counts >= 0.2 * counts.max()).argmax()])  # quiet bars may be absent
     regular = length % SECOND == 0 and np.mean(gaps % length == 0) >= _ON_GRID
@@ -79,7 +88,9 @@ def stamped_end(time: np.ndarray, length: int, hours: Sessions | None, tz: str) 
             return side
     marks = [m for m in _ROUND[0 if is_full else 1 :] if m > length and not m % length]
     if not marks:
-        return None
+        # A short first bar shows in the gaps between starts, and a short last one between ends.
+        start, end = (int(short.sum()) for short in _short_edges(gaps))
+        return Votes(start, end, len(gaps)).winner(2)
     breaks = np.flatnonzero(gaps > (_HALF_HOUR if is_full else 4 * _HALF_HOUR))
     firsts, lasts = (
         wall_clock(time[at], tz) for at in (np.append(0, breaks + 1), np.append(breaks, -1))

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import jaxvol as jv
+from jaxvol.data.sessions import HOUR
+from jaxvol.reading.times.bar_ends import bar_length
 
 DAYS = pd.bdate_range("2024-07-08", periods=10)
 
@@ -73,6 +75,16 @@ def test_hourly_bars_after_a_short_first_one(make_bars, make_times, session):
     ticks = jv.Ticks.from_frame(make_bars(starts), session=session)
     np.testing.assert_array_equal(ticks.time, make_times(DAYS, "10:00-16:01", "1h", starts.tz).asi8)
     assert ticks.sessions.open_seconds == 6.5 * 3600
+
+
+@pytest.mark.parametrize(
+    ("ends", "session"), [("10:30-15:31,16:00-16:01", None), ("10:30-11:31,14:00-15:01", "XSHG")]
+)
+def test_hourly_bars_before_a_short_last_one_or_a_lunch(make_bars, make_times, ends, session):
+    ends = make_times(DAYS, ends, "1h", "Asia/Shanghai")
+    ticks = jv.Ticks.from_frame(make_bars(ends), session=session)
+    np.testing.assert_array_equal(ticks.time, ends.asi8)
+    assert bar_length(ticks.time) <= HOUR
 
 
 def test_nautilus_bars_are_stamped_at_their_close_unless_they_were_made_a_bar_later(make_bars):
