@@ -175,7 +175,7 @@ def _daily(
         pick = "" if table.has("close") or "symbol" in reading else f" symbol={measure!r}"
         raise DataError(
             f"{measure} moves as prices do, not as variances. In place of --measure, pass"
-            f"{pick} --model garch."
+            f"{pick} --model garch. If it is a variance after all, call the column rv."
         )
     if key not in daily.measures:
         choices = ", ".join(table.holding("rv")) or "none"

@@ -252,7 +252,7 @@ class DailyTable:
         """Each night's old price over its new one, which is 1 but for splits and rolls."""
         key = "overnight" if self.has("overnight") else "return"
         gap, rv = self._unadjusted(key), self._unadjusted("rv")
-        if gap is None or self.adjust is False:
+        if gap is None or not len(gap) or self.adjust is False:
             return self._earlier_ratios
         gap = np.where(np.isinf(gap), np.nan, gap) / self._unit(key) - np.log(self._taken_out(key))
         size = self._deviation / self._unit("return" if self.has("return") else key)

@@ -119,7 +119,7 @@ def _dated(part: RawRows, options: Options) -> pd.DataFrame:
     time, findings = part.rows["time"], part.findings
     frame = pd.DataFrame({key: part.rows[key] for key in part.names if key in part.rows})
     frame, dated = frame.where(np.isfinite(frame)), time != NAT
-    if not frame[dated].count().any():
+    if frame.empty or not frame[dated].count().any():
         raise findings.error("no row has both a date and a number. Export it again.")
     if undated := int(frame[~dated].notna().any(axis=1).sum()):
         findings.doubt(f"Rows that have values but no date ({undated:,}) were left out.")

@@ -53,6 +53,7 @@ def _from_content(table: Table, options: Options, findings: Findings) -> dict[in
         return {0: "time", 1: "price"}
     samples = {i: table.sample(i) for i in range(min(len(table.names), _COLUMNS_TRIED))}
     read = cells.numbers(samples, options.decimal, Findings(findings.name))
+    read = {i: np.where(np.isinf(values), np.nan, values) for i, values in read.items()}
     numbers = {i: values for i, values in read.items() if np.mean(np.isnan(values)) < 0.1}
     stamps = {i: probe(sample) for i, sample in samples.items()}
     first = next((i for i, found in stamps.items() if found and found.dated), None)
