@@ -16,11 +16,6 @@ MAY_IMPORT_BY_NAME = {
     "api.py",  # Every model, so that a saved file finds its classes.
     "_util/old_paths.py",  # A moved module, for a user who asks for its old path.
     "_util/progress.py",  # tqdm.
-    # These load `report/daily_plots.py`, which imports nothing from the package.
-    "forecast/har/results.py",
-    "forecast/likelihood/base.py",
-    "realized/covariance/table.py",
-    "realized/sampling_step.py",
 }
 LOADERS = {"import_module", "__import__", "resolve_name", "run_module"}
 

@@ -24,3 +24,15 @@ def inference_data(groups: Mapping[str, Mapping[str, np.ndarray]]) -> Any:
 
     build: Callable[..., object] = arviz.from_dict
     return build(**groups) if arviz.__version__.startswith("0.") else build(groups)
+
+
+def psislw(ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return ArviZ's smoothed log weights, and Pareto's k."""
+    import arviz
+
+    if arviz.__version__.startswith("0."):
+        return arviz.psislw(ratios)
+    from arviz_stats.base import array_stats
+
+    # From version 1 it takes log-likelihoods to leave out, whose ratios have the other sign.
+    return array_stats.psislw(-ratios)

@@ -52,12 +52,13 @@ class Likelihood(ABC, Generic[D]):
     # What the model's own band holds in a Fit. "parameters" means there is no hidden state.
     _band: ClassVar[Literal["state", "parameters", "both"]] = "parameters"
     # Take the Hessian by differencing the exact gradient. For a large step, differentiating twice
-    # takes several times as long to compile and to run; it is needed to tell a singular Hessian.
+    # takes several times as long to compile and to run; it is needed to tell a singular Hessian
+    # in float32.
     _differenced_hessian: ClassVar[bool] = False
     # For a step that is slow to compile: on a CPU, search all data in chunks of this many lanes,
     # so that one program serves samples of every length.
     _chunk_lanes: ClassVar[int | None] = None
-    # Starting values that lead to other modes, where a posterior can have several.
+    # Starting values that lead to other modes. Each costs every fit one more search.
     _rival_starts: ClassVar[tuple[HostParams, ...]] = ()
 
     @property

@@ -51,6 +51,7 @@ class Task(Generic[D]):
         fixed: Values that are not estimated.
         priors: The user's priors, or None unless the posterior is wanted.
         kept: More fields for its result; see `Likelihood._settle`.
+        has_own_start: Whether the user said where to start. The model's rival starts then lapse.
     """
 
     model: Likelihood[D]
@@ -60,6 +61,7 @@ class Task(Generic[D]):
     fixed: dict[str, float] = field(default_factory=dict)
     priors: Priors | None = None
     kept: Mapping[str, object] = field(default_factory=dict)
+    has_own_start: bool = False
 
     @classmethod
     def of(
@@ -83,6 +85,7 @@ class Task(Generic[D]):
             task.fixed = task.check(fixed, complete=False)
         if start:
             task._start_at(task.check(start, complete=False))
+            task.has_own_start = True
         if priors is not None:
             task._replace_priors(dict(priors))
         return task

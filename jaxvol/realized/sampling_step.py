@@ -1,18 +1,20 @@
 """Mean realized variance against the sampling step, which shows where noise sets in."""
 
 from collections.abc import Sequence
-from importlib import import_module
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.hooks import Hook
 from jaxvol.data.sessions import SECOND, Step
 from jaxvol.realized.power import realized_variance
 from jaxvol.realized.sampling import SPARSE_STEP, Prices, Sampler, need_ticks, step_list
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_plot_signature: Hook[["Axes | None", pd.Series, float], "Axes"] = Hook("plot_signature")
 
 _STEPS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1200, 1800, 3600)
 # From `SPARSE_STEP` on, returns are few enough to gain from this many shifted grids.
@@ -45,5 +47,4 @@ def signature_plot(
 ) -> "Axes":
     """Draw `signature` as annualised volatility, and return the matplotlib axes."""
     ticks = need_ticks(data, "The signature plot")
-    plots = import_module("jaxvol.report.daily_plots")  # That layer lies above this one.
-    return plots.draw_signature(ax, signature(ticks, every), ticks.sessions.per_year)
+    return _plot_signature(ax, signature(ticks, every), ticks.sessions.per_year)

@@ -1,4 +1,4 @@
-"""What the `plot` methods of the daily fits and the plots by step draw. They load it by name."""
+"""What the `plot` methods of the daily fits and the plots by step draw."""
 
 import numpy as np
 import pandas as pd

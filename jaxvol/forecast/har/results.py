@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from importlib import import_module
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +11,7 @@ from jaxvol._util import saving
 from jaxvol._util.arguments import check_count
 from jaxvol._util.display import Card
 from jaxvol._util.files import PathLike
+from jaxvol._util.hooks import Hook
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.forecast.daily_checks import warn_if_unlike
 from jaxvol.forecast.daily_series import DailySeries, moving_mean
@@ -22,6 +22,8 @@ from jaxvol.inference.results.stationarity import doubt_of_fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_plot_fitted: Hook[["Axes | None", pd.DataFrame], "Axes"] = Hook("plot_fitted")
 
 
 @saving.saveable
@@ -159,7 +161,7 @@ class HARFit:
         """Draw the in-sample forecasts against what happened, and return the matplotlib axes."""
         actual = moving_mean(self.model.outcome(self.data), self.model.horizon)[-self.nobs :]
         table = pd.concat([self._label(actual, "actual"), self.fitted()], axis=1)
-        return import_module("jaxvol.report.daily_plots").draw_fitted(ax, table)
+        return _plot_fitted(ax, table)
 
     def save(self, path: PathLike) -> None:
         """Write the fit to a file that `jaxvol.load` reads."""

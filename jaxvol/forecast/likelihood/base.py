@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from importlib import import_module
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxvol._util.arguments import check_count
+from jaxvol._util.hooks import Hook
 from jaxvol.errors import DataError
 from jaxvol.forecast.daily_checks import warn_if_unlike
 from jaxvol.forecast.daily_series import DailySeries, Dates, as_dates
@@ -21,6 +21,8 @@ from jaxvol.inference.results.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_plot_filtered: Hook[[pd.DataFrame], "Figure"] = Hook("plot_filtered")
 
 # A number of weekdays from 2000-01-03, or dates.
 Days = int | Dates | DailySeries
@@ -42,7 +44,7 @@ class DailyFit(Fit):
 
     def plot(self) -> "Figure":  # type: ignore[override]
         """Return a matplotlib figure of `filtered`."""
-        return import_module("jaxvol.report.daily_plots").filtered_figure(self.filtered())
+        return _plot_filtered(self.filtered())
 
     def _variances(self, days: int) -> np.ndarray:
         """Return the expected variance of each of the next days, for a backtest."""

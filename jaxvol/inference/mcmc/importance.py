@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxvol._util.compat import psislw
 from jaxvol.inference.mcmc import proposals
 from jaxvol.inference.mcmc.proposals import effective, normalised
 from jaxvol.inference.mcmc.settings import Plan
@@ -58,23 +59,11 @@ def smoothed(ratios: np.ndarray) -> tuple[np.ndarray, float]:
     if len(np.unique(weights[possible])) < _FEWEST_WEIGHTS:
         return weights, np.inf
     with np.errstate(all="ignore"):
-        log_weights, k = _psislw(ratios[possible])
+        log_weights, k = psislw(ratios[possible])
     if not np.isfinite(k):
         return weights, np.inf
     weights[possible] = normalised(log_weights)
     return weights, float(k)
-
-
-def _psislw(ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return ArviZ's smoothed log weights, and Pareto's k."""
-    import arviz
-
-    if arviz.__version__.startswith("0."):
-        return arviz.psislw(ratios)
-    from arviz_stats.base import array_stats
-
-    # From version 1 it takes log-likelihoods to leave out, whose ratios have the other sign.
-    return array_stats.psislw(-ratios)
 
 
 def _resampled(

@@ -162,18 +162,12 @@ def _from_each_start(
 def _rival_values(task: Task, rival: HostParams) -> np.ndarray:
     """Return a rival start in unconstrained coordinates, with NaN for what it leaves alone."""
     values = np.full(len(task.parameters), np.nan)
-    if _has_own_start(task):
+    if task.has_own_start:
         return values
     for at, p in enumerate(task.parameters):
         if p.name not in task.fixed and p.limits[0] < rival.get(p.name, np.nan) < p.limits[1]:
             values[at] = unconstrain(p.support, (rival[p.name] - p.shift) / p.scale)
     return values
-
-
-def _has_own_start(task: Task) -> bool:
-    """Return whether the user said where to start. Only a fit takes that argument."""
-    usual = task.model._parameters(task.data, task.observations)
-    return task.priors is None and task.parameters != list(usual)
 
 
 def _settled(search: Search, ends: np.ndarray, free: np.ndarray, tolerance: float) -> list[Mode]:

@@ -1,7 +1,6 @@
 """`realized_covariance`, a matrix for each session, and how it depends on the step."""
 
 from collections.abc import Callable, Mapping, Sequence
-from importlib import import_module
 from inspect import signature
 from typing import TYPE_CHECKING, TypedDict, Unpack
 
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.arguments import check_choice, check_count, check_flag, check_positive
+from jaxvol._util.hooks import Hook
 from jaxvol.data.sessions import SECOND, Step, step_nanoseconds
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.realized.covariance import on_grid, on_ticks
@@ -19,6 +19,8 @@ from jaxvol.realized.sampling import SPARSE_STEP, Prices, step_list
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_plot_epps: Hook[["Axes | None", pd.Series], "Axes"] = Hook("plot_epps")
 
 _OF_RETURNS: dict[str, Callable[..., np.ndarray]] = {
     "plain": on_grid.plain,
@@ -209,5 +211,4 @@ def epps_plot(
 ) -> "Axes":
     """Draw `epps`, and return the matplotlib axes."""
     curve = epps(panel, every)
-    plots = import_module("jaxvol.report.daily_plots")  # That layer lies above this one.
-    return plots.draw_epps(ax, curve)
+    return _plot_epps(ax, curve)
