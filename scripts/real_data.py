@@ -54,10 +54,13 @@ def panel(name):
     return jv.read_panel(DATA / "panels" / f"{name}.parquet", session=session, bar_stamp=stamp)
 
 
-def everything():
-    """Yield every set of ticks or bars by name, with its assets."""
-    for name in (*NAMES, *PANELS):
-        yield name, panel(name)
+def everything(names=()):
+    """Yield the named sets of ticks or bars, or else all, with their assets."""
+    for name in names or (*NAMES, *PANELS, "others"):
+        yield from _others() if name == "others" else [(name, panel(name))]
+
+
+def _others():
     for path in (DATA / "taq/sampleMultiTradeData.csv.gz", DATA / "taq/transData.csv.gz"):
         yield path.name, jv.read_panel(path, tz="America/New_York")
     yield "SPY bars", jv.read_panel(DATA / "bars/spy_5min_ib_2018_2020.parquet", session="XNYS")

@@ -23,6 +23,7 @@ SWITCHES = (
     "wide",
     "outside_quotes",
     "outlier",
+    "bad_wick",
     "stale_close",
 )
 _CHOICES = {

@@ -59,6 +59,7 @@ def rows_to_ticks(
     if kind == "trades" and options.applies("outside_quotes"):
         data.check_against_quotes(hours, quotes)
     data.drop_outliers(hours)
+    data.drop_bad_wicks(hours)
     _require_two(data)
 
     offsets = data.offsets(hours)

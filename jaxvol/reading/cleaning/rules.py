@@ -10,6 +10,7 @@ from jaxvol.data.sessions import MINUTE, SECOND, Sessions
 from jaxvol.data.ticks import Ticks
 from jaxvol.reading.cleaning.ordering import keep, merge_ties
 from jaxvol.reading.cleaning.outliers import find_outliers, only_spikes
+from jaxvol.reading.cleaning.wicks import mend_sample
 from jaxvol.reading.columns.raw_rows import HUGE, Rows
 from jaxvol.reading.findings import NOTABLE_SHARE, Findings, counted, listing, one_line
 from jaxvol.reading.options import SWITCHES, Options
@@ -255,6 +256,17 @@ class Cleaner:
             if are_closes:
                 outliers = only_spikes(self.rows["price"], outliers)
             self._drop_by_price("outlier", outliers, sessions)
+
+    def drop_bad_wicks(self, sessions: Sessions) -> None:
+        """Drop the highs and lows that are bad prints. Their bars stay."""
+        if not (self.options.applies("bad_wick") and {"high", "low"} <= self.rows.keys()):
+            return
+        if count := mend_sample(self.rows, self.offsets(sessions)):
+            self.findings.dropped["bad_wick"] += count
+            self.findings.note(
+                f"In {counted(count, 'bar')} the high or the low lay far from all prices around it, "
+                f"and was replaced by the open or the close. {self.options.switch('bad_wick')}"
+            )
 
 
 def _is_wide(time: np.ndarray, bid: np.ndarray, ask: np.ndarray) -> np.ndarray:

@@ -27,13 +27,9 @@ def without_bad_wicks(
         bars: The columns `price`, `high` and `low`, and `open` if there is one.
         around: The range in log price that the bars around each make plausible.
     """
-    ends = (
-        bars["price"],
-        np.where(
-            bars.get("open", bars["price"]) > 0, bars.get("open", bars["price"]), bars["price"]
-        ),
-    )
-    top, bottom = np.maximum(*ends), np.minimum(*ends)
+    close = bars["price"]
+    opening = np.where(bars.get("open", close) > 0, bars.get("open", close), close)
+    top, bottom = np.maximum(opening, close), np.minimum(opening, close)
     reach = np.maximum(_RANGES * np.maximum(around, np.log(top / bottom)), _LEAST)
     factor = np.exp(np.where(is_first, _AT_THE_OPEN, 1.0) * reach)
     is_high, is_low = bars["high"] > top * factor, bars["low"] < bottom / factor

@@ -83,14 +83,14 @@ def fit_report(
 
 def _answers(estimates: Estimates) -> list[Answer]:
     sessions, by_session = estimates.sessions, estimates.session_volatility()
-    last, level = by_session.iloc[-1], f"{100 * estimates.request.level:g}%"
+    last, level = by_session.dropna().iloc[-1], f"{100 * estimates.request.level:g}%"
     move = estimates.volatility / np.sqrt(sessions.per_year)
     answers = [
         Answer(
             "Volatility while open",
             f"{estimates.volatility:.1%} a year",
-            f"That is a move of about {move:.2%} in a session. The last session had "
-            f"{last['volatility']:.1%}, with a {level} band of {last['lower']:.1%} to "
+            f"That is a move of about {move:.2%} in a session. The last session with trading "
+            f"had {last['volatility']:.1%}, with a {level} band of {last['lower']:.1%} to "
             f"{last['upper']:.1%}.",
         )
     ]

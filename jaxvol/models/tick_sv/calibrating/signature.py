@@ -112,7 +112,10 @@ class Signature:
         found = self._estimates(self.steps if step is None else sorted({step, min(short, step)}))
         step = step or self._choose(list(found.values()))
         steps = step, min(short, step)
-        noises, bias = (found[step].noise, found[steps[1]].noise), _UNSEEN_BIAS**2 if step > self.steps[0] else 0.0
+        noises, bias = (
+            (found[step].noise, found[steps[1]].noise),
+            _UNSEEN_BIAS**2 if step > self.steps[0] else 0.0,
+        )
         return replace(self._plain, steps=steps, noises=noises, step_bias=bias)
 
     def _choose(self, found: Sequence[_Estimate]) -> int:

@@ -105,5 +105,12 @@ def _constants(calibration: Calibration) -> Constants:
         ProxySettings._make(
             np.array([[x[name] for x in fields]]) for name in ProxySettings._fields
         ),
-        *np.array([[calibration.own_share], [calibration.sampling.step_bias], [calibration.excess], [calibration.small_jumps]]),
+        *np.array(
+            [
+                [calibration.own_share],
+                [calibration.sampling.step_bias],
+                [calibration.excess],
+                [calibration.small_jumps],
+            ]
+        ),
     )

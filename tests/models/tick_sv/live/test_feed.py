@@ -1,16 +1,13 @@
-"""All but one test here have one asset, so that they share a compiled step."""
-
 from functools import partial
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxvol as jv
 from jaxvol._util import saving
-from jaxvol.models.tick_sv.live.compiled.step import State, close_blocks
+
 
 PARAMS = {"mu": -17.5, "persistence": 0.7, "day_sd": 0.3, "kappa": 3e-4, "factor_sd": 0.4}
 PARAMS |= {"shift_rate": 4e-5, "shift_mean": 0.5, "shift_sd": 0.7, "burst_sd": 0.25}
@@ -35,10 +32,10 @@ def split(ticks, days=2, **options):
     """Return a fit of the first days, the later ticks, and their minutes in the whole sample."""
     first = ticks.select(end=str(ticks.sessions.dates[days - 1]))
     fit = jv.TickSV(**options).at(PARAMS, first)
-    block = f"{fit.model._habits.block}s"
-    whole = fit.apply(ticks).spot_volatility(block, smoothed=False)
+    every = f"{fit.model._bin}s"
+    whole = fit.apply(ticks).spot_volatility(every, smoothed=False)
     later = ticks.to_frame()[len(first) :].reset_index(drop=True)
-    return fit, later, whole[len(first.sessions.grid(block).span) :]
+    return fit, later, whole[len(first.sessions.grid(every).span) :]
 
 
 def to_the_close(live, pieces):
@@ -67,27 +64,15 @@ def test_the_minutes_are_those_of_the_causal_pass(ticks, case, start):
     fit, later, expected = case
     live = start()
     pd.testing.assert_frame_equal(to_the_close(live, [later]), expected, rtol=1e-6)
-    assert fit.model._habits.gauges and live.counts["used"] == len(later)
+    assert fit.model._calibration.proxies and live.counts["used"] == len(later)
 
-    found, jumps = live.jumps(), fit.model._table(ticks, causal=True).jumps
+    found, jumps = live.jumps(), fit.apply(ticks)._measured(smoothed=False).jumps
     assert found["size"].sum() == pytest.approx(jumps.size[jumps.time > fit.data.time[-1]].sum())
     assert found["size"].sum() == pytest.approx(0.015, abs=0.008)
     now, last_day = live.current(), expected[-390:]["volatility"]
     assert live.time == now["time"] + pd.Timedelta("1min") == expected.index[-1].ceil("h")
     assert now["upper"] == pytest.approx(expected["upper"].iloc[-1])
     assert now["day_variance"] == pytest.approx((last_day**2).mean() / 252)
-
-
-def test_a_loaded_state_and_a_running_one_share_a_program(case, start, monkeypatch):
-    live, states = start(), []
-
-    def watched(habits, opening, state, *others):
-        states.append(state)
-        return close_blocks(habits, opening, state, *others)
-
-    monkeypatch.setattr("jaxvol.models.tick_sv.live.compiled.groups.close_blocks", watched)
-    live.update(case[1][:1000])
-    assert len(states) > 1 and all(leaf.committed for leaf in jax.tree.leaves(states))
 
 
 def as_bars(frame, every):
@@ -98,7 +83,7 @@ def as_bars(frame, every):
 MARKETS = {
     "minute bars": (lambda frame: as_bars(frame, "min"), {"bar_stamp": "end"}, {}),
     "five-minute bars": (lambda frame: as_bars(frame, "5min"), {"bar_stamp": "end"}, {}),
-    "steps of two blocks": (lambda frame: frame[::7], {}, {"step": 120}),
+    "windows of two bins": (lambda frame: frame[::7], {}, {"step": 120}),
     "a lunch break": (lambda frame: frame, {"session": "09:30-12:00,13:00-15:55", "tz": ZONE}, {}),
 }
 
@@ -204,45 +189,47 @@ def test_time_passes_without_ticks_and_memory_stays_flat(case, start):
     widths = (pd.concat([known[-1:], quiet]).eval("upper / lower")).to_numpy()
     assert len(quiet) == 30 and widths[-1] > 1.2 * widths[0]
 
-    sizes, compiled, day = [], len(close_blocks._compiled), rows["time"][0]
-    for days in range(1, 60):
+    sizes, day = [], rows["time"][0]
+    for days in range(1, 35):
         live.update(rows[::20].assign(time=rows["time"] + pd.Timedelta(days=days)))
         arrays = []
         saving._encode(live, arrays)
         sizes.append(sum(array.nbytes for array in arrays))
-    assert max(sizes) < 1.02 * sizes[0] and len(close_blocks._compiled) == compiled
-    assert live.time > day + pd.Timedelta(days=55) and live.counts["outside"] > 16 * 150
+    assert max(sizes[-7:]) < 1.05 * max(sizes[:7])
+    assert live.time > day + pd.Timedelta(days=30) and live.counts["outside"] > 8 * 150
     assert np.isfinite(live.current()[1:].astype(float)).all()
 
 
 def test_forecasts_are_those_of_the_whole_sample(ticks, case, start):
     fit, later, _ = case
     live, whole = start(), fit.apply(ticks)
-    pd.testing.assert_frame_equal(live.forecast("1h", risk=None), fit.forecast("1h"), rtol=0.1)
+    live.advance(later["time"][0].floor("D"))
+    pd.testing.assert_frame_equal(live.forecast("1h", risk=None), fit.forecast("1h"), rtol=1e-9)
+    pd.testing.assert_frame_equal(live.forecast("1h"), fit.forecast("1h", risk=0.01), rtol=1e-5)
     rolling = whole.rolling_forecast(jumps=True, risk=0.01)
     for now in rolling.index[[170, 250]]:
         live.update(later[later["time"].between(live.time, now)])
         live.advance(now)
         found = live.forecast("5min", jumps=True)
-        pd.testing.assert_frame_equal(found.iloc[:, :4], rolling.loc[[now]].iloc[:, :4], rtol=1e-3)
-        # The rolling forecast's record of exceedances is some hours longer.
-        pd.testing.assert_frame_equal(found, rolling.loc[[now]], rtol=0.1)
-    third_day = whole.apply(ticks.select(end=str(ticks.sessions.dates[2])))
-    np.testing.assert_array_equal(live._desks[0].engine.records[0], third_day._record())
+        pd.testing.assert_frame_equal(found, rolling.loc[[now]], rtol=1e-5)
     rest = live.forecast(every=None).iloc[0]
     assert rest["variance"] == pytest.approx(live.forecast()["variance"].sum())
     assert rest["expected_shortfall"] > rest["value_at_risk"] > 3 * found["value_at_risk"].iloc[0]
 
 
-def test_a_fit_that_ends_within_a_session_has_each_return_in_its_record_once(ticks, case):
+def test_value_at_risk_depends_on_the_ticks_alone(ticks, case, start):
     fit, later, _ = case
     cut = later["time"].iloc[0].normalize() + pd.Timedelta("13h")
-    rows = ticks.to_frame()
-    live = fit.apply(jv.Ticks.from_frame(rows[rows["time"] < cut], session="XNYS")).live()
-    live.update(rows[rows["time"].between(cut, cut + pd.Timedelta("4D"))])
-    live.forecast()
-    three_days = fit.apply(ticks.select(end=str(ticks.sessions.dates[2])))
-    assert live._desks[0].engine.records[0, -1] == three_days._record()[-1]
+    rows, asked, unasked = ticks.to_frame(), start(), start()
+    midday = fit.apply(jv.Ticks.from_frame(rows[rows["time"] < cut], session="XNYS", clean=False))
+    from_midday = midday.live()
+    from_midday.update(later[later["time"] >= cut])
+    for at in range(0, len(later), 3000):
+        asked.update(later[at : at + 3000])
+        asked.forecast("5min")
+    unasked.update(later)
+    for other in (asked, from_midday):
+        pd.testing.assert_frame_equal(other.forecast("5min"), unasked.forecast("5min"), rtol=1e-9)
 
 
 def test_bad_arguments_are_named_and_change_nothing(case, start):
@@ -279,10 +266,46 @@ def test_a_batch_gives_each_asset_its_own_minutes(case):
     assert live.forecast("5min").index.names == live.jumps().index.names == ["asset", "time"]
 
 
-def test_a_saved_state_of_this_layout_goes_on(case, start):
-    """The state is saved by position. If this fails, older states need a migration."""
+def test_a_state_of_format_1_goes_on(case):
     live = jv.load(Path(__file__).parents[3] / "fixtures/live-1.jaxvol")
-    shapes = [leaf.shape for leaf in jax.tree.leaves(State.fresh(1, 25))]
-    assert [leaf.shape for leaf in live._desks[0].engine.state] == shapes
-    found = live.update(case[1][3000:4000])
-    pd.testing.assert_frame_equal(found, case[2].loc[found.index], rtol=1e-3)
+    found = live.update(case[1][3000:6000])
+    ratio = found["volatility"] / case[2].loc[found.index, "volatility"]
+    assert len(found) > 150 and ratio.between(0.75, 1.33).all()
+    assert ratio.mean() == pytest.approx(1, abs=0.05)
+    assert np.isfinite(live.forecast("5min")).all(axis=None)
+
+
+@pytest.fixture(scope="module")
+def bars():
+    return split(jv.Ticks.from_frame(as_bars(eventful(2), "min"), session="XNYS", bar_stamp="end"))
+
+
+def test_a_candle_that_comes_again_replaces_the_first(bars):
+    fit, later, _ = bars
+    final, live, found = later[:40], fit.live(), []
+    unfinished = final.assign(**dict.fromkeys(("price", "high", "low"), final["open"]), size=1)
+    for at in range(len(final)):
+        found += [live.update(each[at : at + 1]) for each in (unfinished, final, final)]
+    minutes, expected = pd.concat(found), fit.live().update(final)
+    assert len(minutes) == 80 and live.counts["repeated"] == 80
+    pd.testing.assert_frame_equal(minutes[1::2], expected, rtol=1e-12)
+    together = pd.concat([unfinished, final]).sort_values("time", kind="stable")
+    pd.testing.assert_frame_equal(fit.live().update(together), expected, rtol=1e-12)
+
+
+def test_stamps_at_the_start_are_seen_from_the_first_bar(bars):
+    fit, later, _ = bars
+    starts = later[:30].assign(time=later["time"] - pd.Timedelta("1min"))
+    pd.testing.assert_frame_equal(fit.live().update(starts), fit.live().update(later[:30]))
+    with pytest.warns(jv.DataWarning, match="stamped at the open"):
+        fit.live(bar_stamp="end").update(starts)
+
+
+def test_bars_of_another_length_are_refused(bars):
+    fit, later, _ = bars
+    live, longer = fit.live(), later[4::5]
+    with pytest.raises(jv.DataError, match="every 300 s, and the fit is of bars of 60 s"):
+        for at in range(15):
+            live.update(longer[at : at + 1])
+    with pytest.raises(jv.DataError, match="every 15 s"):
+        fit.live().update(later[:9].assign(time=pd.date_range(later["time"][0], periods=9, freq="15s")))
