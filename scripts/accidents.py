@@ -71,7 +71,9 @@ def halted(frame, date):
     """Fill a day with flat bars at the last price before it."""
     is_own = frame["time"].dt.date == date
     last = frame["price"].iloc[is_own.argmax() - 1]
-    return frame.assign(**{x: frame[x].mask(is_own, last) for x in PRICES}, size=frame["size"] * ~is_own)
+    return frame.assign(
+        **{x: frame[x].mask(is_own, last) for x in PRICES}, size=frame["size"] * ~is_own
+    )
 
 
 def read(frame):
@@ -84,7 +86,7 @@ def five_minutes(minutes):
 
 
 def volatilities(frame, first):
-    """Return what each way gives of the days after those of a first fit, in five-minute intervals."""
+    """Return what each way gives of each five minutes after a first fit's days."""
     ticks, live = read(frame), first.live()
     later = frame[frame["time"] > live.time.ceil("D")]
     minutes = pd.concat([live.update(later), live.advance(later["time"].iloc[-1].ceil("D"))])

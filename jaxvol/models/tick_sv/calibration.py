@@ -44,7 +44,7 @@ class Sampling:
 @saveable
 @dataclass(frozen=True)
 class Drift:
-    """A random walk: its mean and variance at first, and the variance of a bin's and a night's step.
+    """A random walk: its first mean and variance, and those of a bin's and a night's step.
 
     The defaults are for a walk of which nothing is known yet.
     """
@@ -73,7 +73,7 @@ class Noise:
 @saveable
 @dataclass(frozen=True)
 class Proxy:
-    """A reading that follows the variance: `variance = exp(bias) (reading / typical)^(1 / loading)`.
+    """A reading with `variance = exp(bias) (reading / typical)^(1 / loading)`.
 
     Attributes:
         exposure: How much a usual reading has seen.

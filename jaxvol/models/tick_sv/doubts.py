@@ -33,8 +33,8 @@ def of_break(proxy: int, time: int, sessions: Sessions) -> str:
     when = sessions.localize(np.array([time]))[0]
     return (
         f"{_SUBJECTS[PROXIES[proxy]]} broke away from the returns on {when:%Y-%m-%d}, by "
-        f"{when:%H:%M}, as after a split or a change of the feed. The estimates follow the returns. "
-        "If the change is for good, fit again on the days after it."
+        f"{when:%H:%M}, as after a split or a change of the feed. The estimates follow the "
+        "returns. If the change is for good, fit again on the days after it."
     )
 
 

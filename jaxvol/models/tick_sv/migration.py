@@ -66,7 +66,8 @@ def _result(name: str, old: Old) -> TickSVFit | TickSVPosterior:
         params = vars(old).get("estimates") or {k: x.mean() for k, x in old.draws.items()}
         calibration = _calibration(old.model, params, bar_length(ticks), allowed_repeats(ticks))
         model = replace(model, _calibration=calibration)
-    return (TickSVFit if name == "TickSVFit" else TickSVPosterior)(**vars(old) | {"model": model})
+    old.model = model
+    return (TickSVFit if name == "TickSVFit" else TickSVPosterior)(**vars(old))
 
 
 def _calibration(model: Old, params: dict[str, float], bar: int, repeats: int) -> Calibration:
@@ -107,7 +108,7 @@ def _live(name: str, old: Old) -> Live:
     desks = []
     for position, desk in enumerate(old._desks):
         own = np.flatnonzero(old._places[0] == position).tolist()
-        jumps = Jumps.of([(own.index(row[0]), *row[1:]) for row in old._jumps if row[0] in own])
+        jumps = Jumps.of([(own.index(k), a, b, c, x) for k, a, b, c, x in old._jumps if k in own])
         assets, pending = _assets(desk.engine), desk.pending
         rows = Rows(pending.time, pending.lane, dict(zip(ROLES, pending.values, strict=True)))
         clock = desk.sessions, desk.latest, old._stamps_start or None, desk.until, rows, desk.is_fed
@@ -162,11 +163,25 @@ def _progress(desk: Old, assets: LiveAssets, jumps: Jumps) -> Progress:
 
     zero, has_moved = np.zeros_like(old.value), np.maximum.accumulate(old.ticks > 0, axis=1)
     table = Table(
-        old.value / old.local, old.shape, old.floor / old.local, np.log(old.local), zero,
-        old.passing + old.lasting, zero, old.suspect, zero, np.where(old.ticks > 0, old.change, np.nan),
-        old.score, old.jumped, *map(in_each_bin, (history, has_history, past.recent, past.jump_means)),
-        has_moved, zero > 0,
-    )  # fmt: skip
+        value=old.value / old.local,
+        shape=old.shape,
+        floor=old.floor / old.local,
+        log_local=np.log(old.local),
+        constant=zero,
+        bias=old.passing + old.lasting,
+        fading=zero,
+        suspect=old.suspect,
+        noise=zero,
+        change=np.where(old.ticks > 0, old.change, np.nan),
+        score=old.score,
+        jumped=old.jumped,
+        history=in_each_bin(history),
+        has_history=in_each_bin(has_history),
+        recent=in_each_bin(past.recent),
+        jump_rates=in_each_bin(past.jump_means),
+        has_moved=has_moved,
+        is_frozen=zero > 0,
+    )
     level = Walk._make([np.where(is_seen.any(axis=1), levels[:, -1], history), np.full(count, 0.1)])
     today = np.where(is_seen, levels, 0.0).sum(axis=1), is_seen.sum(axis=1).astype(float)
     known = History._make(

@@ -74,7 +74,7 @@ class TickSV(TickSVBase):
     _band: ClassVar = "both"
     _cell_bytes: ClassVar = 600
     _differenced_hessian: ClassVar = True
-    # The factors can swap roles: volatility jumps then fade fast, and the "fast" factor drifts slowly.
+    # The factors can swap roles: volatility jumps then fade fast, and "fast" drifts slowly.
     _rival_starts: ClassVar = (
         {"kappa": 1 / 300, "factor_sd": 0.1, "fast_kappa": 1 / 2000, "fast_sd": 0.3},
     )
@@ -128,7 +128,7 @@ class TickSV(TickSVBase):
     ) -> TickSVFit:
         """Return a `Fit` at the given parameters, which are taken as known.
 
-        `history_bias`, `carry`, the fast factor's and the leverage terms' may be left out, and are then 0.
+        `history_bias`, `carry`, the fast factor's and the leverage terms' may be left out as 0.
         """
         fit = super().at(self._completed(params), data, device=device, dtype=dtype, **reading)
         assert isinstance(fit, TickSVFit)

@@ -210,7 +210,7 @@ class TickSVResult(Answering):
         return Outlook.of(query.view, fitted, *self._subject(query), variance)
 
     def _records(self) -> np.ndarray:
-        """Return how the returns had fallen in their forecasts before each segment, and after all."""
+        """Return how the returns had fallen in their forecasts before each segment and after."""
         query = Query("rolling", usual_interval(self.model._bin), 0)
         each = self._outlook(query).records(*self._subject(query)[:2])[0]
         return np.cumsum(np.vstack([np.zeros_like(each[0]), each]), axis=0)

@@ -36,7 +36,7 @@ def simulate(
 
     Args:
         columns: What `equations.calendar` reads, for every bin.
-        history: Each segment's, without its bias. By default that of the simulated segments before it.
+        history: Each segment's, without its bias. By default the simulated segments' own.
     """
     params = equations.completed(given) | {"history_bias": 0.0}
     sessions, dynamics = like.sessions, equations.dynamics(params, bin, np)
@@ -53,7 +53,7 @@ def simulate(
         steps = np.sqrt(np.diff(times)) * rng.standard_normal(len(times) - 1)
         step_bin = (times[:-1] // bin).astype(int)
         scores, recent = np.bincount(step_bin, steps) / np.sqrt(bin), closing - past - excess
-        factors = _factors(params, dynamics, scores, np.nan_to_num(recent), rng)
+        factors = _factors(params, dynamics, scores, float(np.nan_to_num(recent)), rng)
         hidden = mean + spread * rng.standard_normal() + factors
         variance = np.exp(known + hidden + dynamics.burst_sd * rng.standard_normal(len(known)))
         levels = np.r_[levels, hidden.mean() - dynamics.fresh_factor[0]]

@@ -264,7 +264,7 @@ class Cleaner:
         if count := mend_sample(self.rows, self.offsets(sessions)):
             self.findings.dropped["bad_wick"] += count
             self.findings.note(
-                f"In {counted(count, 'bar')} the high or the low lay far from all prices around it, "
+                f"In {counted(count, 'bar')} the high or the low lay far from the prices around, "
                 f"and was replaced by the open or the close. {self.options.switch('bad_wick')}"
             )
 

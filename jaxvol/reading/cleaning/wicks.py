@@ -41,7 +41,7 @@ def without_bad_wicks(
 
 
 def mend_sample(bars: dict[str, np.ndarray], offsets: np.ndarray) -> int:
-    """Mend a sample's bars, by their segment's usual range and their neighbours'. Return how many."""
+    """Mend a sample's bars, by their segment's and neighbours' ranges. Return how many."""
     high, low, around = bars["high"], bars["low"], np.empty(len(bars["price"]))
     for rows in (slice(*ends) for ends in pairwise(offsets)):
         around[rows] = typical_range(high[rows], low[rows])

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxvol._util.run_lengths import run_lengths, run_starts
 from jaxvol._util.saving import saveable
@@ -94,7 +95,7 @@ def _starts(asset: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return np.union1d(run_starts(asset), run_starts(labels))
 
 
-def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+def ratio(top: ArrayLike, bottom: ArrayLike) -> np.ndarray:
     """Return `top / bottom`, and 0 where there is nothing to divide by."""
     zeros = np.zeros(np.broadcast_shapes(np.shape(top), np.shape(bottom)))
-    return np.divide(top, bottom, out=zeros, where=bottom > 0)
+    return np.divide(top, bottom, out=zeros, where=np.greater(bottom, 0))

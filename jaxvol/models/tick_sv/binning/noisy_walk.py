@@ -33,7 +33,7 @@ class Statistics(NamedTuple):
 
     Attributes:
         squares, log_variance: They make up the normal log density.
-        count, moved: The number of returns, and of those that are not zero.
+        number, moved: The number of returns, and of those that are not zero.
         seconds: The time that they cover, gaps between ticks included.
         working: `info_vn` times the working ratio.
     """
@@ -45,7 +45,7 @@ class Statistics(NamedTuple):
     info_nn: Array
     squares: Array
     log_variance: Array
-    count: Array
+    number: Array
     moved: Array
     seconds: Array
     working: Array
@@ -108,7 +108,7 @@ def update(past: NoiseFilter, now: Return, ratio: Array) -> tuple[NoiseFilter, S
         info_nn=slope_n * slope_n / 2 + new.nn * inverse,
         squares=squares,
         log_variance=jnp.log(new.variance),
-        count=jnp.ones_like(squares),
+        number=jnp.ones_like(squares),
         moved=jnp.where(jnp.abs(now.value) > _NO_MOVE, 1.0, 0.0),
         seconds=now.signal + 2 * now.signal_link,
         working=info_vn * ratio,

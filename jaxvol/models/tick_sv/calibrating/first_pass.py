@@ -25,8 +25,8 @@ def with_noise(bins: Bins, calendar: Calendar, sampling: Sampling) -> tuple[Cali
     sums = bins.returns
     if not sums.moved.any():
         raise DataError("Apart from jumps, the price never changes: give more data.")
-    level = float(np.log(sums.squares.sum() / sums.count.sum()))
-    moving = float(sums.moved.sum() / sums.count.sum())
+    level = float(np.log(sums.squares.sum() / sums.number.sum()))
+    moving = float(sums.moved.sum() / sums.number.sum())
     first = Calibration(("", None, 0.0), sampling, unknown_noise(bins), level, moving=moving)
     rough = measured(bins, calendar, first).returns
     second = replace(first, noise=learn_noise(bins, rough, calendar))

@@ -25,14 +25,14 @@ def unknown_noise(bins: Bins) -> Noise:
 
 def learn_noise(bins: Bins, first: FromReturns, calendar: Calendar) -> Noise:
     """Return the noise's calibration, given a first measurement of one asset's bins."""
-    sums, local = bins.returns, first.local[0]
+    sums, local = bins.returns, np.asarray(first.local[0])
     gross = ratio(sums.signal, sums.info_vv)[0]
     leak, usual_leak = ratio(sums.info_vn, sums.info_vv)[0], unknown_noise(bins).leak
     information = np.maximum(sums.info_nn[0] - leak * sums.info_vn[0], 0.0)
     noise = ratio(sums.noise[0] - leak * sums.signal[0], information)  # (7)
     working = ratio(sums.working, sums.info_vv)[0]
     scale = (local + leak * np.maximum(first.noise[0], 0.0)) / (1 + working)
-    scale = np.maximum(scale, ratio(sums.squares[0], sums.count[0]) / _WILDEST)
+    scale = np.maximum(scale, ratio(sums.squares[0], sums.number[0]) / _WILDEST)
     weight = information / scale**2
     if not weight.sum() > 0:
         return Noise(usual_leak)

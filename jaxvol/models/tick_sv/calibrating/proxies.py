@@ -26,6 +26,8 @@ _SIGNIFICANT = 4.0
 # Below this loading a proxy hardly moves with the variance. Above the other it moves mostly for
 # reasons of its own.
 _LOADING_LIMITS = (0.25, 1.6)
+# A segment whose readings vary this many times as much as usual holds a fault of the column.
+_BROKEN = 6.0
 # About the variance of the log variance within a day.
 _SPREAD_IN_A_DAY = 0.5
 # No sample shows a bias constant: the least variance of its step in a minute and in a night.
@@ -55,18 +57,18 @@ def describe(
     step: int,
 ) -> Proxy | None:
     """Return a proxy with a precision that is yet to be weighed, or None if it is of no use."""
-    weight = np.where(exposure > 0, returns.precision[0], 0.0)
+    net, weight = np.asarray(returns.net[0]), np.where(exposure > 0, returns.precision[0], 0.0)
     if np.count_nonzero(weight) < _FEWEST_BINS or not (reading > 0).any():
         return None
     # A return's error reaches into the bins on either side of its own.
     reach = -(-2 * step // calendar.bin) if step > calendar.bin else 1
-    loading, error = _loading(name, reading, exposure, returns.net[0], weight, calendar, reach)
+    loading, error = _loading(name, reading, exposure, net, weight, calendar, reach)
     if not _LOADING_LIMITS[0] <= loading <= _LOADING_LIMITS[1]:
         return None
     typical = float(np.median(reading[reading > 0]))
     # That a proxy of prices drifts must be shown. Trading is taken to.
     caution, plain = 0.0 if name in ACTIVITY else CAUTION, unscaled(reading, typical, loading)
-    bias, scatter, passing = _bias(plain, returns, weight, calendar, caution)
+    bias, scatter, passing = _bias(plain, loading, returns, weight, calendar, caution)
     per_minute, per_night = _LEAST_STEPS_OF_ACTIVITY if name in ACTIVITY else _LEAST_STEPS
     per_bin = max(bias.per_bin, per_minute * calendar.bin / 60)
     bias = replace(bias, per_bin=per_bin, per_night=max(bias.per_night, per_night))
@@ -90,11 +92,13 @@ def _loading(
     Both it and the returns are regressed on its readings in the bins around, whose errors are
     independent of theirs. The loading is the ratio of the slopes.
     """
-    exposure = exposure / exposure.max()
+    exposure, segment = exposure / exposure.max(), calendar.grid.span
     own, other = _relative(reading, exposure, calendar), _relative(net, weight, calendar)
     lags = np.abs(np.arange(-reach - _NEIGHBOURS, reach + _NEIGHBOURS + 1))
     total, mass = (np.convolve(x, lags > reach, "same") + 0.5 for x in (exposure * own, exposure))
     instrument = np.log(np.maximum(total / mass, 1 / WILDEST))
+    spread = ratio(*(np.bincount(segment, x) for x in (weight * instrument**2, weight)))
+    weight = np.where(spread[segment] > _BROKEN * np.median(spread[segment]), 0.0, weight)
     terms = weight * (instrument - np.average(instrument, weights=weight))
     own, other = (terms * (x / np.average(x, weights=weight) - 1) for x in (own, other))
     if not other.sum() > 0:
@@ -113,16 +117,21 @@ def _relative(values: np.ndarray, weight: np.ndarray, calendar: Calendar) -> np.
     """Return values over their mean that day and their mean at that time of day."""
     segment = calendar.grid.span
     level = ratio(np.bincount(segment, weight * values), np.bincount(segment, weight))
-    relative = ratio(values, level[segment])
+    relative = np.clip(ratio(values, level[segment]), -WILDEST, WILDEST)
     total, mass = (by_day(x, calendar).sum(axis=0) for x in (weight * relative, weight))
     curve = (np.maximum(pooled(total, _TIME_OF_DAY), 0.0) + 1) / (pooled(mass, _TIME_OF_DAY) + 1)
-    return np.clip(relative / curve[calendar.slot], -WILDEST, WILDEST)
+    return relative / curve[calendar.slot]
 
 
 def _bias(
-    plain: np.ndarray, returns: FromReturns, weight: np.ndarray, calendar: Calendar, caution: float
+    plain: np.ndarray,
+    loading: float,
+    returns: FromReturns,
+    weight: np.ndarray,
+    calendar: Calendar,
+    caution: float,
 ) -> tuple[Drift, float, float]:
-    """Return `Proxy.bias`, `scatter` and `passing`, from a bias that is constant in each segment."""
+    """Return `Proxy.bias`, `scatter` and `passing`, from a constant bias in each segment."""
     net, local, segment = returns.net[0], returns.local[0], calendar.grid.span
     logs = pd.Series(np.where(weight > 0, np.log(local / plain), np.nan))
     bias = logs.groupby(segment).median().fillna(0.0).to_numpy()
@@ -137,7 +146,7 @@ def _bias(
     days = days._replace(value=bias[days.segment])
     steps = drifts.steps(drifts.hourly(gap, weight, calendar), days, calendar, caution)
     # The walk starts where the sample did, whatever broke later.
-    is_like_first = np.abs(days.value - days.value[0]) < 2 * np.log(BREAK_FACTOR)
+    is_like_first = np.abs(days.value - days.value[0]) < np.log(BREAK_FACTOR) / loading
     early = Means(*(column[is_like_first] for column in days))
     precision = 1 / (early.variance + np.median(early.variance) + np.finfo(float).eps)
     start = float(np.average(early.value, weights=precision))

@@ -45,7 +45,7 @@ def allowed_repeats(ticks: Ticks) -> int:
 
 
 def run_variance(changes: Changes) -> float:
-    """Return the variance of a run of moves over their roughness. It exceeds 1 if the price lags."""
+    """Return the variance of a run of moves over their roughness. It is over 1 if prices lag."""
     size = np.add.reduceat(changes.change, run_starts(changes.second // STRETCH))
     count = len(size) // (_RUN * _RUNS) * _RUN * _RUNS
     size, rough = (x[:count].reshape(-1, _RUNS, _RUN) for x in (size, roughness(size)))

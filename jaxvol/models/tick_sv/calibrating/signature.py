@@ -176,7 +176,7 @@ class Signature:
         )
         mean = np.where(mass > 0, ratio(total, mass), rough / count)
         windows = mean * self._watched / self._watched.mean()
-        return _Estimate(windows, rough / count, weight.sum() ** -0.5, noise)
+        return _Estimate(windows, rough / count, float(weight.sum() ** -0.5), noise)
 
 
 def _thinned(ticks: Ticks, bin: int) -> Ticks:

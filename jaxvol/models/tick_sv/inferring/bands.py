@@ -17,7 +17,7 @@ _HALVINGS = 20
 
 
 def normal_reach(level: float) -> float:
-    """Return the deviations on each side of its mean within which a normal distribution holds `level`."""
+    """Return the deviations on each side of a normal mean that hold `level`."""
     return NormalDist().inv_cdf((1 + level) / 2)
 
 

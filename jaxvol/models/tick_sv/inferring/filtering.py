@@ -6,8 +6,8 @@
 
 A volatility jump comes with a small probability, and the evidence for it builds up over some steps.
 So the filter holds two normal distributions of (level, factor, fast): "calm", and "jumped lately".
-The second gains each step's new jumps and leaks into the first. Arrays have these two cases in their
-first axis after time. The parameters of volatility jumps are named `shift_`.
+The second gains each step's new jumps and leaks into the first. Arrays have these two cases in
+their first axis after time. The parameters of volatility jumps are named `shift_`.
 """
 
 from typing import NamedTuple

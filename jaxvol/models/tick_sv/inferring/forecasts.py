@@ -90,7 +90,7 @@ class Outlook(NamedTuple):
         return risk.ReturnMixture.of(self.variance, self.jumps, self.squares)
 
     def records(self, table: Table, calendar: Calendar) -> np.ndarray:
-        """Return how the returns fell in a rolling forecast of whole bins, `(assets, segments, edges)`.
+        """Return how the returns fell in a rolling forecast, `(assets, segments, edges)`.
 
         An interval counts if it has a tick, and the price had moved before it.
         """

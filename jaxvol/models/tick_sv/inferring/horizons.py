@@ -27,7 +27,7 @@ def future_of(
 def _tiled(
     sessions: Sessions, begins: np.ndarray, horizon: Step | None, every: Step | None
 ) -> Grid:
-    """Tile the open time from so many seconds into each segment, to the horizon or the next close."""
+    """Tile the open time from so many seconds into each segment, to the horizon or a close."""
     spans = np.flatnonzero(begins < sessions.seconds)
     spans = spans[sessions.day[spans] == sessions.day[spans[0]]]
     lengths = (sessions.seconds - begins)[spans]

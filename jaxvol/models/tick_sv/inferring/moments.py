@@ -6,7 +6,7 @@ another asset or a longer sample, and a wide device gets wide calls.
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -42,7 +42,7 @@ _sums = Program(chains.sums, "TickSV's sums")
 
 
 class Answer(NamedTuple):
-    """The moments of a request's intervals, one asset after another, and the filter's last state."""
+    """The moments of a request's intervals, asset after asset, and the filter's last state."""
 
     moments: Moments
     end: Filtering
@@ -50,10 +50,11 @@ class Answer(NamedTuple):
 
 def _chain(call: Request) -> tuple[Chain[Array], Filtering]:
     """Return the distribution of the pieces of a request that has been laid out in lanes."""
-    bins, asked = dict(call.bins), call.pieces
+    # Programs take the host's arrays as they are.
+    params, bins, asked = cast(list[dict[str, Array]], [call.params, dict(call.bins), call.pieces])
     is_real, is_last, first = (bins.pop(name) for name in ("real", "last", "first"))
     lanes, count = Lanes._make((bins, first | ~is_real, {})), is_real.sum(axis=0, dtype=np.int32)
-    filtered, end = _filtered(call.params, lanes, call.start, count)
+    filtered, end = _filtered(params, lanes, call.start, count)
     wanted = Pieces._make(asked[name] for name in Pieces._fields)
     if call.is_forecast:
         return _ahead(filtered, wanted, asked["origin"]), end

@@ -20,7 +20,7 @@ _HALVINGS = 24
 _BRACKET = 1e3
 # A record counts the returns below each of these probabilities. Live feeds save them by position.
 EDGES = np.geomspace(1e-6, 1.0, 43)
-# The distribution itself weighs as much as this many returns, of which ten lie beyond the 1% quantile.
+# The distribution weighs as much as this many returns, ten of them beyond the 1% quantile.
 _PRIOR_RETURNS = 1000
 # Beyond a half a quantile would be a gain.
 _HIGHEST = 0.499
@@ -62,12 +62,12 @@ class ReturnMixture(NamedTuple):
 
 
 def records(forecast: ReturnMixture, returns: np.ndarray) -> np.ndarray:
-    """Return each return's part of a record: whether it fell below each of `EDGES`. NaN does not."""
+    """Return each return's part of a record: whether it fell below each of `EDGES`."""
     return np.minimum(forecast.below(returns), 1.0)[:, None] <= EDGES
 
 
 def corrected(probability: float, record: np.ndarray) -> np.ndarray:
-    """Return what the distribution must call a probability for it to be one, by each row of records."""
+    """Return the level at which each record puts the quantile of a probability."""
     shares = (record + _PRIOR_RETURNS * EDGES) / (record[:, -1:] + _PRIOR_RETURNS)
     above = np.clip((shares < probability).sum(axis=1), 1, len(EDGES) - 1)
     low, high = (np.log(shares[np.arange(len(above)), at]) for at in (above - 1, above))

@@ -2,8 +2,8 @@
 
 It takes a Rauch-Tung-Striebel step for each pair of cases, now and next. What the later bins say
 of the next state is the ratio of its smoothed distribution to its predicted one, as in expectation
-propagation. Where that ratio is no usable distribution, the step is Barber's (2006) expectation correction.
-Matrices have their two axes first, so that the lanes, which come last, are vectorised.
+propagation. Where that ratio is no usable distribution, the step is Barber's (2006) expectation
+correction. Matrices have their two axes first, so that the lanes, which come last, are vectorised.
 """
 
 from typing import NamedTuple
@@ -18,8 +18,8 @@ from jaxvol.models.tick_sv.inferring.filtering import SIZE, Belief, Dynamics, Ro
 # Added to each variance before it is inverted, as a factor may have none. Log variances have no
 # units, so this is small in any market.
 _JITTER = 1e-6
-# The most that a pair's distribution may spread, in variances of its prediction or of its case, summed over
-# the three directions.
+# The most that a pair's distribution may spread, in variances of its prediction or of its case,
+# summed over the three directions.
 _MOST_SPREAD = 1.5 * SIZE
 
 
@@ -96,7 +96,7 @@ def _as_next(cases: Mixture) -> Mixture:
 
 
 def _following(ahead: Mixture, inverse: Array, determinant: Array, later: Mixture) -> Mixture:
-    """Return each pair's distribution of the next state, given its predicted distribution and the smoothed cases."""
+    """Return each pair's distribution of the next state, given its prediction and later bins."""
     merged = _as_next(_merged(ahead, -3))
     (merged_inverse, merged_determinant), (later_inverse, spread) = map(
         inverse_of, (merged.cov, later.cov)

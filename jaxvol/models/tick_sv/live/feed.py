@@ -37,7 +37,7 @@ class Live:
     """
 
     _desks: tuple[Desk, ...]
-    # For a batch, its assets' names; and for each asset, the numbers of its desk and its place there.
+    # A batch's assets' names; and for each asset, the numbers of its desk and its place there.
     _names: tuple[Hashable, ...] | None
     _places: np.ndarray
     # For one asset, its symbol in the fit and, once a tick has had one, in the feed.

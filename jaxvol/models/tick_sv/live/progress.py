@@ -36,7 +36,7 @@ def on_host() -> Placement:
 
 @saveable
 class Minutes(NamedTuple):
-    """Closed bins: their starts in nanoseconds, their seconds, and `(assets, bins, 3)` their band."""
+    """Closed bins: their starts in nanoseconds, their seconds, and bands `(assets, bins, 3)`."""
 
     start: np.ndarray
     seconds: np.ndarray
@@ -45,7 +45,7 @@ class Minutes(NamedTuple):
 
 @saveable
 class Progress(NamedTuple):
-    """All that the bins so far have left. It is never changed, so an earlier one can be gone back to.
+    """All that the bins so far have left. It never changes, so a feed can go back to one.
 
     Attributes:
         opened, table: The open of the segment under way, and its bins so far.
@@ -126,7 +126,7 @@ class Progress(NamedTuple):
 
         if (is_new := _is_halted(found.table).any(axis=1)).any():
             date = sessions.dates[sessions.day[sessions.open == self.opened]]
-            for asset in np.flatnonzero(is_new & ~_is_halted(self.table).any(axis=1)):
+            for asset in np.flatnonzero(is_new & ~_is_halted(self.table).any(axis=1)).tolist():
                 say(asset, doubts.of_halts(date))
         broke = self.broke.copy()
         for asset, proxy, time in zip(*found.breaks, strict=True):

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvol._util.arrays import A
 from jaxvol._util.saving import saveable
 from jaxvol.kernels.cpu import scans
 from jaxvol.kernels.recurrence import led
@@ -29,10 +30,14 @@ WILDEST = 25.0
 _TEST_MEMORY, _TEST_THRESHOLD = 15.0, 10.0
 # The variance of a bias that is unknown, and that at which a proxy keeps half its weight.
 _UNKNOWN, _HALF_TRUSTED = 1.0, 0.15
-# A break is lasting once the readings have been off by this factor for so many bins.
-BREAK_FACTOR, _LASTING = 2.5, 30
-# The usual bias follows slower changes with this memory in readings.
-_USUAL_MEMORY = 1000.0
+# A column is off if its latest readings differ from its usual ones by this factor and by this many
+# of their deviations. No one reading counts as further off than the last factor.
+BREAK_FACTOR, _BREAK_DEVIATIONS, _FURTHEST = 3.0, 0.75, 100.0
+# After so many readings off the bias is learnt anew, and after so many more the break is named:
+# news can keep volume high for two hours. Nothing is off before the last number of readings.
+_SURE, _LASTING, _FEWEST = 10, 180, 40
+# What is usual for a column has this memory in readings.
+_USUAL_MEMORY = 2000.0
 
 
 class ProxySettings(NamedTuple):
@@ -49,22 +54,51 @@ class ProxySettings(NamedTuple):
 
 
 @saveable
+class Column(NamedTuple):
+    """The log of a proxy's readings, less the part that the returns explain.
+
+    Attributes:
+        latest, usual, variance: Its short and its long mean, and its variance about the long one.
+        readings: The number behind those two.
+        off, off_since: The readings for which the means have been apart, and since when.
+    """
+
+    latest: Array
+    usual: Array
+    variance: Array
+    readings: Array
+    off: Array
+    off_since: Array
+
+    def seen(self, log: Array, time: Array) -> "Column":
+        """Take in a reading. Once a break has lasted, the new readings are the usual ones."""
+        furthest = jnp.where(self.readings > 0, math.log(_FURTHEST), jnp.inf)
+        error = jnp.clip(log - self.usual, -furthest, furthest)
+        readings = jnp.minimum(self.readings + 1, _USUAL_MEMORY)
+        latest = self.latest + (self.usual + error - self.latest) / readings.clip(max=_TEST_MEMORY)
+        limit = jnp.maximum(math.log(BREAK_FACTOR), _BREAK_DEVIATIONS * jnp.sqrt(self.variance))
+        is_off = (jnp.abs(latest - self.usual) > limit) & (self.readings > _FEWEST)
+        share = jnp.where(is_off, 0.0, 1 / readings)
+        variance = (1 - share) * (self.variance + share * error**2)
+        off = jnp.where(is_off, self.off + 1, 0.0)
+        since = jnp.where(self.off > 0, self.off_since, time)
+        readings = jnp.where(off < _LASTING, readings, 0.0)
+        return Column(latest, self.usual + share * error, variance, readings, off, since)
+
+
+@saveable
 class ProxyState(NamedTuple):
     """For each proxy.
 
     Attributes:
         weight, returns, readings: Fading sums of the latest weights, and of both estimates by them.
-        usual: The bias before any break.
-        off, off_since: The readings for which the bias has been far from that, and since when.
     """
 
     bias: Walk
     weight: Array
     returns: Array
     readings: Array
-    usual: Array
-    off: Array
-    off_since: Array
+    column: Column
 
 
 class FromProxies(NamedTuple):
@@ -92,7 +126,13 @@ class _Row(NamedTuple):
     start: Array
 
 
-def unscaled(reading: Array, typical: Array, loading: Array) -> Array:
+class _Step(NamedTuple):
+    bias: Walk
+    is_break: Array
+    broke: Array
+
+
+def unscaled(reading: A, typical: A | float, loading: A | float) -> A:
     """Return (9) without its bias."""
     return (reading / typical + _OFFSET).clip(_OFFSET) ** (1 / loading)
 
@@ -104,9 +144,7 @@ def _plausibility(fixed: ProxySettings, net: Array, around: Array, square: Array
     return 1 / (1 + (jnp.log((net + chance) / (nearest + chance)) / math.log(_FAR)) ** _SHARPNESS)
 
 
-def _step(
-    fixed: ProxySettings, past: ProxyState, row: _Row
-) -> tuple[ProxyState, tuple[Walk, Array, Array]]:
+def _step(fixed: ProxySettings, past: ProxyState, row: _Row) -> tuple[ProxyState, _Step]:
     returns, is_read = row.returns, (row.exposure > 0) & (fixed.precision > 0)
     net = row.unscaled * jnp.exp(past.bias.mean)
     weight = jnp.where(is_read, returns.precision / fixed.scatter, 0.0)
@@ -120,19 +158,17 @@ def _step(
     found = kept * past.returns + weight * jnp.minimum(returns.net / returns.around, _FAR)
     read = kept * past.readings + weight * jnp.minimum(net / returns.around, _FAR)
     factor = (jnp.maximum(found, 0.0) + 1) / (read + 1)
-    is_break = is_read & (2 * mass * (factor - 1 - jnp.log(factor)) > _TEST_THRESHOLD)
-    anew = Walk(jnp.log(returns.around / row.unscaled), _UNKNOWN), 0.0, 0.0, 0.0
-    bias, *sums = jax.tree.map(
-        lambda a, b: jnp.where(is_break, a, b), anew, (bias, mass, found, read)
-    )
+    disagrees = 2 * mass * (factor - 1 - jnp.log(factor)) > _TEST_THRESHOLD
+    column = past.column.seen(fixed.loading * jnp.log(row.unscaled / returns.around), row.start)
+    is_break = is_read & (disagrees | (column.off == _SURE))
+    broke = jnp.where(is_read & (column.off == _LASTING), column.off_since, 0.0)
 
-    is_off = fixed.loading * jnp.abs(bias.mean - past.usual) > math.log(BREAK_FACTOR)
-    off = jnp.where(is_off, past.off + jnp.where(is_read, 1.0, 0.0), 0.0)
-    since, has_lasted = jnp.where(past.off > 0, past.off_since, row.start), off >= _LASTING
-    followed = jnp.where(has_lasted, 1.0, jnp.where(is_read & ~is_off, 1 / _USUAL_MEMORY, 0.0))
-    usual = past.usual + followed * (bias.mean - past.usual)
-    state = ProxyState._make([bias, *sums, usual, jnp.where(has_lasted, 0.0, off), since])
-    return state, (bias, is_break, jnp.where(has_lasted, since, 0.0))
+    unknown = Walk(jnp.log(returns.around / row.unscaled), jnp.full_like(net, _UNKNOWN))
+    bias, *sums = jax.tree.map(
+        lambda a, b: jnp.where(is_break, a, b), (unknown, 0.0, 0.0, 0.0), (bias, mass, found, read)
+    )
+    column = jax.tree.map(lambda a, b: jnp.where(is_read, a, b), column, past.column)
+    return ProxyState._make([bias, *sums, column]), _Step(bias, is_break, broke)
 
 
 def update(
@@ -157,11 +193,11 @@ def update(
     plain, exposure = unscaled(readings[0], fixed.typical, fixed.loading), readings[1]
     drift = time.drift(fixed.per_bin, fixed.per_night)
     rows = _Row(plain, exposure, returns, square, drift, start)
-    state, (path, is_break, broke) = scans.loop(_step, fixed, state, rows)
-    bias = tracking.smoothed(path, drift, time.is_last | led(is_break, False))
+    state, path = scans.loop(_step, fixed, state, rows)
+    bias = tracking.smoothed(path.bias, drift, time.is_last | led(path.is_break, False))
 
     net, seen = plain * jnp.exp(bias.mean), exposure / fixed.exposure
     trust = 2 * seen / (1 + seen) * _plausibility(fixed, net, returns.around, square)
     trust /= 1 + (bias.variance / _HALF_TRUSTED) ** 2
     fading = fixed.per_bin / bias.variance
-    return state, FromProxies(net, trust, bias.variance + fixed.passing, fading, broke)
+    return state, FromProxies(net, trust, bias.variance + fixed.passing, fading, path.broke)

@@ -68,6 +68,12 @@ class _Estimate(NamedTuple):
     scale: Array
 
 
+class _Step(NamedTuple):
+    state: ReturnState
+    local: Array
+    drift: Array
+
+
 def _estimate(fixed: ReturnSettings, sums: Statistics, local: Array, rest: Array) -> _Estimate:
     """Return (4) and (5). `leak` is the net's slope on the noise, `scale` the filter's variance."""
     leak = divided(sums.info_vn, sums.info_vv)
@@ -78,7 +84,7 @@ def _estimate(fixed: ReturnSettings, sums: Statistics, local: Array, rest: Array
     miss = jnp.maximum(miss, -_MOST_HIDDEN)
     precision = sums.info_vv * gross**2 / ((1 + miss) ** 2 + miss**2)
     # However many ticks repeat a price, a bin knows no more than its price changes tell.
-    precision = jnp.minimum(precision, fixed.moving * sums.count / 2)
+    precision = jnp.minimum(precision, fixed.moving * sums.number / 2)
     return _Estimate(net, precision, leak / gross, local * (1 + miss))
 
 
@@ -89,7 +95,7 @@ def _unit(fixed: ReturnSettings, local: Array, noise: Walk) -> Array:
 
 def _step(
     fixed: ReturnSettings, past: ReturnState, row: tuple[Statistics, Time]
-) -> tuple[ReturnState, tuple[ReturnState, Array, Array]]:
+) -> tuple[ReturnState, _Step]:
     sums, time = row
     local = jnp.exp(past.level.mean + time.season)
     found = _estimate(fixed, sums, local, past.noise.mean)
@@ -100,18 +106,19 @@ def _step(
     score, information = sums.noise - leak * sums.signal, sums.info_nn - leak * sums.info_vn  # (7)
     error = divided(score, information) - fixed.proportional * found.net - past.noise.mean
     # A bin far wilder than those before it says little about their noise.
-    count = jnp.maximum(sums.count, 1.0)
+    count = jnp.maximum(sums.number, 1.0)
     scale = jnp.maximum(found.scale, sums.squares / count / (2 + _WILD_ERRORS * (2 / count) ** 0.5))
     drift = time.drift(fixed.per_bin, fixed.per_night) * _unit(fixed, local, past.noise) ** 2
     noise = past.noise.drifted(drift).seen(error, jnp.maximum(information, 0.0) / scale**2)
-    return ReturnState(level, noise), (ReturnState(level, noise), local, drift)
+    return ReturnState(level, noise), _Step(ReturnState(level, noise), local, drift)
 
 
 def update(
     fixed: ReturnSettings, state: ReturnState, sums: Statistics, time: Time
 ) -> tuple[ReturnState, FromReturns]:
     """Follow the level and the noise through some bins."""
-    state, (path, local, drift) = scans.loop(_step, fixed, state, (sums, time))
+    state, steps = scans.loop(_step, fixed, state, (sums, time))
+    path, local, drift = steps
     level = tracking.smoothed(path.level, time.level_drift, time.is_last)
     noise = tracking.smoothed(path.noise, drift, time.is_last)
     around = jnp.exp(level.mean + time.season)
@@ -121,10 +128,9 @@ def update(
     leaked = jnp.maximum(leak * noise.mean, 0.0)
     share = jnp.minimum(leaked / local, 1.0)
     floor = leaked * (1 - share / 2) / (1 + share**2 / 2)
-    usual_leak = fixed.leak / (1 + fixed.leak * fixed.proportional)
-    bias = noise.variance * (usual_leak / around) ** 2
+    bias = noise.variance * (fixed.leak / around) ** 2
     fading = fixed.per_bin * _unit(fixed, around, noise) ** 2 / noise.variance
-    density = sums.count * jnp.log(2 * np.pi * scale) + sums.log_variance + sums.squares / scale
+    density = sums.number * jnp.log(2 * np.pi * scale) + sums.log_variance + sums.squares / scale
     whole = noise.mean + fixed.proportional * around
     return state, FromReturns(
         net, precision, floor, local, around, whole, bias, fading, -density / 2

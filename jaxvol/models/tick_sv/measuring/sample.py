@@ -22,7 +22,7 @@ from jaxvol.models.tick_sv.measuring.proxies import FromProxies
 from jaxvol.models.tick_sv.measuring.settings import Measuring, Settings
 from jaxvol.models.tick_sv.measuring.table import Table
 
-# A sample is binned in parts of about this many ticks or seconds, which stay in a processor's cache.
+# A sample is binned in parts of about this many ticks or seconds, to stay in a processor's cache.
 _PART_TICKS, _PART_SECONDS = 2**17, 2**20
 
 
@@ -145,7 +145,7 @@ class Measured:
         return cls(calendar, along_time(*table), binned.jumps, across_assets(*breaks), *states)
 
     def then(self, later: "Measured", calendar: Calendar) -> "Measured":
-        """Return these sessions up to the first of some later ones, and those, on their calendar."""
+        """Return these sessions up to some later ones, and those, on the calendar of both."""
         time = later.calendar.sessions.open[0]
         table = along_time(
             during(self.table, slice(calendar.size - later.calendar.size)), later.table

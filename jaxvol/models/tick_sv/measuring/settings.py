@@ -11,7 +11,7 @@ from jaxvol.models.tick_sv.binning.rows import Calendar
 from jaxvol.models.tick_sv.binning.running import across_assets
 from jaxvol.models.tick_sv.calibration import PROXIES, Calibration, Drift, Proxy
 from jaxvol.models.tick_sv.measuring.history import JUMP_MEMORIES, LATEST_WEIGHTS, History
-from jaxvol.models.tick_sv.measuring.proxies import ProxySettings, ProxyState
+from jaxvol.models.tick_sv.measuring.proxies import Column, ProxySettings, ProxyState
 from jaxvol.models.tick_sv.measuring.returns import ReturnSettings, ReturnState
 from jaxvol.models.tick_sv.measuring.tracking import Walk
 
@@ -80,7 +80,7 @@ class Measuring(NamedTuple):
         jump_rates = np.full((1, len(JUMP_MEMORIES)), calibration.jump_rate)
         return cls(
             ReturnState(level, rest),
-            ProxyState._make([bias, none, none, none, bias.mean, none, none]),
+            ProxyState._make([bias, none, none, none, Column._make([none] * len(Column._fields))]),
             History._make([level, zero, zero, sums, sums, level.mean, zero, jump_rates]),
             np.zeros(1, bool),
         )

@@ -153,7 +153,8 @@ def _update(fixed: Constants, state: Measuring, rows: _Rows) -> tuple[Measuring,
         "suspect": jnp.minimum(divided(large, variance + large) + fixed.small_jumps, _MOST_SUSPECT),
         "noise": own.noise,
         "change": jnp.where(bins.ticks > 0, bins.change, np.nan),
-        "score": _LARGEST_SCORE * jnp.tanh(divided(bins.change, variance**0.5) / _LARGEST_SCORE),
+        "score": _LARGEST_SCORE
+        * jnp.tanh(divided(jnp.asarray(bins.change), variance**0.5) / _LARGEST_SCORE),
         "jumped": jnp.log1p(divided(bins.cut**2, _JUMP_UNIT * variance)),
         "has_moved": bins.has_moved,
         "is_frozen": bins.is_frozen,
@@ -169,7 +170,7 @@ _program = Program(_update, "TickSV's table")
 def update(
     state: Measuring, bins: Bins, calendar: Calendar, settings: Settings, *, smoothed: bool
 ) -> tuple[Measuring, Output]:
-    """Measure the next bins. If `smoothed`, they are whole segments, and each bin uses all of its."""
+    """Measure the next bins. If `smoothed`, they are whole segments, and use later bins too."""
     assets, count = bins.ticks.shape
     is_last = calendar.closes if smoothed else np.ones(count, bool)
     shared = calendar.seconds, calendar.starts / SECOND, calendar.opens, is_last, np.True_

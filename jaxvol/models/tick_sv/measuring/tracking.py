@@ -38,7 +38,7 @@ class Walk(NamedTuple):
         return Walk(self.mean + jnp.log(factor), self.variance / (1 + gain))
 
     def following(self, found: Array, precision: Array) -> "Walk":
-        """Take in a variance over the level's own. None counts as negative, or it could collapse."""
+        """Take in a variance over the level's own. A negative one would make it collapse."""
         return self.seen_in_ratio(jnp.maximum(found, 0.0), 1.0, precision)
 
 

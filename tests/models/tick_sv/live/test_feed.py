@@ -8,7 +8,6 @@ import pytest
 import jaxvol as jv
 from jaxvol._util import saving
 
-
 PARAMS = {"mu": -17.5, "persistence": 0.7, "day_sd": 0.3, "kappa": 3e-4, "factor_sd": 0.4}
 PARAMS |= {"shift_rate": 4e-5, "shift_mean": 0.5, "shift_sd": 0.7, "burst_sd": 0.25}
 PARAMS |= {"carry": 0.2, "fast_sd": 0.2, "leverage": -0.02, "jump_effect": 0.1}
@@ -308,4 +307,6 @@ def test_bars_of_another_length_are_refused(bars):
         for at in range(15):
             live.update(longer[at : at + 1])
     with pytest.raises(jv.DataError, match="every 15 s"):
-        fit.live().update(later[:9].assign(time=pd.date_range(later["time"][0], periods=9, freq="15s")))
+        fit.live().update(
+            later[:9].assign(time=pd.date_range(later["time"][0], periods=9, freq="15s"))
+        )
