@@ -50,9 +50,12 @@ def bad_high(frame, is_after, rng):
     return frame.assign(high=frame["high"].mask(is_own, frame["high"] * factor))
 
 
-def thinned(frame, is_after, rng):
-    """A feed of ticks that begins to send only some of them."""
-    return frame[~is_after | (rng.random(len(frame)) < rng.uniform(0.2, 0.35))]
+def split_trades(frame, is_after, rng):
+    """A feed that begins to report each trade as several fills, a millisecond apart."""
+    rows = np.repeat(np.arange(len(frame)), np.where(is_after, rng.integers(3, 7), 1))
+    fills = frame.iloc[rows].reset_index(drop=True)
+    later = pd.to_timedelta(fills.groupby(rows).cumcount(), unit="ms")
+    return fills.assign(time=fills["time"] + later).sort_values("time")
 
 
 OF_SIZES = {
@@ -64,7 +67,7 @@ OF_SIZES = {
     "an auction": auction,
 }
 OF_BARS = OF_SIZES | {"a bad high": bad_high}
-OF_TICKS = OF_SIZES | {"fewer ticks": thinned}
+OF_TICKS = OF_SIZES | {"split trades": split_trades}
 
 
 def halted(frame, date):

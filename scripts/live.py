@@ -20,7 +20,6 @@ from scipy.special import xlogy
 from scipy.stats import chi2
 
 import jaxvol as jv
-from jaxvol.models.tick_sv.outputs.risk import returns_over
 
 RISK = 0.01
 RISK_SETS = ("index_sp_nq_1min_2023_2025", "gold_xauusd_1min_2024", "crypto_btc_eth_1min_2018h1")
@@ -107,6 +106,14 @@ def backtest(exceeded):
     return chi2.sf(
         2 * np.array([rate, apart - log_likelihood(exceeded[1:].sum(), len(exceeded) - 1)]), 1
     )
+
+
+def returns_over(ticks, grid):
+    """Return each interval's change of the log price, or NaN without a tick in and before it."""
+    edges = ticks.sessions.open[grid.span] + np.rint(np.stack(grid[1:]) * 1e9).astype(np.int64)
+    before, after = np.searchsorted(ticks.time, edges, "right") - 1
+    is_known = (after > before) & (before >= ticks.offsets[grid.span])
+    return np.where(is_known, np.log(ticks.price[after] / ticks.price[before]), np.nan)
 
 
 def risk():

@@ -33,6 +33,7 @@ LONGEST = [
     "inference/test_devices.py",
     "models/tick_sv/test_model.py",
     "models/tick_sv/live/test_feed.py",
+    "models/tick_sv/test_accidents.py",
     "cli/test_fit.py",
     "cli/test_watch.py",
     "models/tick_cov/test_model.py",

@@ -17,8 +17,9 @@ pytestmark = pytest.mark.usefixtures("optimised")
 FIXTURES = Path(__file__).parent / "fixtures"
 
 
-def test_released_names_flags_and_saved_files(shared):
-    command = [sys.executable, shared / "released/check.py", shared / "released/efbdc81"]
+@pytest.mark.parametrize("release", ["efbdc81", "51fae70"])
+def test_released_names_flags_and_saved_files(shared, release):
+    command = [sys.executable, shared / "released/check.py", shared / "released" / release]
     run = subprocess.run(command, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout + run.stderr
 

@@ -5,7 +5,7 @@ import numpy as np
 
 import jaxvol as jv
 from jaxvol.models.tick_sv import equations
-from jaxvol.models.tick_sv.states.filtering import _LEAK
+from jaxvol.models.tick_sv.inferring.filtering import _LEAK
 from scripts.benchmarks.timing import Row, gradient_row, likelihood
 
 NODES, MASSES = np.polynomial.hermite_e.hermegauss(3)
@@ -109,8 +109,7 @@ def value_loop(law, fresh, first, level_sd, known, value, shape, floor):
 def against_loop(days, target):
     model = jv.TickSV(step=5, diurnal=8)
     ticks, params = model.simulate(PARAMS, per_day=4000, days=days), equations.OPTIONAL | PARAMS
-    resolved = model._resolve(ticks)
-    series, params = resolved._observe(ticks).series, resolved._as_measured(params)
+    series, params = model._observe(ticks).series, equations.as_measured(params, 60.0)
     law, first = equations.dynamics(params, 60.0, np), ticks.sessions.grid("1min").start == 0
     level, level_sd = equations.day_level(params, series["history"], series["has_history"], np)
     known = level + equations.calendar(params, series, np) - series["log_local"]

@@ -1,7 +1,7 @@
 """TickSV's options, and how they calibrate and measure ticks. Its results build on this."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import InitVar, dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -72,8 +72,10 @@ class TickSVBase(Model[Ticks]):
     _calibration: Calibration | None = field(default=None, repr=False)
     _start: Checkpoint | None = field(default=None, repr=False)
     _is_basic: bool = field(default=False, repr=False)
+    # The released constructor has this.
+    _profile: InitVar[None] = None
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _profile: None) -> None:
         if self.step is not None and (isinstance(self.step, bool) or self.step not in STEPS):
             raise DataError(f"step must be one of {STEPS} seconds, not {self.step!r}.")
         if isinstance(self.diurnal, bool | np.bool_):
@@ -83,7 +85,8 @@ class TickSVBase(Model[Ticks]):
             raise DataError(f"diurnal takes at most {_MOST_TERMS} terms, not {self.diurnal}.")
         object.__setattr__(self, "announcements", announcements.as_text(self.announcements))
         settled = self._calibration, self._start, self._is_basic
-        if not all(map(isinstance, settled, (Calibration | None, Checkpoint | None, bool))):
+        kinds = Calibration | None, Checkpoint | None, bool
+        if _profile is not None or not all(map(isinstance, settled, kinds)):
             raise DataError("An option with an underscore is what a fit learns: leave it out.")
 
     def __repr__(self) -> str:

@@ -15,10 +15,11 @@ from jaxvol.models.tick_sv.calibration import (
     VOLUME,
 )
 from jaxvol.models.tick_sv.measuring.sample import Measured
-from jaxvol.reading.findings import listing
 
 # A proxy that breaks again within this time of its last break is still in the same trouble.
 SAME_TROUBLE = 30 * DAY
+# A warning names at most this many dates.
+_NAMED = 5
 _SUBJECTS = {
     SQUARES: "The size of the price's smallest moves",
     RANGE: "The bars' range (high and low)",
@@ -40,9 +41,10 @@ def of_break(proxy: int, time: int, sessions: Sessions) -> str:
 
 def of_halts(dates: np.ndarray) -> str:
     """Say that the price stood still on some dates."""
+    more = f" and {len(dates) - _NAMED} more days" if len(dates) > _NAMED else ""
     return (
-        f"The price never moves on {listing(list(map(str, dates)))}, as in a halt that was filled "
-        "with flat bars. That counts as missing, and not as calm."
+        f"The price never moves on {', '.join(map(str, dates[:_NAMED]))}{more}, as in a halt "
+        "that was filled with flat bars. That counts as missing, and not as calm."
     )
 
 

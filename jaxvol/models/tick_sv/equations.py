@@ -20,7 +20,7 @@ _STOCK_SESSION = 23_400.0
 # The deviation of the history about its mean, for a first day that has none.
 _HISTORY_SD = 0.7
 # The history averages the log of a local mean of the variance, of about this memory in bins.
-_LOCAL_MEMORY = 9.0
+_LOCAL_MEMORY = 3.0
 # Parameters that may be left out, with the values at which their terms vanish.
 OPTIONAL = {
     "history_bias": 0.0,
@@ -89,15 +89,13 @@ def history_excess(params: Params, bin: Numeric) -> Numeric:
     """
 
     def averaged_out(kappa: Numeric) -> Numeric:
-        faded = kappa * bin * _LOCAL_MEMORY
-        return 1 - (1 + faded / 2) / (1 + faded) ** 2
+        return 1 - 1 / (1 + kappa * bin * _LOCAL_MEMORY)
 
     jumps, size = params["shift_rate"] / params["kappa"], params["shift_mean"]
     slow = params["factor_sd"] ** 2 + jumps * (size**2 + params["shift_sd"] ** 2) / 2
     fast = params["fast_sd"] ** 2 * averaged_out(params["fast_kappa"])
-    return (
-        jumps * size + (params["burst_sd"] ** 2 + fast + slow * averaged_out(params["kappa"])) / 2
-    )
+    bursts = params["burst_sd"] ** 2 * (1 - 1 / (2 * _LOCAL_MEMORY))
+    return jumps * size + (bursts + fast + slow * averaged_out(params["kappa"])) / 2
 
 
 def as_measured(params: Params, bin: Numeric) -> dict[str, Numeric]:

@@ -113,7 +113,8 @@ def _live(name: str, old: Old) -> Live:
         rows = Rows(pending.time, pending.lane, dict(zip(ROLES, pending.values, strict=True)))
         clock = desk.sessions, desk.latest, old._stamps_start or None, desk.until, rows, desk.is_fed
         desks.append(Desk(assets, _progress(desk, assets, jumps), *clock))
-    return Live(tuple(desks), old._names, old._places, old._symbols, old._counts, old._bookmark)
+    kept = {name: vars(old)[name] for name in ("_symbols", "_counts", "_bookmark")}
+    return Live(tuple(desks), old._names, old._places, **kept)
 
 
 def _assets(engine: Old) -> LiveAssets:

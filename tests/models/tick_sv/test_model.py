@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 import jaxvol as jv
-from jaxvol.models.tick_sv.tables.sample import chosen_step, measure
+from jaxvol.models.tick_sv.calibrating.calibrate import calibrate
+from jaxvol.models.tick_sv.calibrating.first_pass import measured
 from scripts import markets
 
 pytestmark = pytest.mark.usefixtures("optimised")
@@ -35,7 +36,7 @@ def test_accuracy_and_bands_in_a_stochastic_market(market, fit):
     assert fit.converged and fit.model.step == 1
     assert np.sqrt(((spot["volatility"] - truth) ** 2).mean()) < 0.02
     assert 0.85 <= covered(spot, truth) <= 0.95
-    assert covered(fit.integrated_variance(), market.integrated_variance()) >= 0.75
+    assert_daily_bands_hold(fit.integrated_variance(), market.integrated_variance())
     assert 0.85 <= covered(fit.spot_volatility(smoothed=False), truth) <= 0.95
     assert 0.83 <= covered(fit.rolling_forecast(), truth) <= 0.95
 
@@ -103,6 +104,40 @@ def test_a_steady_market_is_not_given_a_fast_factor():
     assert fit.params["fast_sd"] < 0.03 and fit.params["burst_sd"] < 0.03
 
 
+def assert_daily_bands_hold(frame, truth):
+    """The errors have the size that the bands claim. A band that is a third too narrow fails."""
+    deviation = np.log(frame["upper"] / frame["lower"]) / (2 * 1.645)
+    errors = np.log(frame["lower"] * frame["upper"] / truth**2) / 2 / deviation
+    assert 0.4 < np.sqrt(np.mean(errors**2)) < 1.3
+
+
+def test_daily_bands_cover_at_their_level():
+    truth = PARAMS | {"fast_sd": 0.2}
+    ticks = jv.TickSV().simulate(truth, days=200, per_day=3000)
+    daily = jv.TickSV(step=2).at(truth, ticks).integrated_variance(jumps=True)
+    minutes = pd.Series(ticks.extra["true_variance"]).groupby([ticks.span, ticks.seconds // 60])
+    # Of 200 days, a true band covers this many in 99 samples of 100.
+    assert (
+        0.845
+        <= covered(daily.reset_index(), 23_400 * minutes.mean().groupby(level=0).mean())
+        <= 0.955
+    )
+
+
+def test_the_posterior_holds_the_truth_and_agrees_with_the_fit():
+    truth = {name: x for name, x in PARAMS.items() if not name.startswith("diurnal")}
+    truth |= {"fast_sd": 0.3, "fast_leverage": -0.08}
+    model = jv.TickSV(diurnal=0)
+    ticks = model.simulate(truth, days=12, per_day=4000)
+    fit, posterior = model.fit(ticks), model.sample(ticks, method="importance")
+    assert posterior.status == "converged"
+    assert_recovered(posterior, truth)
+    sharp = ["burst_sd", "fast_leverage", "leverage"]
+    np.testing.assert_allclose(posterior.std_errors[sharp], fit.std_errors[sharp], rtol=0.3)
+    ratio = posterior.spot_volatility() / fit.spot_volatility()
+    assert (ratio - 1).abs().quantile(0.95).max() < 0.03
+
+
 def test_results_follow_prices_that_are_edited_in_place(market, fit):
     ticks = replace(market.ticks, price=market.ticks.price.copy())
     before = jv.TickSV(step=5).at(fit.params, ticks).integrated_variance()["variance"].sum()
@@ -119,7 +154,8 @@ def test_gradual_jumps_are_listed_and_count_only_in_the_whole_variation():
     assert found["size"].abs().median() == pytest.approx(0.01, rel=0.1)
     assert (found["end"] - found["start"]).median().total_seconds() == pytest.approx(120, abs=20)
     assert 0.85 <= covered(fit.spot_volatility(), market.spot_volatility()) <= 0.95
-    assert covered(fit.integrated_variance(), daily) >= 0.75
+    assert_daily_bands_hold(fit.integrated_variance(), daily)
+    # Where a gradual jump's ends are missed, its square is far off.
     assert covered(fit.integrated_variance(jumps=True), daily + 1e-4) >= 0.7
 
 
@@ -136,8 +172,8 @@ def test_bands_allow_for_jumps_that_are_too_small_to_find():
     market = markets.small_jumps(DAYS)
     fit, daily = jv.estimate(market.ticks), market.integrated_variance()
     assert 0.85 <= covered(fit.spot_volatility(), market.spot_volatility()) <= 0.95
-    assert covered(fit.integrated_variance(), daily) >= 0.75
-    assert covered(fit.integrated_variance(jumps=True), daily + 20e-6) >= 0.75
+    assert_daily_bands_hold(fit.integrated_variance(), daily)
+    assert_daily_bands_hold(fit.integrated_variance(jumps=True), daily + 20e-6)
 
 
 def error(fit, market):
@@ -156,8 +192,7 @@ def test_short_steps_give_the_shape_under_lasting_noise():
 def test_apply_keeps_what_the_sample_settled(market):
     model = jv.TickSV(step=60).at(PARAMS, market.ticks)
     day = replace(market.ticks.select(start=str(market.ticks.sessions.dates[-1])), symbol="file")
-    kept, _ = model.model._carry_over(market.ticks, day)
-    assert kept._resolve(day)._profile.gauges == model.model._profile.gauges != ()
+    assert model.apply(day).model._calibration.proxies == model.model._calibration.proxies != ()
     with pytest.warns(jv.DataWarning, match="another kind of price"):
         model.apply(replace(market.ticks, kind="quotes"))
 
@@ -204,10 +239,12 @@ def odd_market(ticks, rng):
 
 
 @pytest.mark.parametrize("seed", range(6))
-@pytest.mark.filterwarnings("ignore::jaxvol.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::jaxvol.JaxvolWarning")
 def test_odd_markets_give_finite_ordered_bands(market, seed):
     fit = jv.estimate(odd_market(market.ticks, np.random.default_rng(seed)))
-    frames = [fit.spot_volatility(), fit.integrated_variance(jumps=True), fit.forecast(jumps=True)]
+    moves = fit.data.to_frame().groupby(fit.data.span)["price"].nunique().to_numpy() > 1
+    frames = [fit.spot_volatility()[moves.repeat(78)], fit.integrated_variance(jumps=True)[moves]]
+    frames.append(fit.forecast(jumps=True))
     for middle, lower, upper in (frame.to_numpy().T[:3] for frame in frames):
         assert np.isfinite(upper).all() and (lower >= 0).all()
         assert (lower <= middle).all() and (middle <= upper).all()
@@ -230,6 +267,7 @@ def test_gradient_equals_differences(fit, x64):
         assert gradient[name] * value == pytest.approx((above - below) / 2e-5, rel=1e-4, abs=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*broke away")  # the variance leaps, and trading does not
 @pytest.mark.parametrize(("step", "draws"), [(1, None), (15, 20), (120, None)])
 def test_causal_output_ignores_later_ticks(market, fit, step, draws):
     ticks = market.ticks
@@ -273,9 +311,10 @@ def test_bands_widen_in_a_gap_and_forecasts_run_to_the_close(market, fit):
 
 def test_a_flat_day_and_the_price_scale_do_no_harm(market, fit):
     ticks = market.ticks
-    flat = jv.estimate(replace(ticks, price=np.where(ticks.span == 5, 100.0, ticks.price)))
+    with pytest.warns(jv.DataWarning, match=f"never moves on {ticks.sessions.dates[5]}"):
+        flat = jv.estimate(replace(ticks, price=np.where(ticks.span == 5, 100.0, ticks.price)))
     ratio = flat.integrated_variance() / fit.integrated_variance()
-    assert ratio["variance"].iloc[5] < 0.2
+    assert ratio.iloc[5].isna().all()
     np.testing.assert_allclose(ratio["variance"].drop(ratio.index[5]), 1, atol=0.1)
     scaled = fit.model.fit(replace(ticks, price=ticks.price * 1e-6))
     np.testing.assert_allclose(scaled.params, fit.params, rtol=1e-2, atol=1e-3)
@@ -307,9 +346,10 @@ def test_diurnal_is_a_switch_or_a_number_of_terms():
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*changed the five-minute variance")  # bad prints of IBM
-def test_the_chosen_step_agrees_with_realized_variance(shared, path, low, high):
+def test_the_chosen_step_agrees_with_realized_variance(x64, shared, path, low, high):
     ticks = jv.read_ticks(shared / "data" / path, session="XNYS")
-    found = measure(ticks, chosen_step(ticks), 60, False)
-    total = np.sum(found.covered * found.blocks.net)
+    calibration, binned = calibrate(ticks, None, 8, ())
+    net = measured(binned.bins, binned.calendar, calibration).returns.net
+    total = np.sum(binned.bins.returns.seconds * net) + np.sum(binned.jumps.size**2)
     realized = jv.realized_measures(ticks, subsample=5, measures="rv")["rv"].sum()
-    assert low < (total + found.jumps.size @ found.jumps.size) / realized < high
+    assert low < total / realized < high

@@ -40,8 +40,8 @@ _WINDOW = 300
 # A bias that changes within minutes costs as much as an error that this many bins share.
 _SHARED_BY = 8
 # Proxies are used if they cut the returns' variance by this factor. A loading that is too high by
-# chance flattens a proxy, which looks like a gain of up to 1.3.
-_WORTHWHILE = 1.5
+# chance flattens a proxy, which looks like a gain of up to 1.6.
+_WORTHWHILE = 1.7
 # A proxy of less weight than this is not worth reading.
 _LEAST_WEIGHT = 0.03
 # Of the change between windows, at most this share is put down to the variance itself.
@@ -98,7 +98,9 @@ def _loading(
     total, mass = (np.convolve(x, lags > reach, "same") + 0.5 for x in (exposure * own, exposure))
     instrument = np.log(np.maximum(total / mass, 1 / WILDEST))
     spread = ratio(*(np.bincount(segment, x) for x in (weight * instrument**2, weight)))
-    weight = np.where(spread[segment] > _BROKEN * np.median(spread[segment]), 0.0, weight)
+    weight = np.where(
+        spread[segment] > _BROKEN * np.median(spread[segment[weight > 0]]), 0.0, weight
+    )
     terms = weight * (instrument - np.average(instrument, weights=weight))
     own, other = (terms * (x / np.average(x, weights=weight) - 1) for x in (own, other))
     if not other.sum() > 0:

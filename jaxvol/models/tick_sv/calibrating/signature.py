@@ -46,6 +46,8 @@ _LEAST_SPREAD = 0.8
 # A step is useful if this share of the gaps between ticks is no longer, and it is at least this
 # share of their mean. Stamps may jitter by this much.
 _SHORT_GAPS, _OF_MEAN_GAP, _JITTER = 0.05, 0.25, 0.001
+# With fewer returns than this, a longer step's error outweighs any bias that it removes.
+_FEWEST_RETURNS = 300
 # The squares proxy has at least this step. One second costs twice as much, and holds little more.
 _SHORTEST_FOR_SQUARES = 2
 
@@ -110,7 +112,9 @@ class Signature:
         """Return how to bin the ticks, at a given step or else at the one that they call for."""
         short = max(self.steps[0], _SHORTEST_FOR_SQUARES)
         found = self._estimates(self.steps if step is None else sorted({step, min(short, step)}))
-        step = step or self._choose(list(found.values()))
+        longest = self._watched.sum() / _FEWEST_RETURNS
+        affordable = max((x for x in self.steps if x <= longest), default=self.steps[0])
+        step = step or min(self._choose(list(found.values())), affordable)
         steps = step, min(short, step)
         noises, bias = (
             (found[step].noise, found[steps[1]].noise),

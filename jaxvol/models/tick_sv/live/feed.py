@@ -1,7 +1,7 @@
 """What a user holds while ticks arrive."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -40,9 +40,12 @@ class Live:
     # A batch's assets' names; and for each asset, the numbers of its desk and its place there.
     _names: tuple[Hashable, ...] | None
     _places: np.ndarray
+    # The desks hold this and `_jumps`. The released constructor has them in these places.
+    _stamps_start: InitVar[object] = None
     # For one asset, its symbol in the fit and, once a tick has had one, in the feed.
     _symbols: tuple[str | None, ...] = ()
     _counts: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_FATES, 0))
+    _jumps: InitVar[object] = None
     # Where `jaxvol watch` has got to in its file.
     _bookmark: dict[str, int | str] = field(default_factory=dict)
 
@@ -65,7 +68,7 @@ class Live:
             desk_after([members[k] for k in own], level, stamps_start) for own in groups.values()
         )
         assets, symbols = None if names is None else tuple(names), (members[0].ticks.symbol,)
-        return cls(tuple(desks), assets, places, symbols)
+        return cls(tuple(desks), assets, places, _symbols=symbols)
 
     def __repr__(self) -> str:
         assets = "" if self._names is None else f" of {len(self._names)} assets"

@@ -22,8 +22,9 @@ from jaxvol.models.tick_sv.measuring.tracking import Time, Walk
 
 # Added to a reading, in typical ones, so that zero has a logarithm.
 _OFFSET = 1e-3
-# A reading has half its weight at this factor from the returns' local variance, and soon none.
-_FAR, _SHARPNESS = 8.0, 8
+# A reading has half its weight at these factors above and below the returns' local variance, and
+# soon none. Variance leaps up further than it drops.
+_FAR, _FAR_BELOW, _SHARPNESS = 8.0, 3.5, 8
 # In a comparison of the two, a wild bin is scaled down to this many local variances.
 WILDEST = 25.0
 # The test for a break looks at about this many readings, and asks for this log-likelihood ratio.
@@ -36,6 +37,8 @@ BREAK_FACTOR, _BREAK_DEVIATIONS, _FURTHEST = 3.0, 0.75, 100.0
 # After so many readings off the bias is learnt anew, and after so many more the break is named:
 # news can keep volume high for two hours. Nothing is off before the last number of readings.
 _SURE, _LASTING, _FEWEST = 10, 180, 40
+# A column that breaks again and again has changed its meaning. Breaks cost trust for this many bins.
+_BREAK_MEMORY = 600.0
 # What is usual for a column has this memory in readings.
 _USUAL_MEMORY = 2000.0
 
@@ -92,12 +95,14 @@ class ProxyState(NamedTuple):
 
     Attributes:
         weight, returns, readings: Fading sums of the latest weights, and of both estimates by them.
+        breaks: A fading count of its breaks.
     """
 
     bias: Walk
     weight: Array
     returns: Array
     readings: Array
+    breaks: Array
     column: Column
 
 
@@ -129,6 +134,7 @@ class _Row(NamedTuple):
 class _Step(NamedTuple):
     bias: Walk
     is_break: Array
+    breaks: Array
     broke: Array
 
 
@@ -141,7 +147,8 @@ def _plausibility(fixed: ProxySettings, net: Array, around: Array, square: Array
     """Return (10). An imprecise proxy scatters widely by chance, so it may lie further off."""
     chance = around / (2 * fixed.precision + 1)
     nearest = jnp.clip(net, around, around + square)
-    return 1 / (1 + (jnp.log((net + chance) / (nearest + chance)) / math.log(_FAR)) ** _SHARPNESS)
+    gap = jnp.log((net + chance) / (nearest + chance))
+    return 1 / (1 + (gap / jnp.where(gap > 0, math.log(_FAR), math.log(_FAR_BELOW))) ** _SHARPNESS)
 
 
 def _step(fixed: ProxySettings, past: ProxyState, row: _Row) -> tuple[ProxyState, _Step]:
@@ -168,7 +175,9 @@ def _step(fixed: ProxySettings, past: ProxyState, row: _Row) -> tuple[ProxyState
         lambda a, b: jnp.where(is_break, a, b), (unknown, 0.0, 0.0, 0.0), (bias, mass, found, read)
     )
     column = jax.tree.map(lambda a, b: jnp.where(is_read, a, b), column, past.column)
-    return ProxyState._make([bias, *sums, column]), _Step(bias, is_break, broke)
+    breaks = past.breaks * jnp.where(is_read, math.exp(-1 / _BREAK_MEMORY), 1.0)
+    breaks += jnp.where(is_break, 1.0, 0.0)
+    return ProxyState._make([bias, *sums, breaks, column]), _Step(bias, is_break, breaks, broke)
 
 
 def update(
@@ -198,6 +207,6 @@ def update(
 
     net, seen = plain * jnp.exp(bias.mean), exposure / fixed.exposure
     trust = 2 * seen / (1 + seen) * _plausibility(fixed, net, returns.around, square)
-    trust /= 1 + (bias.variance / _HALF_TRUSTED) ** 2
+    trust /= (1 + (bias.variance / _HALF_TRUSTED) ** 2) * (1 + path.breaks**2) ** 2
     fading = fixed.per_bin / bias.variance
     return state, FromProxies(net, trust, bias.variance + fixed.passing, fading, path.broke)

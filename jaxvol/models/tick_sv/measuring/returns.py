@@ -16,6 +16,9 @@ from jaxvol.models.tick_sv.measuring.tracking import Time, Walk, divided
 _MOST_HIDDEN = 0.75
 # A bin is wild if its mean square exceeds twice the usual by this many standard errors.
 _WILD_ERRORS = 4.0
+# The noise has broken, as at a split, if its errors over about so many bins are off by this many
+# standard errors.
+_TEST_MEMORY, _BREAK_ERRORS = 200.0, 4.0
 
 
 class ReturnSettings(NamedTuple):
@@ -30,10 +33,16 @@ class ReturnSettings(NamedTuple):
 
 @saveable
 class ReturnState(NamedTuple):
-    """The log of the local variance less its season, and the rest of the noise."""
+    """The log of the local variance less its season, and the rest of the noise.
+
+    Attributes:
+        errors, weights: Fading sums of the noise's latest errors by their precisions, and of those.
+    """
 
     level: Walk
     noise: Walk
+    errors: Array
+    weights: Array
 
 
 class FromReturns(NamedTuple):
@@ -109,8 +118,15 @@ def _step(
     count = jnp.maximum(sums.number, 1.0)
     scale = jnp.maximum(found.scale, sums.squares / count / (2 + _WILD_ERRORS * (2 / count) ** 0.5))
     drift = time.drift(fixed.per_bin, fixed.per_night) * _unit(fixed, local, past.noise) ** 2
-    noise = past.noise.drifted(drift).seen(error, jnp.maximum(information, 0.0) / scale**2)
-    return ReturnState(level, noise), _Step(ReturnState(level, noise), local, drift)
+    precision = jnp.maximum(information, 0.0) / scale**2
+    precision /= 1 + precision * divided((fixed.proportional * local) ** 2, found.precision)
+    kept = 1 - 1 / _TEST_MEMORY
+    errors, weights = kept * past.errors + precision * error, kept * past.weights + precision
+    is_break = 2 * errors**2 > _BREAK_ERRORS**2 * weights
+    drift += jnp.where(is_break, divided(errors, weights) ** 2, 0.0)
+    noise = past.noise.drifted(drift).seen(error, precision)
+    state = ReturnState(level, noise, jnp.where(is_break, 0.0, errors), weights)
+    return state, _Step(state, local, drift)
 
 
 def update(

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from jaxvol.models.tick_sv.states.chains import Chain, Sums, draw, log_variance, sums
+from jaxvol.models.tick_sv.inferring.chains import Chain, Sums, draw, log_variance, sums
 
 
 def test_moments_and_draws_agree_with_a_dense_covariance(x64):

@@ -10,12 +10,15 @@ import pytest
 import jaxvol as jv
 from jaxvol.inference.devices import Placement
 from jaxvol.kernels.programs import Program
-from jaxvol.models.tick_sv.outputs import answers, passes
-from jaxvol.models.tick_sv.outputs.horizons import future_of, next_block
+from jaxvol.models.tick_sv import answers
+from jaxvol.models.tick_sv.inferring import moments
+from jaxvol.models.tick_sv.inferring.horizons import future_of, next_bin
 from scripts import markets
 
 pytestmark = pytest.mark.usefixtures("optimised")
 NAMES = ["A", ("B", 1), 3]
+# Measuring works on variances that are not yet scaled, so it always has double precision.
+IN_DOUBLES = ("TickSV's pre-averaging", "TickSV's table")
 TABLES = [
     ("spot_volatility", {}),
     ("spot_volatility", {"every": "100s", "smoothed": False, "level": 0.5}),
@@ -65,9 +68,9 @@ def test_a_fit_in_a_batch_is_the_fit_alone(batch):
     np.testing.assert_allclose(jv.estimate(batch["A"].data).params, batch["A"].params, rtol=1e-9)
 
 
-def test_the_usual_tables_share_one_pass(batch, calls):
+def test_a_table_is_computed_once_for_all_levels(batch, calls):
     again = afresh(batch)
-    again.spot_volatility()
+    again.spot_volatility(), again.integrated_variance()
     calls.clear()
     again.integrated_variance(0.5), again.jumps(), again["A"].spot_volatility(level=0.99)
     assert not calls
@@ -93,11 +96,11 @@ def test_wide_calls_in_float32_agree_and_lower_for_accelerators(batch, calls, mo
     expected = batch.spot_volatility()
     monkeypatch.setattr(Placement, "on_cpu", False)
     np.testing.assert_allclose(afresh(batch, dtype="float32").spot_volatility(), expected, 2e-3)
-    (params, _), *_ = (arguments for program, arguments in calls if program is passes._filtered)
+    *_, (params, *_) = (arguments for program, arguments in calls if program is moments._filtered)
     assert params["mu"].shape == (256,)
     monkeypatch.setattr("jaxvol.kernels.cpu.gate.is_open", lambda: False)
     for program, arguments in dict(calls).items():
-        if "noise" not in program._name:
+        if program._name not in IN_DOUBLES:
             lowered = jax.export.export(jax.jit(program._function), platforms=["cuda", "tpu"])
             assert not re.search(r"[<x]f64>|callback", lowered(*arguments).mlir_module())
 
@@ -137,5 +140,5 @@ def test_a_forecast_after_lunch_knows_its_time_of_day(batch):
     clock = frame["time"].dt.strftime("%H:%M")
     frame = frame[(clock <= "12:00") | (clock > "13:00")].iloc[:-24]
     ticks = jv.Ticks.from_frame(frame, session="09:30-12:00,13:00-16:00", tz="America/New_York")
-    sessions, grid = future_of(ticks.sessions, next_block(ticks, 300), None, "1h")
+    sessions, grid = future_of(ticks.sessions, next_bin(ticks, 300), None, "1h")
     assert sessions.time_of_day(grid.span, grid.start) == pytest.approx([4.5 / 6.5, 5.5 / 6.5])

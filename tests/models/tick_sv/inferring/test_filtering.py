@@ -3,12 +3,12 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from jaxvol.models.tick_sv.states import filtering
-from jaxvol.models.tick_sv.states.filtering import Dynamics, Row
-from jaxvol.models.tick_sv.states.smoothing import Mixture, smooth
+from jaxvol.models.tick_sv.inferring import filtering
+from jaxvol.models.tick_sv.inferring.filtering import Dynamics, Row
+from jaxvol.models.tick_sv.inferring.smoothing import Mixture, smooth
 
 pytestmark = pytest.mark.usefixtures("x64")
-LAW = Dynamics(0.95, 0.6, 0.02, 0.5, 0.7, burst_sd=0.2, fast_decay=0.6, fast_sd=0.3)
+DYNAMICS = Dynamics(0.95, 0.6, 0.02, 0.5, 0.7, burst_sd=0.2, fast_decay=0.6, fast_sd=0.3)
 
 
 def observed(steps=40):
@@ -25,54 +25,61 @@ def likelihood(rows, t, h):
     return np.exp(-rows.shape[t] * (np.log(total) + rows.value[t] / total))
 
 
-def grid_filter(rows, law):
+def grid_filter(rows, dynamics):
     """Return the exact log-likelihood, and the smoothed moments of the states' sum, on a grid."""
     level = fast = np.linspace(-1.2, 1.2, 13)
     factor = np.linspace(-4, 4, 65)
-    drift = law.sd * np.sqrt(1 - law.decay**2)
-    moved = factor - law.decay * factor[:, None]
-    step = (1 - law.shift_probability) * norm.pdf(moved, 0, drift)
-    step += law.shift_probability * norm.pdf(moved, law.shift_mean, np.hypot(drift, law.shift_sd))
-    quick = norm.pdf(fast, law.fast_decay * fast[:, None], np.sqrt(law.fast_noise))
+    drift = dynamics.sd * np.sqrt(1 - dynamics.decay**2)
+    moved = factor - dynamics.decay * factor[:, None]
+    step = (1 - dynamics.shift_probability) * norm.pdf(moved, 0, drift)
+    step += dynamics.shift_probability * norm.pdf(
+        moved, dynamics.shift_mean, np.hypot(drift, dynamics.shift_sd)
+    )
+    quick = norm.pdf(fast, dynamics.fast_decay * fast[:, None], np.sqrt(dynamics.fast_noise))
     step, quick = (each / each.sum(axis=1, keepdims=True) for each in (step, quick))
-    mean, variance = law.fresh_factor
+    mean, variance = dynamics.fresh_factor
     starts = (
         norm.pdf(level, 0, 0.3),
         norm.pdf(factor, mean, variance**0.5),
-        norm.pdf(fast, 0, law.fast_sd),
+        norm.pdf(fast, 0, dynamics.fast_sd),
     )
     state = np.einsum("i,j,k->ijk", *(each / each.sum() for each in starts))
     nodes, masses = np.polynomial.hermite_e.hermegauss(9)
     sums, total, forward, seen = level[:, None, None] + factor[:, None] + fast, 0.0, [], []
     for t in range(len(rows.value)):
         seen.append(
-            likelihood(rows, t, sums[..., None] + law.burst_sd * nodes) @ masses / masses.sum()
+            likelihood(rows, t, sums[..., None] + dynamics.burst_sd * nodes) @ masses / masses.sum()
         )
         state = (step.T @ state @ quick if t else state) * seen[-1]
         total += np.log(state.sum())
         forward.append(state := state / state.sum())
     behind, moments = np.ones_like(sums), []
     for state, weights in zip(forward[::-1], seen[::-1], strict=True):
-        law_now = state * behind / (state * behind).sum()
-        moments.append([(law_now * sums).sum(), (law_now * sums**2).sum()])
+        now = state * behind / (state * behind).sum()
+        moments.append([(now * sums).sum(), (now * sums**2).sum()])
         behind = step @ (behind * weights / weights.max()) @ quick.T
     first, second = np.array(moments[::-1]).T
     return total, first, second - first**2
 
 
 def test_filter_and_smoother_agree_with_a_fine_grid():
-    def run(rows, law):
-        smoothed = smooth(rows, law, Mixture.of(filtering.beliefs(rows, law)[1]), rows.first[::-1])
-        return filtering.log_densities(rows, law).sum(), smoothed
+    def run(rows, dynamics):
+        start = tuple(np.zeros((filtering.ENTRIES, 2, 1)))
+        filtered = Mixture.of(filtering.beliefs(rows, dynamics, start)[1])
+        smoothed = smooth(rows, dynamics, filtered, rows.first[::-1])
+        return filtering.log_densities(rows, dynamics).sum(), smoothed
 
     rows = observed()
-    (total, smoothed), (exact, means, variances) = jax.jit(run)(rows, LAW), grid_filter(rows, LAW)
+    (total, smoothed), (exact, means, variances) = (
+        jax.jit(run)(rows, DYNAMICS),
+        grid_filter(rows, DYNAMICS),
+    )
     assert total == pytest.approx(exact, abs=0.3)
     # The smoother's mean also holds the burst's.
     assert np.sqrt(np.mean((smoothed.mean[:, 0] - means) ** 2)) < 0.1
     np.testing.assert_allclose(smoothed.cov.sum(axis=(1, 2, 3)), variances, rtol=0.2)
 
 
-def test_an_empty_block_changes_nothing():
+def test_an_empty_bin_changes_nothing():
     found = filtering.gamma_evidence(*np.array([[0.3], [0.8], [0.0], [0.0], [0.1]]))
     np.testing.assert_allclose(found, 0, atol=1e-12)
