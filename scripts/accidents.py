@@ -67,7 +67,6 @@ OF_SIZES = {
     "an auction": auction,
 }
 OF_BARS = OF_SIZES | {"a bad high": bad_high}
-OF_TICKS = OF_SIZES | {"split trades": split_trades}
 
 
 def halted(frame, date):

@@ -15,7 +15,7 @@ DAYS, FITTED = 13, 10
 PARAMS = {"mu": -18.5, "persistence": 0.6, "day_sd": 0.3, "kappa": 4e-4, "factor_sd": 0.5}
 PARAMS |= {"shift_rate": 3e-5, "shift_mean": 0.5, "shift_sd": 0.5, "burst_sd": 0.3, "fast_sd": 0.3}
 CASES = [("bars", name) for name in accidents.OF_BARS]
-CASES += [("ticks", name) for name in accidents.OF_TICKS]
+CASES += [("ticks", name) for name in accidents.OF_SIZES]
 
 
 @cache
@@ -48,7 +48,7 @@ def test_no_accident_carries_a_result_far_from_the_clean_one(seed, case):
     (kind, name), rng = case, np.random.default_rng(seed)
     frame, first, clean, date = market(kind)
     start = rng.choice(np.flatnonzero(frame["time"].dt.date == date))
-    accident = (accidents.OF_BARS | accidents.OF_TICKS)[name]
+    accident = accidents.OF_BARS[name]
     found, _ = run(accident(frame, np.arange(len(frame)) >= start, rng), first)
     strays = accidents.strays(found, clean, date)
     np.testing.assert_allclose(strays.loc["that day"], 1, atol=0.15)
@@ -67,6 +67,15 @@ def test_a_lasting_break_is_named_once_with_its_date():
         with pytest.warns(jv.DataWarning, match=f"volume .* on {date}, by 09:") as said:
             work()
         assert len(said) == 1
+
+
+@pytest.mark.filterwarnings("ignore:.*broke away")
+def test_a_fit_follows_a_feed_that_begins_to_split_its_trades():
+    (frame, first, clean, date), rng = market("ticks"), np.random.default_rng(0)
+    split = accidents.split_trades(frame, frame["time"].dt.date >= date, rng)
+    found = first.apply(accidents.read(split)).rolling_forecast()["volatility"].loc[clean.index]
+    strays = accidents.strays(found.to_frame("apply"), clean[["apply"]], date)["apply"]
+    assert (np.abs(strays - 1) < [0.15, 0.07, 0.5]).all()
 
 
 def test_a_bad_high_is_dropped_and_counted():

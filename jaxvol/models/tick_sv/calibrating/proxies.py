@@ -11,7 +11,7 @@ from jaxvol.models.tick_sv.binning.rows import Calendar
 from jaxvol.models.tick_sv.calibrating import drifts
 from jaxvol.models.tick_sv.calibrating.drifts import CAUTION, Means
 from jaxvol.models.tick_sv.calibrating.seasons import by_day, pooled
-from jaxvol.models.tick_sv.calibration import ACTIVITY, PROXIES, Drift, Proxy
+from jaxvol.models.tick_sv.calibration import ACTIVITY, PROXIES, SQUARES, Drift, Proxy
 from jaxvol.models.tick_sv.measuring.proxies import BREAK_FACTOR, WILDEST, FromProxies, unscaled
 from jaxvol.models.tick_sv.measuring.returns import FromReturns
 
@@ -39,9 +39,9 @@ _LEAST_SCATTER = 0.05
 _WINDOW = 300
 # A bias that changes within minutes costs as much as an error that this many bins share.
 _SHARED_BY = 8
-# Proxies are used if they cut the returns' variance by this factor. A loading that is too high by
-# chance flattens a proxy, which looks like a gain of up to 1.6.
-_WORTHWHILE = 1.7
+# Proxies are used if they cut the returns' variance by a factor. Flattening passes for such a gain:
+# a loading that is too high by chance does it a little, and the noise in the squares does it more.
+_WORTHWHILE, _SQUARES_WORTHWHILE = 1.4, 1.7
 # A proxy of less weight than this is not worth reading.
 _LEAST_WEIGHT = 0.03
 # Of the change between windows, at most this share is put down to the variance itself.
@@ -195,7 +195,9 @@ def weigh(
     # The variance's own change grows with the lag: from two thirds of a unit to five thirds.
     change = mix @ near @ mix
     signal = np.clip(2 / 3 * (mix @ changes(2) @ mix - change), 0, _MOST_SIGNAL * change)
-    if near[0, 0] - signal < _WORTHWHILE * (mix @ cost @ mix - signal):
+    used = {each.name for each, share in zip(proxies, mix[1:], strict=True) if share}
+    least = _SQUARES_WORTHWHILE if used == {SQUARES} else _WORTHWHILE
+    if near[0, 0] - signal < least * (mix @ cost @ mix - signal):
         return (), 1.0
     gain = (near[0, 0] - signal) / (change - signal)
     precisions = mix * gain / np.mean(1 / mass[0, is_full]) / mass[:, is_full].mean(axis=1)

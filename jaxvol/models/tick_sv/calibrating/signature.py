@@ -46,8 +46,6 @@ _LEAST_SPREAD = 0.8
 # A step is useful if this share of the gaps between ticks is no longer, and it is at least this
 # share of their mean. Stamps may jitter by this much.
 _SHORT_GAPS, _OF_MEAN_GAP, _JITTER = 0.05, 0.25, 0.001
-# With fewer returns than this, a longer step's error outweighs any bias that it removes.
-_FEWEST_RETURNS = 300
 # The squares proxy has at least this step. One second costs twice as much, and holds little more.
 _SHORTEST_FOR_SQUARES = 2
 
@@ -112,9 +110,7 @@ class Signature:
         """Return how to bin the ticks, at a given step or else at the one that they call for."""
         short = max(self.steps[0], _SHORTEST_FOR_SQUARES)
         found = self._estimates(self.steps if step is None else sorted({step, min(short, step)}))
-        longest = self._watched.sum() / _FEWEST_RETURNS
-        affordable = max((x for x in self.steps if x <= longest), default=self.steps[0])
-        step = step or min(self._choose(list(found.values())), affordable)
+        step = step or self._choose(list(found.values()))
         steps = step, min(short, step)
         noises, bias = (
             (found[step].noise, found[steps[1]].noise),
@@ -135,7 +131,8 @@ class Signature:
                     return chosen
                 moves = abs(totals[MINUTE // 2] - totals[MINUTE]) > _STILL_MOVING * totals[MINUTE]
                 return 2 * MINUTE if moves else MINUTE
-        return self.steps[-1]
+        # Nothing can vouch for the longest step, so it is taken only where there is no other.
+        return self.steps[-2:][0]
 
     def _agrees(self, found: Sequence[_Estimate], critical: np.ndarray, bearable: float) -> bool:
         """Test the first estimate against the others, which are those of all longer steps."""

@@ -24,7 +24,7 @@ from jaxvol.models.tick_sv.measuring.tracking import Time, Walk
 _OFFSET = 1e-3
 # A reading has half its weight at these factors above and below the returns' local variance, and
 # soon none. Variance leaps up further than it drops.
-_FAR, _FAR_BELOW, _SHARPNESS = 8.0, 3.5, 8
+_FAR, _FAR_BELOW, _SHARPNESS = 8.0, 5.0, 8
 # In a comparison of the two, a wild bin is scaled down to this many local variances.
 WILDEST = 25.0
 # The test for a break looks at about this many readings, and asks for this log-likelihood ratio.
