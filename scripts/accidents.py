@@ -50,14 +50,6 @@ def bad_high(frame, is_after, rng):
     return frame.assign(high=frame["high"].mask(is_own, frame["high"] * factor))
 
 
-def split_trades(frame, is_after, rng):
-    """A feed that begins to report each trade as several fills, a millisecond apart."""
-    rows = np.repeat(np.arange(len(frame)), np.where(is_after, rng.integers(3, 7), 1))
-    fills = frame.iloc[rows].reset_index(drop=True)
-    later = pd.to_timedelta(fills.groupby(rows).cumcount(), unit="ms")
-    return fills.assign(time=fills["time"] + later).sort_values("time")
-
-
 OF_SIZES = {
     "size times 20 to 100": sizes_times(20, 100),
     "size over 20 to 200": sizes_times(1 / 200, 1 / 20),

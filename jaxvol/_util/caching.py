@@ -20,7 +20,7 @@ P = ParamSpec("P")
 
 # Results for one object. Each may be as large as the object, so older ones are let go.
 _MOST_KEPT = 4
-# What one function keeps for all objects: TickSV's tables of a dozen years of minutes.
+# What one function keeps for all objects, which is a dozen years of minutes.
 _MOST_BYTES = 200 * 2**20
 
 

@@ -59,7 +59,7 @@ def test_damaged_files_give_a_result_or_a_clear_error(tmp_path):
 @pytest.mark.parametrize(
     ("manifest", "message"),
     [
-        ({"version": 2, "root": None}, "newer format"),
+        ({"version": 3, "root": None}, "newer format"),
         ({"version": 1, "root": {"class": "Popen", "fields": {}}}, "does not know"),
     ],
 )

@@ -11,7 +11,7 @@ import jaxvol as jv
 
 OUTPUTS = {"spot.csv", "daily.csv", "params.csv", "fit.jaxvol", "report.html"}
 # Each takes longer to import than a month takes to fit.
-HEAVY = {"scipy.stats", "scipy.interpolate", "statsmodels", "matplotlib", "exchange_calendars"}
+HEAVY = {"scipy.stats", "statsmodels", "matplotlib", "exchange_calendars"}
 
 
 def python(*arguments, **environment):

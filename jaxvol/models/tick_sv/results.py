@@ -315,10 +315,10 @@ def _squared_jumps(measured: Measured) -> tuple[np.ndarray, np.ndarray]:
     )
     ordinary = np.exp(table.log_local[0, row]) * seconds + 2 * np.maximum(table.noise[0, row], 0.0)
     squares = np.maximum(jumps.size**2 - ordinary, 0.0)
-    # A gradual jump may be a move longer at either end, and chance moves where its ends are put.
+    # A gradual jump may be two moves off at either end, and chance moves where its ends are put.
     is_gradual = seconds > 2 * STRETCH
     ordinary[is_gradual] *= 2
-    ordinary[is_gradual] += 2 * (jumps.size * STRETCH / seconds)[is_gradual] ** 2
+    ordinary[is_gradual] += 2 * (jumps.size * 2 * STRETCH / seconds)[is_gradual] ** 2
     errors, days = 4 * squares * ordinary + 2 * ordinary**2, len(calendar.sessions.dates)
     return np.bincount(calendar.day[row], squares, days), np.bincount(
         calendar.day[row], errors, days

@@ -82,7 +82,7 @@ def _level(log_variance: float, sessions: Sessions | None) -> str:
 def _tick_sv(params: _Params, sessions: Sessions | None) -> _Lines:
     session = 1.0 if sessions is None else sessions.open_seconds
     rise = "A price rise of one standard deviation"
-    # A jump's push is the parameter times log(1 + its square / the variance of ten blocks).
+    # A jump's effect is the parameter times log(1 + its square / the variance of ten bins).
     jump = "A jump as large as the usual move over ten minutes, or ten longer bars,"
     return {
         "mu": lambda v: _level(v, sessions),

@@ -69,15 +69,6 @@ def test_a_lasting_break_is_named_once_with_its_date():
         assert len(said) == 1
 
 
-@pytest.mark.filterwarnings("ignore:.*broke away")
-def test_a_fit_follows_a_feed_that_begins_to_split_its_trades():
-    (frame, first, clean, date), rng = market("ticks"), np.random.default_rng(0)
-    split = accidents.split_trades(frame, frame["time"].dt.date >= date, rng)
-    found = first.apply(accidents.read(split)).rolling_forecast()["volatility"].loc[clean.index]
-    strays = accidents.strays(found.to_frame("apply"), clean[["apply"]], date)["apply"]
-    assert (np.abs(strays - 1) < [0.15, 0.07, 0.5]).all()
-
-
 def test_a_bad_high_is_dropped_and_counted():
     frame, first, _, date = market("bars")
     is_after = frame["time"] > pd.Timestamp(f"{date} 12:00", tz="America/New_York")

@@ -41,7 +41,7 @@ _WINDOW = 300
 _SHARED_BY = 8
 # Proxies are used if they cut the returns' variance by a factor. Flattening passes for such a gain:
 # a loading that is too high by chance does it a little, and the noise in the squares does it more.
-_WORTHWHILE, _SQUARES_WORTHWHILE = 1.4, 1.7
+_WORTHWHILE, _SQUARES_WORTHWHILE = 1.5, 1.7
 # A proxy of less weight than this is not worth reading.
 _LEAST_WEIGHT = 0.03
 # Of the change between windows, at most this share is put down to the variance itself.

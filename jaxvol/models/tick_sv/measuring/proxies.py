@@ -37,7 +37,7 @@ BREAK_FACTOR, _BREAK_DEVIATIONS, _FURTHEST = 3.0, 0.75, 100.0
 # After so many readings off the bias is learnt anew, and after so many more the break is named:
 # news can keep volume high for two hours. Nothing is off before the last number of readings.
 _SURE, _LASTING, _FEWEST = 10, 180, 40
-# A column that breaks again and again has changed its meaning. Breaks cost trust for this many bins.
+# A column that breaks again and again has changed its meaning. A break costs trust for so long.
 _BREAK_MEMORY = 600.0
 # What is usual for a column has this memory in readings.
 _USUAL_MEMORY = 2000.0

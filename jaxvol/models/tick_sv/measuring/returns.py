@@ -16,9 +16,6 @@ from jaxvol.models.tick_sv.measuring.tracking import Time, Walk, divided
 _MOST_HIDDEN = 0.75
 # A bin is wild if its mean square exceeds twice the usual by this many standard errors.
 _WILD_ERRORS = 4.0
-# The noise has broken, as at a split, if its errors over about so many bins are off by this many
-# standard errors.
-_TEST_MEMORY, _BREAK_ERRORS = 200.0, 4.0
 
 
 class ReturnSettings(NamedTuple):
@@ -33,16 +30,10 @@ class ReturnSettings(NamedTuple):
 
 @saveable
 class ReturnState(NamedTuple):
-    """The log of the local variance less its season, and the rest of the noise.
-
-    Attributes:
-        errors, weights: Fading sums of the noise's latest errors by their precisions, and of those.
-    """
+    """The log of the local variance less its season, and the rest of the noise."""
 
     level: Walk
     noise: Walk
-    errors: Array
-    weights: Array
 
 
 class FromReturns(NamedTuple):
@@ -120,12 +111,7 @@ def _step(
     drift = time.drift(fixed.per_bin, fixed.per_night) * _unit(fixed, local, past.noise) ** 2
     precision = jnp.maximum(information, 0.0) / scale**2
     precision /= 1 + precision * divided((fixed.proportional * local) ** 2, found.precision)
-    kept = 1 - 1 / _TEST_MEMORY
-    errors, weights = kept * past.errors + precision * error, kept * past.weights + precision
-    is_break = 2 * errors**2 > _BREAK_ERRORS**2 * weights
-    drift += jnp.where(is_break, divided(errors, weights) ** 2, 0.0)
-    noise = past.noise.drifted(drift).seen(error, precision)
-    state = ReturnState(level, noise, jnp.where(is_break, 0.0, errors), weights)
+    state = ReturnState(level, past.noise.drifted(drift).seen(error, precision))
     return state, _Step(state, local, drift)
 
 

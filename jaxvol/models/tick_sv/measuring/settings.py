@@ -79,7 +79,7 @@ class Measuring(NamedTuple):
         none, sums = np.zeros((1, len(PROXIES))), np.zeros((1, len(LATEST_WEIGHTS)))
         jump_rates = np.full((1, len(JUMP_MEMORIES)), calibration.jump_rate)
         return cls(
-            ReturnState._make([level, rest, zero, zero]),
+            ReturnState(level, rest),
             ProxyState._make([bias, *[none] * 4, Column._make([none] * len(Column._fields))]),
             History._make([level, zero, zero, sums, sums, level.mean, zero, jump_rates]),
             np.zeros(1, bool),
