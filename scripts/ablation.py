@@ -125,6 +125,7 @@ PARTS = {
         "lagging price, even trading",
     ),
     "sharp times": (lambda: having(pattern=(0.0,)), real, GOLD),
+    "sticky prices": (lambda: recompiled(table, _STICKY_FLOOR=0.0), real, CRYPTO),
     "quiet gaps": (lambda: having(quiet=1.0), thin_total, "NVR"),
     "small jumps": (
         lambda: patch.object(results.TickSVResult, "_suspect", lambda *_: 0.0),

@@ -33,9 +33,9 @@ def of_break(proxy: int, time: int, sessions: Sessions) -> str:
     """Say that one of `PROXIES` has changed for good."""
     when = sessions.localize(np.array([time]))[0]
     return (
-        f"{_SUBJECTS[PROXIES[proxy]]} broke away from the returns on {when:%Y-%m-%d}, by "
-        f"{when:%H:%M}, as after a split or a change of the feed. The estimates follow the "
-        "returns. If the change is for good, fit again on the days after it."
+        f"{_SUBJECTS[PROXIES[proxy]]} broke away from the returns by {when:%Y-%m-%d %H:%M}, "
+        "as after a split or a change of the feed. The estimates follow the returns. If the "
+        "change is for good, fit again on the days after it."
     )
 
 

@@ -12,8 +12,9 @@ from jaxvol.models.tick_sv.binning.rows import Calendar
 _OF_A_STRETCH = 2 / 3
 # Where a drift is in doubt, it is taken this many standard errors below its estimate.
 CAUTION = 2.0
-# A larger difference of two means is a break, which is dealt with when it comes.
-_LARGEST_DIFFERENCE = 1.0
+# Two means that differ by more than this, and by more than so many standard errors, hold a break.
+# That is dealt with when it comes.
+_LARGEST_DIFFERENCE, _LARGEST_ERRORS = 1.0, 3.0
 _HOUR = 3600
 
 
@@ -39,9 +40,9 @@ class Means(NamedTuple):
 
     def change(self, caution: float, pairs: np.ndarray | slice = slice(None)) -> float:
         """Return the variance of the change from one mean to the next, beyond what chance gives."""
-        squares = np.minimum(np.diff(self.value) ** 2, _LARGEST_DIFFERENCE**2)[pairs]
         chance = (self.variance[1:] + self.variance[:-1])[pairs]
-        return _beyond_chance(squares, chance, caution)
+        largest = np.maximum(_LARGEST_DIFFERENCE**2, _LARGEST_ERRORS**2 * chance)
+        return _beyond_chance(np.minimum(np.diff(self.value)[pairs] ** 2, largest), chance, caution)
 
     def spread(self, caution: float, centre: float = 0.0) -> float:
         """Return the variance of the means about a centre, beyond what chance gives."""

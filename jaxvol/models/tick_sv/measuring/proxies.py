@@ -31,12 +31,15 @@ WILDEST = 25.0
 _TEST_MEMORY, _TEST_THRESHOLD = 15.0, 10.0
 # The variance of a bias that is unknown, and that at which a proxy keeps half its weight.
 _UNKNOWN, _HALF_TRUSTED = 1.0, 0.15
-# A column is off if its latest readings differ from its usual ones by this factor and by this many
-# of their deviations. No one reading counts as further off than the last factor.
-BREAK_FACTOR, _BREAK_DEVIATIONS, _FURTHEST = 3.0, 0.75, 100.0
-# After so many readings off the bias is learnt anew, and after so many more the break is named:
-# news can keep volume high for two hours. Nothing is off before the last number of readings.
-_SURE, _LASTING, _FEWEST = 10, 180, 40
+# A column is off if its latest readings differ from its usual ones by this factor. No one reading
+# counts as further off than the second factor.
+BREAK_FACTOR, _FURTHEST = 3.0, 100.0
+# After so many readings off, the bias is learnt anew if the difference is so many of its usual
+# deviations: in some markets a factor of 3 is common.
+_SURE, _SURE_DEVIATIONS = 10, 4.0
+# After so many the break is named, as news can keep volume high for hours. A reading that is not
+# off takes back the second number. Nothing is off before the last number of readings.
+_LASTING, _FORGIVEN, _FEWEST = 240, 2, 40
 # A column that breaks again and again has changed its meaning. A break costs trust for so long.
 _BREAK_MEMORY = 600.0
 # What is usual for a column has this memory in readings.
@@ -61,9 +64,10 @@ class Column(NamedTuple):
     """The log of a proxy's readings, less the part that the returns explain.
 
     Attributes:
-        latest, usual, variance: Its short and its long mean, and its variance about the long one.
-        readings: The number behind those two.
-        off, off_since: The readings for which the means have been apart, and since when.
+        latest, usual: Its short and its long mean.
+        variance: That of their difference.
+        readings: The number behind the last two.
+        off, off_since: A count of the readings for which the means were apart, and its start.
     """
 
     latest: Array
@@ -79,14 +83,19 @@ class Column(NamedTuple):
         error = jnp.clip(log - self.usual, -furthest, furthest)
         readings = jnp.minimum(self.readings + 1, _USUAL_MEMORY)
         latest = self.latest + (self.usual + error - self.latest) / readings.clip(max=_TEST_MEMORY)
-        limit = jnp.maximum(math.log(BREAK_FACTOR), _BREAK_DEVIATIONS * jnp.sqrt(self.variance))
-        is_off = (jnp.abs(latest - self.usual) > limit) & (self.readings > _FEWEST)
+        is_off = (jnp.abs(latest - self.usual) > math.log(BREAK_FACTOR)) & (self.readings > _FEWEST)
         share = jnp.where(is_off, 0.0, 1 / readings)
-        variance = (1 - share) * (self.variance + share * error**2)
-        off = jnp.where(is_off, self.off + 1, 0.0)
-        since = jnp.where(self.off > 0, self.off_since, time)
+        variance = (1 - share) * (self.variance + share * (latest - self.usual) ** 2)
+        before = jnp.where(self.off < _LASTING, self.off, 0.0)
+        off = jnp.where(is_off, before + 1, jnp.maximum(before - _FORGIVEN, 0.0))
+        since = jnp.where(before > 0, self.off_since, time)
         readings = jnp.where(off < _LASTING, readings, 0.0)
         return Column(latest, self.usual + share * error, variance, readings, off, since)
+
+    def has_leapt(self) -> Array:
+        """Return whether it has just proved to be off, and by more than it ever is by chance."""
+        is_far = (self.latest - self.usual) ** 2 > _SURE_DEVIATIONS**2 * self.variance
+        return (self.off == _SURE) & is_far
 
 
 @saveable
@@ -167,7 +176,7 @@ def _step(fixed: ProxySettings, past: ProxyState, row: _Row) -> tuple[ProxyState
     factor = (jnp.maximum(found, 0.0) + 1) / (read + 1)
     disagrees = 2 * mass * (factor - 1 - jnp.log(factor)) > _TEST_THRESHOLD
     column = past.column.seen(fixed.loading * jnp.log(row.unscaled / returns.around), row.start)
-    is_break = is_read & (disagrees | (column.off == _SURE))
+    is_break = is_read & (disagrees | column.has_leapt())
     broke = jnp.where(is_read & (column.off == _LASTING), column.off_since, 0.0)
 
     unknown = Walk(jnp.log(returns.around / row.unscaled), jnp.full_like(net, _UNKNOWN))
