@@ -21,6 +21,8 @@ _PROBE_DISTANCES = (0.25, 1.0, 4.0)
 # With this many chunks, a search on the first alone gives a cheap start and preconditioner.
 _PILOT_CHUNKS = 4
 _PILOT_TOLERANCE = 0.05
+# A rival search only has to show whether it ends higher. If so, it is finished later.
+_RIVAL_TOLERANCE = 0.005
 # A heavy model with this many lanes fills a core by itself, so its assets are best taken in turn.
 _WIDE_ENOUGH = 8
 # Gains in log-likelihood: one too small to pursue, and one that a maximum may leave.
@@ -113,9 +115,7 @@ def _search(
     problems = [task.problem(Layout(task.observations.lengths, shape), dtype) for task in tasks]
     search = search_for(spec, group, problems, workers, partial(ahead, tasks[0]))
     free, tolerance = np.array([task.free for task in tasks]), _TOLERANCE[dtype.name]
-    starts = np.array([task.start for task in tasks], dtype)
-    starts, basis = _preconditioned(search, shape, starts, free)
-    ends = _from_each_start(search, tasks, starts, basis, tolerance)
+    ends = _from_each_start(search, tasks, shape, free, tolerance)
     wanted = ends[:1] if tasks[0].priors is None else ends
     ranked = [_settled(search, positions, free, tolerance) for positions in wanted]
     return [
@@ -128,32 +128,47 @@ def _preconditioned(
     search: Search, shape: PackedShape, starts: np.ndarray, free: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return where to search the whole sample from, and the `_whitening` to do it in."""
-    is_long = shape.chunks >= _PILOT_CHUNKS
-    # A differenced Hessian is so costly that even a short sample takes its first from one chunk.
-    if not (is_long or (shape.chunks > 1 and search.spec.model._differenced_hessian)):
-        curves = search.curvature(starts)
-        return starts, _whitening(curves, free & is_finite(curves)[:, None], blend=True)
-    pilot, rounds = search.pilot(), 1 if is_long else 0
-    found, curves, _ = _climb(pilot, starts, free, rounds, _PILOT_TOLERANCE, searched=False)
-    times = (search.counts.sum(axis=1) / pilot.counts.sum(axis=1))[:, None, None]
-    basis = _whitening(curves, free & is_finite(curves)[:, None], blend=True) / np.sqrt(times)
-    return np.where(np.abs(found - starts) < _TOO_FAR, found, starts), basis
+    if shape.chunks < _PILOT_CHUNKS:
+        return starts, _rough_basis(search, shape, starts, free)
+    found, curves, _ = _climb(search.pilot(), starts, free, 1, _PILOT_TOLERANCE, searched=False)
+    basis = _whitening(curves, free & is_finite(curves)[:, None], blend=True)
+    return np.where(np.abs(found - starts) < _TOO_FAR, found, starts), _for_all(search, basis)
+
+
+def _rough_basis(
+    search: Search, shape: PackedShape, at: np.ndarray, free: np.ndarray
+) -> np.ndarray:
+    """Return the `_whitening` for a search that begins at some positions."""
+    # A differenced Hessian is so costly that even a short sample takes this one from one chunk.
+    is_costly = shape.chunks > 1 and search.spec.model._differenced_hessian
+    curves = (search.pilot() if is_costly else search).curvature(at)
+    basis = _whitening(curves, free & is_finite(curves)[:, None], blend=True)
+    return _for_all(search, basis) if is_costly else basis
+
+
+def _for_all(search: Search, basis: np.ndarray) -> np.ndarray:
+    """Scale the first chunk's `_whitening` to the whole sample."""
+    times = search.counts.sum(axis=1) / search.pilot().counts.sum(axis=1)
+    return basis / np.sqrt(times)[:, None, None]
 
 
 def _from_each_start(
-    search: Search, tasks: list[Task], starts: np.ndarray, basis: np.ndarray, tolerance: float
+    search: Search, tasks: list[Task], shape: PackedShape, free: np.ndarray, tolerance: float
 ) -> np.ndarray:
     """Return where each search ends, `(searches, assets, parameters)`, the highest first.
 
-    A rival search begins at the first one's end, with the rival's values put in, and shares its
-    preconditioner. It sees the whole sample, since one chunk can favour the other mode.
+    A rival search begins at the first one's end, with the rival's values put in. It sees the whole
+    sample, since one chunk can favour the other mode.
     """
+    starts = np.array([task.start for task in tasks], search.group.placement.dtype)
+    starts, basis = _preconditioned(search, shape, starts, free)
     ends = [search.maximise(starts, starts, basis, tolerance)]
     for rival in search.spec.model._rival_starts:
         values = np.array([_rival_values(task, rival) for task in tasks])
         if not np.isnan(values).all():
-            moved = np.where(np.isnan(values), ends[0][0], values)
-            ends.append(search.maximise(moved, starts, basis, tolerance))
+            moved = np.where(np.isnan(values), ends[0][0], values).astype(starts.dtype)
+            basis = _rough_basis(search, shape, moved, free)
+            ends.append(search.maximise(moved, starts, basis, _RIVAL_TOLERANCE))
     positions, heights = map(np.array, zip(*ends, strict=True))
     order = np.argsort(-heights, axis=0, kind="stable")
     return np.take_along_axis(positions, order[:, :, None], axis=0)
