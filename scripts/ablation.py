@@ -1,6 +1,6 @@
 """What each part of TickSV buys: the table of docs/tick-sv-method.md.
 
-    python scripts/ablation.py [PART ...] [--days 44] [--seed 21]
+    python scripts/ablation.py [PART ...] [--days 44] [--seeds 1 2]
 
 Each part is switched off in turn, and scored where it matters. A simulated market gives the root
 mean square of estimate / truth - 1 for five-minute volatility, and the coverage of 90% bands. A
@@ -17,6 +17,7 @@ from unittest.mock import patch
 import accidents
 import hard_markets
 import numpy as np
+import pandas as pd
 import real_data
 from rivals import Contest
 
@@ -35,7 +36,8 @@ panel = cache(real_data.panel)
 
 
 def simulated(name, options):
-    found = hard_markets.score(MARKETS[name](options.days, seed=options.seed))
+    markets = (MARKETS[name](options.days, seed=seed) for seed in options.seeds)
+    found = pd.DataFrame(map(hard_markets.score, markets)).mean()
     return (
         f"error {found['error'] ** 0.5:.3f}, spot {found['spot']:.0%}, daily {found['daily']:.0%}"
     )
@@ -59,7 +61,7 @@ def accident(name, options):
     frame, date = ticks.to_frame(), ticks.sessions.dates[20]
     first = jv.estimate(ticks.select(end=str(date - 1)))
     is_after = (frame["time"].dt.tz_localize(None) >= date).to_numpy()
-    broken = accidents.OF_BARS[name](frame, is_after, np.random.default_rng(options.seed))
+    broken = accidents.OF_BARS[name](frame, is_after, np.random.default_rng(options.seeds))
     clean, found = (first.apply(accidents.read(x)).rolling_forecast() for x in (frame, broken))
     return f"factor {np.exp(np.log(found['volatility'] / clean['volatility']).abs().max()):.2f}"
 
@@ -139,7 +141,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS))
     parser.add_argument("--days", type=int, default=44)
-    parser.add_argument("--seed", type=int, default=21)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2])
     options = parser.parse_args()
     warnings.simplefilter("ignore", jv.JaxvolWarning)
     for part in options.parts:

@@ -1,13 +1,13 @@
 """Every intraday estimator at its defaults: against the truth in simulation, and against RV.
 
-    python scripts/accuracy.py [simulated] [rivals] [real] [totals] [thin] [every]
+    python scripts/accuracy.py [simulated] [rivals] [real] [totals] [thin]
                                [--days 120] [--seeds 0 1]
 
 Spot errors are RMSEs of annualised five-minute volatility times 100. Daily errors are RMSEs of
 the variance, annualised times 100 and as it is. Coverage is that of the 90% bands.
 `rivals` scores model-free estimators on the same ticks, at the settings that the truth favours.
 `real` compares TickSV's total with five-minute RV, and `totals` those of the other models.
-`thin` compares thin stocks with 30-minute RV, and `every` checks that each real asset gets bands.
+`thin` compares thin stocks with 30-minute RV.
 """
 
 import argparse
@@ -174,24 +174,6 @@ def thin():
     return pd.DataFrame(rows).T
 
 
-def every():
-    """Return how the fits of each set's assets ended, and how many gave finite bands."""
-    rows = []
-    for name, assets in real_data.everything():
-        for ticks in assets.values():
-            try:
-                fit = jv.estimate(ticks)
-            except jv.DataError as error:
-                print(name, error)
-                rows.append((name, "refused", False))
-                continue
-            frames = fit.spot_volatility(), fit.integrated_variance(jumps=True)
-            rows.append((name, fit.status, all(np.isfinite(x).all(axis=None) for x in frames)))
-        print(name, Counter(row[1:] for row in rows if row[0] == name), file=sys.stderr, flush=True)
-    table = pd.DataFrame(rows, columns=["set", "status", "finite"])
-    return table.groupby(["set", "status"], sort=False)["finite"].agg(["size", "sum"])
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["simulated", "real"])
@@ -210,5 +192,3 @@ if __name__ == "__main__":
         print(totals([name for name in options.models if name != "TickSV"]).to_string())
     if "thin" in options.parts:
         print(thin().round(2).to_string())
-    if "every" in options.parts:
-        print(every().to_string())

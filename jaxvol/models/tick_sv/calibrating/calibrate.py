@@ -87,10 +87,13 @@ def _quiet(calibration: Calibration, binned: BinnedSample, found: Output) -> flo
     season = np.exp(Settings.of([calibration]).season(binned.calendar))
     net = (table.value - table.floor) * np.exp(table.log_local) / season
     level = ratio(*(np.bincount(segment, x[0]) for x in (table.shape * net, table.shape)))
+    # A level net of noise can be near zero, so the segments are compared in their local variances.
+    unit = np.bincount(segment, (np.exp(table.log_local) / season)[0]) / np.bincount(segment)
     terms = bins.returns.seconds * (found.returns.net / season - level[segment])
-    terms = ratio(np.bincount(segment, terms[0]), level)
-    empty = np.sum(np.where(bins.has_moved & (bins.ticks == 0), binned.calendar.seconds, 0.0))
-    if not empty or (lacking := -terms.sum()) <= 0:
+    terms = np.bincount(segment, terms[0]) / unit
+    is_empty = bins.has_moved & (bins.ticks == 0)
+    empty = np.sum(np.where(is_empty, binned.calendar.seconds * (level / unit)[segment], 0.0))
+    if empty <= 0 or (lacking := -terms.sum()) <= 0:
         return 1.0
     certain = max(1 - _SURE**2 * np.sum(terms**2) / lacking**2, 0.0)
     return float(max(1 - certain * lacking / empty, _QUIETEST))

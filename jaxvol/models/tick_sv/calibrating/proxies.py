@@ -20,7 +20,8 @@ _FEWEST_BINS = 300
 # The bins on each side whose readings stand in for a bin's own, and those in a time of day.
 _NEIGHBOURS, _TIME_OF_DAY = 4, 6.0
 # A proxy of price moves has a loading of 1, as far as this many standard errors explain the rest.
-_SURE = 2.0
+# What remains is shrunk by a prior of this deviation, since the wildest bins magnify its error.
+_SURE, _LOADING_SD = 2.0, 0.2
 # A proxy of trading counts only if the returns follow it by this many standard errors.
 _SIGNIFICANT = 4.0
 # Below this loading a proxy hardly moves with the variance. Above the other it moves mostly for
@@ -105,14 +106,19 @@ def _loading(
     own, other = (terms * (x / np.average(x, weights=weight) - 1) for x in (own, other))
     if not other.sum() > 0:
         return 0.0 if name in ACTIVITY else 1.0, 0.0
-    loading = own.sum() / other.sum()
-    variance = np.sum((own - loading * other) ** 2) / other.sum() ** 2
-    if name not in ACTIVITY:
-        certain = max(1 - _SURE**2 * variance / (loading - 1) ** 2, 0.0)
-        loading, variance = 1 + (loading - 1) * certain, variance * certain
-    elif other.sum() ** 2 < _SIGNIFICANT**2 * np.sum(other**2):
-        loading = 0.0
-    return float(loading), float(variance)
+    loading, starts = own.sum() / other.sum(), np.arange(0, len(own), len(lags))
+
+    def variance_if(true: float) -> float:
+        """Return the loading's variance if it has some value. Neighbours' terms go together."""
+        return float(np.sum(np.add.reduceat(own - true * other, starts) ** 2) / other.sum() ** 2)
+
+    if name in ACTIVITY:
+        is_followed = other.sum() ** 2 >= _SIGNIFICANT**2 * np.sum(other**2)
+        return float(loading) if is_followed else 0.0, variance_if(loading)
+    # A ratio of slopes is tested at the supposed value, or a weak one passes for sure (Fieller).
+    certain = max(1 - _SURE**2 * variance_if(1.0) / (loading - 1) ** 2, 0.0)
+    certain /= 1 + variance_if(1.0) / _LOADING_SD**2
+    return float(1 + (loading - 1) * certain), variance_if(loading) * certain
 
 
 def _relative(values: np.ndarray, weight: np.ndarray, calendar: Calendar) -> np.ndarray:

@@ -145,7 +145,10 @@ class Signature:
             coarse, total = np.array(others), fine.sum()
             factor = ratio(coarse.sum(axis=1, keepdims=True), total)
             spread = ratio(np.sqrt(((coarse - factor * fine) ** 2).sum(axis=1)), total)
-            if (np.abs(factor[:, 0] - 1) > critical * np.maximum(spread, least) + slack).any():
+            gap = factor[:, 0] - 1
+            # A bias also shows against the next longer step. A fault of the one step does not.
+            is_borne_out = np.append(gap[1:] * gap[:-1] > gap[:-1] ** 2 / 2, True)
+            if (is_borne_out & (np.abs(gap) > critical * np.maximum(spread, least) + slack)).any():
                 return False
         return True
 

@@ -28,8 +28,8 @@ LONG_CALL, _SHORT_CALL = 2048, 4
 # share of the local variance.
 _STALE_FLOOR = 0.02
 # A price that sticks for many bins drags the local variance down with it. So neither is a floor
-# below this share of recent days' variance, over 1 plus the bin's precision.
-_STICKY_FLOOR = 0.16
+# below this share of recent days' variance.
+_STICKY_FLOOR = 0.05
 # A value net of noise can be negative, and far below zero the likelihood would rise without bound.
 _LOWEST_IN_FLOORS = -3.0
 # A return acts on later variance as at most this many deviations.
@@ -140,7 +140,7 @@ def _update(fixed: Constants, state: Measuring, rows: _Rows) -> tuple[Measuring,
     observed = Observed(blend.net, blend.precision, jnp.asarray(bins.cut), rows.opens)
     past, known = history.update(state.history, observed, time)
 
-    sticky = _STICKY_FLOOR * jnp.exp(known.history + rows.season) / (1 + blend.precision)
+    sticky = _STICKY_FLOOR * jnp.exp(known.history + rows.season)
     floor = jnp.maximum(jnp.maximum(blend.floor, sticky) / known.local, _STALE_FLOOR)
     value = jnp.maximum(blend.net / known.local + floor, _LOWEST_IN_FLOORS * floor)
     shape = blend.precision * (1 + jnp.maximum(blend.floor / own.local, _STALE_FLOOR)) ** 2
