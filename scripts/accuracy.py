@@ -13,7 +13,6 @@ the variance, annualised times 100 and as it is. Coverage is that of the 90% ban
 import argparse
 import sys
 import warnings
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np

@@ -166,9 +166,14 @@ class TickCovFit:
         for each, error in zip(*self._with_errors(every, smoothed), strict=True):
             link, variances = each.correlation[at], np.diag(each.covariance)
             ratio = np.sqrt(variances / variances[at])
-            own = ((1 - link**2) * each.fisher_errors()[at]) ** 2
-            scales = (1 - link**2) * (error**2 + error[at] ** 2) / 4
-            width = reach * ratio * np.sqrt(own + link**2 * np.maximum(scales, 0))
+            unexplained = np.maximum(1 - link**2, 0.0)
+            of_link = unexplained * each.fisher_errors()[at]
+            of_own, of_market = (
+                np.abs(link) * unexplained**0.5 * x / 2 for x in (error, error[at])
+            )
+            # A missed rise of the common variance lowers the correlation and both volatilities.
+            together = 2 * _SHARED_ERROR * of_link * (of_own - of_market)
+            width = reach * ratio * np.sqrt(of_link**2 + of_own**2 + of_market**2 + together)
             rows.append(((link * ratio)[:, None] + np.outer(width, [0, -1, 1]))[others])
         return pd.DataFrame(np.concatenate(rows), index, ["beta", "lower", "upper"])
 

@@ -64,7 +64,7 @@ def test_a_lasting_break_is_named_once_with_its_date():
         lambda: first.apply(accidents.read(changed)),
         lambda: first.live().update(changed),
     ):
-        with pytest.warns(jv.DataWarning, match=f"volume .* on {date}, by 09:") as said:
+        with pytest.warns(jv.DataWarning, match=f"volume .* by {date} 09:") as said:
             work()
         assert len(said) == 1
 
