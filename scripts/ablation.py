@@ -123,8 +123,8 @@ PARTS = {
     ),
     "centred windows": (
         lambda: patch.object(preaveraging, "centred", lambda sums, *_: sums),
-        simulated,
-        "lagging price, even trading",
+        real,
+        "IBM 1999",
     ),
     "sharp times": (lambda: having(pattern=(0.0,)), real, GOLD),
     "sticky prices": (lambda: recompiled(table, _STICKY_FLOOR=0.0), real, CRYPTO),

@@ -8,7 +8,7 @@ and as it is. Cells are mean QLIKE in the second half less that of the set's bes
 below zero TickSV wins. A panel's assets are averaged. The t statistic is over days.
 
 The last columns say how often the next five-minute return fell inside the predictive interval of a
-normal law whose variance is log-normal, with the forecast's 98% band.
+normal variable whose variance is log-normal, with the forecast's 98% band.
 """
 
 import argparse

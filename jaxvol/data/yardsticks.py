@@ -11,7 +11,7 @@ from jaxvol.data import thresholds
 from jaxvol.data.sessions import MINUTE, SECOND
 from jaxvol.data.ticks import Ticks
 
-# A jump is this many times the mean size of the moves around it: 6.4 deviations of a normal law.
+# A jump is this many times the mean size of the moves around it: 6.4 normal deviations.
 JUMP_SIZE = 8
 
 

@@ -54,7 +54,7 @@ _LEAST_VENDOR_SPLIT = math.log(1.04)
 _SPLIT_TWICE = 0.15
 # A daily standard deviation above the first is in percent, and above the second in no known unit.
 _MOST_DECIMAL, _MOST_PERCENT = 0.1, 10.0
-# A normal law's standard deviation over its median absolute value.
+# A normal distribution's standard deviation over its median absolute value.
 _MEDIAN_TO_DEVIATION = 1.4826
 # Highs and lows may miss the open and the close by this much in log price, through rounding.
 _ROUNDING = 0.005

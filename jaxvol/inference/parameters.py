@@ -160,7 +160,7 @@ def as_numbers(option: str, given: Params | None) -> dict[str, float]:
 
 
 def as_priors(given: Priors | None) -> Priors:
-    """Return the user's priors, refusing any that is not a law of one real number."""
+    """Return the user's priors, refusing any that is not a distribution of one real number."""
     priors = as_dict("priors", given)
     for name, prior in priors.items():
         from numpyro.distributions import Distribution

@@ -1,1 +1,1 @@
-"""Pure functions on arrays: recurrences, laws and filters."""
+"""Pure functions on arrays: recurrences, distributions and filters."""

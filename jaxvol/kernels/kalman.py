@@ -3,8 +3,9 @@
     x[t] = decay[t] * x[t-1] + w[t],    w[t] ~ N(0, noise[t])
 
 Vectors and matrices are tuples of arrays, one array an entry, so every operation is elementwise
-over lanes and XLA fuses it. An observation may follow any law that depends on one weighted sum
-of the factors: the filter then keeps the first two moments, which is exact for a normal law.
+over lanes and XLA fuses it. An observation may follow any distribution that depends on one
+weighted sum of the factors: the filter then keeps the first two moments, which is exact for a
+normal distribution.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,7 +28,7 @@ Matrix = Sequence[Vector]
 
 
 class Gaussian(NamedTuple):
-    """A normal law of the state."""
+    """A normal distribution of the state."""
 
     mean: Vector
     cov: Matrix
@@ -95,7 +96,7 @@ def mixture_weights(log_weights: Vector) -> tuple[Array, Sequence[Array]]:
 
 
 def mix_evidence(log_priors: Vector, parts: Sequence[Evidence]) -> Evidence:
-    """Return the evidence of an observation whose law is a mixture."""
+    """Return the evidence of an observation whose distribution is a mixture."""
     total, shares = mixture_weights(
         [w + p.log_density for w, p in zip(log_priors, parts, strict=True)]
     )
@@ -105,7 +106,7 @@ def mix_evidence(log_priors: Vector, parts: Sequence[Evidence]) -> Evidence:
 
 
 def collapse(shares: Vector, parts: Sequence[Gaussian]) -> Gaussian:
-    """Return the normal law with the mean and covariance of a mixture."""
+    """Return the normal distribution with the mean and covariance of a mixture."""
     mean = tuple(dot(shares, entries) for entries in zip(*(p.mean for p in parts), strict=True))
 
     def entry(i: int, j: int) -> Array:
@@ -121,7 +122,7 @@ FilterStep = Callable[[Gaussian, Row, Fixed], tuple[Gaussian, Output]]
 def run_filter(
     step: FilterStep[Row, Fixed, Output], size: int, inputs: Row, params: Fixed
 ) -> tuple[Gaussian, Output]:
-    """Return the filtered laws and the outputs of `step(state, row, params)` along axis 0.
+    """Return the filtered distributions and the outputs of `step(state, row, params)` along axis 0.
 
     `step` is elementwise, closes over no traced value, and restarts through zero decay.
     """
@@ -182,7 +183,7 @@ def whiten(root: Matrix, vector: Vector) -> Vector:
 
 
 def look_back(state: Gaussian, decay: Vector, noise: Matrix) -> tuple[Matrix, Vector, Matrix]:
-    """Return the law of a state given the next: `gain @ next + offset + root @ normal`."""
+    """Return the distribution of a state given the next: `gain @ next + offset + root @ normal`."""
     ahead, size = predict(state, decay, noise), len(decay)
     root = cholesky(ahead.cov)
     links = [whiten(root, [a * c for a, c in zip(decay, row, strict=True)]) for row in state.cov]
@@ -196,7 +197,7 @@ def look_back(state: Gaussian, decay: Vector, noise: Matrix) -> tuple[Matrix, Ve
 def draw_backward(
     state: Gaussian, decay: Vector, noise: Matrix, normals: Vector
 ) -> Sequence[Array]:
-    """Draw joint paths along axis 0, given the filtered laws. Zero `normals` give the means.
+    """Draw joint paths along axis 0, given the filtered states. Zero `normals` give the means.
 
     `decay` and `noise` lead from each row to the next; zero decay ends a series.
     """

@@ -16,9 +16,9 @@ from jaxvol.realized.sampling import Prices, Sampler, need_ticks
 # The paper's weights, and the variance of one candle's size over that of its return.
 RANGE_WEIGHT, RETURN_WEIGHT = 0.811, 0.369
 RELATIVE_VARIANCE = 0.0625
-# The law of a size is held at this many multiples of this width, up to four deviations.
+# The distribution of a size is held at this many multiples of this width, up to four deviations.
 _CELLS, _CELL = 2000, 0.002
-# The mean of more candles than this is all but normal, so its law is that of so many, narrowed.
+# The mean of more candles than this is all but normal, so it is that of so many, narrowed.
 _MOST_CONVOLVED = 256
 
 

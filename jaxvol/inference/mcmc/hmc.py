@@ -1,6 +1,6 @@
 """Hamiltonian Monte Carlo through learnt transports, with all chains in lockstep.
 
-Seen through a transport the posterior is nearly a standard normal law, under which a trajectory
+Seen through a transport the posterior is nearly standard normal, and then a trajectory
 is a rotation. So each step rotates exactly, and only what remains of the density kicks the
 momentum, as in split HMC. A quarter turn gives a new draw in a few gradients. All chains take
 the same number of steps, so none waits for another as under NUTS.
@@ -36,7 +36,7 @@ class _State(NamedTuple):
 
     Attributes:
         which, z: The transport, and the position on its normal side.
-        force: The gradient of the posterior's log density there, less the standard normal law's.
+        force: The gradient of the posterior's log density there, less the standard normal's.
         points, values, gradients: The position, log density and gradient on the posterior's side.
     """
 

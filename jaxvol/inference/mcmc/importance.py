@@ -12,7 +12,7 @@ from jaxvol.inference.mcmc.target import Target
 
 # Proposals come in batches as large as the sample, until this share of that is effective.
 _WANTED_SHARE, _MOST_BATCHES = 0.4, 4
-# ArviZ fits Pareto's law to the largest fifth of a few weights, and needs five of those.
+# ArviZ fits Pareto's distribution to the largest fifth of a few weights, and needs five of those.
 _FEWEST_WEIGHTS = 25
 
 

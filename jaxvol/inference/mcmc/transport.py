@@ -1,4 +1,4 @@
-"""A smooth, invertible map from a standard normal law to a posterior, learnt from its slopes.
+"""A smooth, invertible map from a standard normal to a posterior, learnt from its slopes.
 
 From the posterior's side it skews each coordinate, whitens them, moves and scales each by those
 before it, and skews them again. That follows the skews, bends and funnels that a Laplace
@@ -46,7 +46,7 @@ class Transport(NamedTuple):
         centre, scale: The means and deviations of the Laplace approximation.
         root: The lower Cholesky factor of its correlations.
         whitening: Its inverse.
-        coefficients: `(_OWN + _PAIRED * size, size)`. At zero the map gives that normal law.
+        coefficients: `(_OWN + _PAIRED * size, size)`. At zero the map gives that normal.
     """
 
     centre: np.ndarray
@@ -57,7 +57,7 @@ class Transport(NamedTuple):
 
     @classmethod
     def normal(cls, centre: np.ndarray, scale: np.ndarray, correlation: np.ndarray) -> "Transport":
-        """Return the map to a normal law."""
+        """Return the map to a normal distribution."""
         root, size = np.linalg.cholesky(correlation), len(correlation)
         coefficients = np.zeros((_OWN + _PAIRED * size, size))
         return cls(centre, scale, root, np.linalg.inv(root), coefficients)

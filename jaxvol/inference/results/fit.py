@@ -167,7 +167,7 @@ class Fit(Result[M, D]):
     def _normal_draws(self, covariance: np.ndarray, count: int, seed: int) -> list[HostParams]:
         """Draw parameters from the normal approximation, made in unconstrained coordinates."""
         task = self._task()
-        # Near zero a magnitude's likelihood is quartic, so a normal law would be far too wide.
+        # Near zero a magnitude's likelihood is quartic, so a normal would be far too wide.
         is_small = self.params < 2 * self.std_errors
         small = [p.name for p in task.parameters if p.support == "magnitude" and is_small[p.name]]
         task.fixed = {

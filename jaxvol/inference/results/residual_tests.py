@@ -54,7 +54,7 @@ def _ljung_box(series: np.ndarray, lags: int) -> list[float]:
 
 
 def _kolmogorov_smirnov(uniform: np.ndarray) -> list[float]:
-    """Return the largest distance from the uniform law, and its p-value in a large sample."""
+    """Return the largest distance from the uniform distribution, and its asymptotic p-value."""
     from scipy.special import kolmogorov
 
     size = len(uniform)

@@ -39,8 +39,8 @@ def doubt_of_total(rough: RoughTotal, by_span: np.ndarray) -> str | None:
         return None
     if not _agree(total, rough.variance):
         cause = (
-            f"The data themselves give {rough.variance / realized:.2g} times, so the model's law "
-            "or dynamics do not describe them: try other options, or TickSV."
+            f"The data themselves give {rough.variance / realized:.2g} times, so the model's "
+            "distribution or dynamics do not describe them: try other options, or TickSV."
         )
     return f"The total variance is {total / realized:.2g} {_OPENING} {cause}"
 

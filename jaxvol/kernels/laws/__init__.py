@@ -1,1 +1,1 @@
-"""Probability laws that the models share."""
+"""Probability distributions that the models share."""

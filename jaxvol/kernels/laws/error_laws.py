@@ -1,4 +1,4 @@
-"""Laws for the errors of duration models.
+"""Distributions for the errors of duration models.
 
 Those for durations have mean 1. Those for log durations have mean 0 and variance 1. The logs of
 both tails hold far out, and have second derivatives in the shape parameters.
@@ -30,7 +30,7 @@ _SERIES_FROM_DF = 30
 
 
 class ErrorLaw(ABC):
-    """A continuous law. Its dataclass fields are its shape parameters."""
+    """A continuous distribution. Its dataclass fields are its shape parameters."""
 
     @abstractmethod
     def log_density(self, u: Array) -> Array:
@@ -82,7 +82,7 @@ class Weibull(ErrorLaw):
 
 @dataclass
 class Gamma(ErrorLaw):
-    """The Gamma law whose rate equals its shape."""
+    """The Gamma distribution whose rate equals its shape."""
 
     shape: float | Array
 
@@ -146,7 +146,7 @@ class ExitTimeLaw(ErrorLaw):
 
 @dataclass
 class Normal(ErrorLaw):
-    """The standard normal law."""
+    """The standard normal distribution."""
 
     def log_density(self, u: Array) -> Array:
         return -0.5 * (u**2 + math.log(2 * math.pi))

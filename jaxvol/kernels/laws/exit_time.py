@@ -1,4 +1,4 @@
-"""The law of Z, the time that standard Brownian motion takes to leave [-1, 1].
+"""The distribution of Z, the time that standard Brownian motion takes to leave [-1, 1].
 
 It has two alternating series, one for small z and one for large. They converge equally fast at
 z = 2 / pi, where three terms reach double precision. The leading term is factored out, so logs

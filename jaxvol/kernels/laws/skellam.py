@@ -1,4 +1,4 @@
-"""The Skellam law of a difference of two Poisson counts, its scores and its information.
+"""The Skellam distribution of a difference of two Poisson counts, its scores and its information.
 
 The functions take the `mean` and the overdispersion `dispersion = variance - |mean|`, so that
 every real mean is admissible. A `mean` or an `inflation` of None is zero, and is faster.
@@ -98,8 +98,8 @@ def _mass_jvp(primals: tuple, tangents: tuple) -> tuple[_Mass, _Mass]:
 def information(mean: Array | None, dispersion: Array, inflation: Array | None = None) -> Array:
     """Return the variance of the score of `log_pmf_and_score`.
 
-    The sum over outcomes has 65 terms. Once the law is wider than that it is smooth, and every
-    few outcomes stand for their neighbours.
+    The sum over outcomes has 65 terms. Once the distribution is wider than that it is smooth, and
+    every few outcomes stand for their neighbours.
     """
     centre = jnp.zeros_like(dispersion) if mean is None else mean
     stride = lax.stop_gradient(jnp.ceil(jnp.sqrt(dispersion + jnp.abs(centre)) / 4))
@@ -117,7 +117,7 @@ def information(mean: Array | None, dispersion: Array, inflation: Array | None =
 
 
 class Skellam(Distribution):
-    """The law of `N1 - N2` for independent Poisson counts of means `rate1` and `rate2`."""
+    """The distribution of `N1 - N2` for independent Poisson counts of means `rate1` and `rate2`."""
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {  # type: ignore[misc]
         "rate1": constraints.positive,
@@ -134,7 +134,7 @@ class Skellam(Distribution):
 
     @classmethod
     def from_mean(cls, mean: ArrayLike, dispersion: ArrayLike, **others: Any) -> "Skellam":
-        """Build the law whose Skellam part has this mean and variance `|mean| + dispersion`."""
+        """Build the one whose Skellam part has this mean and variance `|mean| + dispersion`."""
         half = jnp.divide(dispersion, 2)
         up, down = (half + jnp.maximum(side, 0) for side in (mean, jnp.negative(mean)))
         return cls(up, down, **others)

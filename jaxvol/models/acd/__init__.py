@@ -1,4 +1,4 @@
-"""The ACD family: each duration's law is a function of earlier durations."""
+"""The ACD family: each duration's distribution is a function of earlier durations."""
 
 from jaxvol.models.acd.acd import ACD
 from jaxvol.models.acd.log_acd import LogACD

@@ -1,4 +1,4 @@
-"""The likelihood that the ACD family shares: all but the equations for the conditional law.
+"""The likelihood that the ACD family shares: all but each model's recursion.
 
 Each model says that a duration, or its log, is `location + scale * error`, with location and
 scale known when the spell starts. Inside, durations are in units of their sample mean,

@@ -249,7 +249,7 @@ def _step(
         location, scale = model._conditional(params, {**known, "y": y}, constants, solve)
         return location, scale, solve.histories
 
-    # The law of a duration does not depend on it; the second call only records it.
+    # The distribution of a duration does not depend on it; the second call only records it.
     location, scale, _ = conditional(jnp.ones_like(carry.elapsed))
     if "x" in inputs:
         y = jnp.log(inputs["x"] / unit) if model._in_logs else inputs["x"] / unit

@@ -26,8 +26,8 @@ class TACD(MultiplicativeModel):
     It is an `ACD` whose coefficients depend on the previous duration: regime r is 1 if that
     was at most the first threshold, 2 if at most the second, and so on. Parameters are
     named `omega_regime1`, `alpha1_regime1`, ... Any of them may be negative, as long as the
-    conditional mean stays positive. Unlike in the paper, the regimes share one error law and the
-    thresholds are not estimated.
+    conditional mean stays positive. Unlike in the paper, the regimes share one error distribution
+    and the thresholds are not estimated.
 
     Args:
         threshold: One duration, or several in increasing order, in the unit of the data. By

@@ -1,4 +1,4 @@
-"""The variance of the log price in any interval, from the conditional law of price durations.
+"""The log price's variance in any interval, from the conditional distribution of price durations.
 
 By Proposition 2 of Li, Nolte, Nolte and Yu (2025), a spell that has lasted `h` has used up
 `G(h) = F_Z^-1(F(h))` events' worth of variance, where `F` is its conditional cdf and `F_Z` that
@@ -98,14 +98,14 @@ def path_sampler(
 
 
 def _check_calibration(model: DurationLikelihood, events: np.ndarray) -> None:
-    """Warn unless a completed spell is worth about one event, as it is under a law that fits."""
+    """Warn unless a completed spell is worth about one event, as it is under a model that fits."""
     if len(events) < _FEWEST_CHECKED:
         return
     if not 1 / _MISCALIBRATED < (mean := events.mean()) < _MISCALIBRATED:
         warn(
             f"{type(model).__name__} credits the average spell with {mean:.2g} events' worth of "
             "variance instead of 1, so it does not describe these durations and its volatility "
-            "is biased. Try another law for `errors`, or estimate the parameters on these data.",
+            "is biased. Try other `errors`, or estimate the parameters on these data.",
             DataWarning,
         )
 

@@ -1,8 +1,8 @@
 """The filter for exponential durations whose intensity is redrawn now and then.
 
-The filtering law is a mixture with one Gamma component for every past event. Held by its values
-at quadrature nodes, it has a fixed size and no component is dropped: one event multiplies it by
-the exponential density, and a possible change adds a multiple of the prior.
+The filtering distribution is a mixture with one Gamma component for every past event. Held by its
+values at quadrature nodes, it has a fixed size and no component is dropped: one event multiplies it
+by the exponential density, and a possible change adds a multiple of the prior.
 """
 
 import jax
@@ -26,7 +26,7 @@ def log_densities(
     """Return the log density of each duration given the earlier ones of its series.
 
     Args:
-        shape, rate: Of the Gamma law from which intensities are drawn.
+        shape, rate: Of the Gamma distribution from which intensities are drawn.
         p: The probability of a new draw before each duration.
         grid: From `quadrature.nodes`.
         durations: `(steps, lanes)`. No derivative is taken by them.
@@ -48,7 +48,7 @@ def log_prior(shape: Numeric, rate: Numeric, log_intensity: Numeric, xp: ArrayLi
 def extend(
     order: A, total: A, log_weight: A, length: A, event: A | float, xp: ArrayLibrary
 ) -> tuple[A, A, A]:
-    """Add a spell to a segment: update its Gamma law's shape and rate, and its log likelihood."""
+    """Add a spell to a segment: update its Gamma shape and rate, and its log likelihood."""
     longer = total + length
     gain = event * xp.log(order / longer) - order * xp.log1p(length / total)
     return order + event, longer, log_weight + gain
@@ -161,7 +161,7 @@ def _sweep(rows: int, point: Array, grid: Nodes, durations: Array, keep: Array) 
 def filter_block(
     law: Array, prior: Array, intensity: Array, durations: Array, keep: Array
 ) -> tuple[Array, Array]:
-    """Return the law at the nodes after each duration of one lane, and the duration's density.
+    """Return the distribution at the nodes after each duration of a lane, and that one's density.
 
     `law` is that before the first, and `keep` the chance that each has the last one's intensity.
     """
@@ -177,9 +177,9 @@ def filter_block(
 
 @jax.jit
 def smooth_block(law: Array, prior: Array, filtered: Array, keep: Array) -> tuple[Array, Array]:
-    """Return the smoothed laws of a block, and the chance of a change after each duration.
+    """Return the smoothed distributions of a block, and the chance of a change after each duration.
 
-    `law` is the smoothed law after the block, and `keep` is that of each *next* duration.
+    `law` is the smoothed distribution after the block, and `keep` is that of each *next* duration.
     """
     kept = keep[:, None] * filtered
     stays = kept / (kept + (1 - keep[:, None]) * prior + jnp.finfo(prior.dtype).tiny)

@@ -1,4 +1,4 @@
-"""The laws of the intensity under the change-point model, given durations.
+"""The distributions of the intensity under the change-point model, given durations.
 
 The work is done on the CPU in double precision, a block of events at a time, so memory stays
 small and one compiled program serves any amount of data.
@@ -42,13 +42,13 @@ class IntensityPrior(NamedTuple):
         return cls(shape, rate, p, log_intensity, np.exp(log_prior + log_weight))
 
     def survival(self, before: np.ndarray, keep: float, elapsed: np.ndarray) -> np.ndarray:
-        """Return the chance that spells outlast `elapsed`, given the laws after the last events."""
+        """Return the chance that spells outlast `elapsed`, given the distributions at their start."""
         decay = np.exp(-np.multiply.outer(elapsed, np.exp(self.log_intensity)))
         fresh = (1 + elapsed / self.rate) ** -self.shape
         return keep * (before * decay).sum(axis=-1) + (1 - keep) * fresh
 
     def summary(self, masses: np.ndarray, level: float) -> np.ndarray:
-        """Return the mean and the band's ends, `(rows, 3)`, of laws `(rows, nodes)`."""
+        """Return the mean and the band's ends, `(rows, 3)`, of distributions `(rows, nodes)`."""
         from scipy.special import ndtr, ndtri
 
         # Between nodes the distribution function is near linear in normal scores.
@@ -146,7 +146,7 @@ class BatchFilter:
     def _forward(
         self, law: IntensityPrior
     ) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
-        """Yield each block's rows, the law before it, its filtered laws and its densities."""
+        """Yield each block's rows, its prior, its filtered distributions and its densities."""
         before, keep = law.prior, self.keep(law)
         for start in range(0, len(self.values), _BLOCK):
             rows = slice(start, min(start + _BLOCK, len(self.values)))

@@ -16,7 +16,7 @@ from jaxvol.models.cpd.intensity_laws import IntensityPrior
 
 _LONGEST_SEGMENT = 100_000
 _NYSE_YEAR = TRADING_DAYS * 23_400.0
-# A law has outgrown its nodes if one of them holds this much, or the last holds so much.
+# A distribution has outgrown its nodes if one of them holds this much, or the last holds so much.
 _MOST_AT_A_NODE, _MOST_AT_THE_END = 0.45, 1e-9
 # A number beyond this is no time in seconds since 1970, but one in a finer unit.
 _MOST_SECONDS = 1e11
@@ -46,7 +46,7 @@ class OnlineFilter:
     """Takes durations or ticks one at a time, each at the same cost. Made by `online`.
 
     The batch filter places its nodes by looking at the data. Here they are fine everywhere:
-    enough for one intensity to last 100,000 events. A law that outgrows them gives a warning.
+    enough for one intensity to last 100,000 events. Outgrowing them gives a warning.
 
     Attributes:
         log_likelihood: The sum of the log densities of all durations so far.
@@ -84,7 +84,7 @@ class OnlineFilter:
         self._latest = 0
 
     def update(self, duration: float) -> Reading:
-        """Take one completed duration, and return the law of its intensity."""
+        """Take one completed duration, and return the distribution of its intensity."""
         return self._advance(check_positive("A duration", duration), event=True)
 
     def update_tick(self, time: float | str | datetime | np.datetime64, price: float) -> Reading:
@@ -145,7 +145,7 @@ class OnlineFilter:
         if not self._warned and (mass.max() > _MOST_AT_A_NODE or mass[-1] > _MOST_AT_THE_END):
             self._warned = True
             warn(
-                "The online filter's law has outgrown its nodes, so readings are approximate: "
+                "The online filter has outgrown its nodes, so readings are approximate: "
                 "call `reset` each session, and check that the parameters suit this feed.",
                 DataWarning,
             )

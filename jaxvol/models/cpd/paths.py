@@ -1,7 +1,7 @@
 """Paths of the intensity under the change-point model, given data or afresh.
 
 A posterior path is exact: its segments are drawn backwards from closed forms, and each
-segment's intensity from its Gamma law.
+segment's intensity from its Gamma distribution.
 """
 
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""The score-driven recursion for the law of Skellam price changes."""
+"""The score-driven recursion for the distribution of Skellam price changes."""
 
 from functools import partial
 from typing import NamedTuple

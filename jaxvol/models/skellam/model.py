@@ -36,7 +36,7 @@ _POWERS = {"unit": 0.0, "inverse_sqrt": 0.5, "inverse": 1.0}
 _USUAL_TERMS = 5
 _SECONDS_A_DAY = 23_400
 _SIMULATED_PRICE, _SIMULATED_TICK = 100.0, 0.01
-# Beyond this dispersion the law is taken as normal.
+# Beyond this dispersion the distribution is taken as normal.
 _MOST_EXACT = 1e7
 
 
@@ -45,7 +45,7 @@ class SkellamFit(Fit["SkellamGAS", PriceChanges]):
     """A score-driven Skellam model at one set of parameters."""
 
     def states(self) -> pd.DataFrame:
-        """Return the law of each change given the earlier ones, in ticks.
+        """Return the distribution of each change given the earlier ones, in ticks.
 
         `mean` and `dispersion` are those of the Skellam part, `variance` is that of the change,
         and `efficient_variance` is the part of it that later changes do not reverse.
@@ -235,7 +235,7 @@ class SkellamGAS(Model[PriceChanges]):
         return self._laws(params, lanes)["efficient_variance"]
 
     def _residuals(self, params: HostParams, data: PriceChanges) -> Residuals:
-        """The law is discrete, so each PIT is placed at random within its step, by a fixed seed."""
+        """Changes are discrete, so each PIT is placed at random within its step, by a fixed seed."""
         laws, y = self._evaluate(SkellamGAS._laws, params, data), self._changes(data)
         mean, pi = laws["mean"].astype(float), params.get("pi", 0)
         dispersion = laws["dispersion"].astype(float)
@@ -355,7 +355,7 @@ def _bounce(params: HostParams) -> tuple[float, float]:
 
 
 def _cdf(y: np.ndarray, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
-    """Return the distribution function. SciPy's gives up on laws that are all but normal."""
+    """Return the distribution function. SciPy's gives up where it is all but normal."""
     from scipy.stats import norm, skellam as scipy_skellam
 
     half = np.minimum(dispersion, _MOST_EXACT) / 2

@@ -18,7 +18,7 @@ from jaxvol.kernels.laws import exit_time
 
 
 class LatentFactors(NamedTuple):
-    """The state's law.
+    """The state's distribution.
 
     Attributes:
         speeds: Each factor's rate of mean reversion; 0 for the day level.
@@ -54,7 +54,7 @@ class Measurement(NamedTuple):
 
 
 def components(mixture: bool) -> list[tuple[float, float, float]]:
-    """Return the weight, mean and variance of each normal in the law taken for log Z."""
+    """Return the weight, mean and variance of each normal in the distribution taken for log Z."""
     if not mixture:
         return [(1.0, exit_time.MEAN_LOG, exit_time.VAR_LOG)]
     parts = (exit_time.MIXTURE_WEIGHTS, exit_time.MIXTURE_MEANS, exit_time.MIXTURE_VARIANCES)

@@ -140,7 +140,7 @@ def _row_laws(
     is_running: Array,
     waited: Array,
 ) -> _BackwardLaws:
-    """Return each row's filtered law, with the decay and noise that lead to the next row."""
+    """Return each row's filtered state, with the decay and noise that lead to the next row."""
     decay = factors.decay(length, is_first)
     ahead = kalman.predict(states, decay, kalman.stationary_noise(decay, factors.correlation))
     running = filtering.still_waiting(ahead, factors.variance_weights, waited)

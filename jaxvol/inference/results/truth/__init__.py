@@ -1,1 +1,1 @@
-"""Bands for the true variance: the law of the error of any estimate, given the data."""
+"""Bands for the true variance: the distribution of the error of any estimate, given the data."""

@@ -51,7 +51,7 @@ _TINY = 1e-30
 @saveable
 @dataclass(frozen=True, eq=False)
 class ErrorSettings:
-    """What a fitted sample settles about the law of the truth.
+    """What a fitted sample settles about the distribution of the truth.
 
     Attributes:
         settings, log_weights: The settings of `Process` that the sample leaves likely.
@@ -110,7 +110,7 @@ class Truth(NamedTuple):
     def law(
         self, settled: ErrorSettings | None, grid: Grid, estimate: np.ndarray, *, smoothed: bool
     ) -> LogNormal:
-        """Return the law of the variance in each interval of a grid of whole spans.
+        """Return the distribution of the variance in each interval of a grid of whole spans.
 
         With nothing settled, each span weighs all the settings by itself.
         """
@@ -181,7 +181,7 @@ class Truth(NamedTuple):
         if smoothed:
             mean = mean * process.anchor(centre[-1])[:, None]
         elif np.isfinite(settled.level_variance):
-            # The model opens a span knowing the usual level. A law that did not would be vaguer
+            # The model opens a span knowing the usual level. A prior that did not would be vaguer
             # than the estimate, and the band about that would hold more than its share.
             usual = Process(readings, curve, settled.settings, settled.level_variance)
             level = settled.level - softmax(settled.log_weights) @ usual.spread / 2
@@ -280,7 +280,7 @@ def _scaled(law: LogNormal, settled: ErrorSettings, own: Scale) -> LogNormal:
 
 
 def summed(law: LogNormal, firsts: np.ndarray) -> LogNormal:
-    """Return the law of the sums of independent runs of intervals."""
+    """Return the distribution of the sums of independent runs of intervals."""
     mean = np.add.reduceat(law.mean, firsts)
     variance = np.add.reduceat(law.mean**2 * np.expm1(law.log_variance), firsts)
     return LogNormal(mean, np.log1p(variance / mean**2))

@@ -1,4 +1,4 @@
-"""The law of the true variance within a span, given its readings.
+"""The distribution of the true variance within a span, given its readings.
 
     log variance per second = log curve(t) + level + f(t)
 
@@ -41,7 +41,7 @@ class Curve(NamedTuple):
 
 
 class LogNormal(NamedTuple):
-    """A law, by its mean and the variance of its log."""
+    """A distribution, by its mean and the variance of its log."""
 
     mean: np.ndarray
     log_variance: np.ndarray
@@ -141,7 +141,7 @@ class Process:
     def laws(
         self, start: np.ndarray, end: np.ndarray, centre: np.ndarray, known: np.ndarray
     ) -> tuple[LogNormal, np.ndarray]:
-        """Return the law of each interval's variance, and the likelihood of what it knows."""
+        """Return each interval's distribution of variance, and the likelihood of its data."""
         pieces = int(min(np.ceil(np.max(end - start) / _PIECE), _MOST_PIECES))
         size = max(_CELLS // (len(self.spread) * (pieces + 1) * (len(self.start) + pieces)), 1)
         parts = [
@@ -178,7 +178,7 @@ class Process:
     def _conditional(
         self, a: np.ndarray, b: np.ndarray, surprises: np.ndarray, known: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the joint law of the log rates in each row of pieces `(a, b)`, less the centre."""
+        """Return the joint distribution of the centred log rates in each row of pieces `(a, b)`."""
         is_known = np.arange(len(self.start)) < known[:, None, None]
         among = self._correlation(a[..., None], b[..., None], a[:, None], b[:, None])
         cross = self._correlation(a[..., None], b[..., None], self.start, self.end)
