@@ -42,7 +42,7 @@ class IntensityPrior(NamedTuple):
         return cls(shape, rate, p, log_intensity, np.exp(log_prior + log_weight))
 
     def survival(self, before: np.ndarray, keep: float, elapsed: np.ndarray) -> np.ndarray:
-        """Return the chance that spells outlast `elapsed`, given the distributions at their start."""
+        """Return the chance that spells outlast `elapsed`, given their opening distributions."""
         decay = np.exp(-np.multiply.outer(elapsed, np.exp(self.log_intensity)))
         fresh = (1 + elapsed / self.rate) ** -self.shape
         return keep * (before * decay).sum(axis=-1) + (1 - keep) * fresh

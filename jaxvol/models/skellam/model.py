@@ -235,7 +235,7 @@ class SkellamGAS(Model[PriceChanges]):
         return self._laws(params, lanes)["efficient_variance"]
 
     def _residuals(self, params: HostParams, data: PriceChanges) -> Residuals:
-        """Changes are discrete, so each PIT is placed at random within its step, by a fixed seed."""
+        """Changes are discrete, so a fixed seed places each PIT at random within its step."""
         laws, y = self._evaluate(SkellamGAS._laws, params, data), self._changes(data)
         mean, pi = laws["mean"].astype(float), params.get("pi", 0)
         dispersion = laws["dispersion"].astype(float)
