@@ -180,6 +180,7 @@ def test_a_market_that_never_closes_goes_on_from_just_after_midnight():
     pd.testing.assert_frame_equal(found, expected[1440 : 3 * 1440], rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*broke away")  # the later days have a twentieth of the ticks
 def test_time_passes_without_ticks_and_memory_stays_flat(case, start):
     live, rows = start(), case[1][:3000]
     assert live.update(rows[:0]).empty and live.update(rows[:1]).columns.equals(case[2].columns)
