@@ -21,7 +21,7 @@ _FEWEST_BINS = 300
 _NEIGHBOURS, _TIME_OF_DAY = 4, 6.0
 # A proxy of price moves has a loading of 1, as far as this many standard errors explain the rest.
 # What remains is shrunk by a prior of this deviation, since the wildest bins magnify its error.
-_SURE, _LOADING_SD = 2.0, 0.2
+_SURE, _LOADING_SD = 1.645, 0.2
 # A proxy of trading counts only if the returns follow it by this many standard errors.
 _SIGNIFICANT = 4.0
 # Below this loading a proxy hardly moves with the variance. Above the other it moves mostly for
