@@ -28,9 +28,9 @@ class SPD(SPDLikelihood):
     where Z is the Brownian exit time, `credit` the squared threshold with any correction, g the
     diurnal curve and e_day one standard normal a day. Time is in seconds. Steps of f are exact,
     and each day starts from its stationary distribution. With `trades` (SPD1), the mean trade
-    duration in a spell of M trades is lambda times a Gamma variable of mean 1 and shape `shape *
-    M`; log lambda is a second such process (`mu_trade`, `kappa_trade`, `sigma_trade`), with shocks
-    of correlation `rho` and a diurnal curve that divides it.
+    duration in a spell of M trades is lambda times a Gamma variable of mean 1 and shape
+    `shape * M`; log lambda is a second such process (`mu_trade`, `kappa_trade`, `sigma_trade`),
+    with shocks of correlation `rho` and a diurnal curve that divides it.
 
     The paper's model is `SPD(diurnal="quadratic", day_level=False, interpolate=False)`. The
     defaults depart from it in those three options. Also, the log-likelihood is a density of the

@@ -19,7 +19,8 @@ from jaxvol.models.tick_sv.measuring.returns import FromReturns
 _FEWEST_BINS = 300
 # The bins on each side whose readings stand in for a bin's own, and those in a time of day.
 _NEIGHBOURS, _TIME_OF_DAY = 4, 6.0
-# A proxy of price moves has a loading of 1, as far as this many standard errors explain the rest.
+# A proxy of price moves has a loading of 1, as far as this many standard errors explain the rest:
+# a test at 10%, since a stricter one leaves much of a real bias in a month of ticks.
 # What remains is shrunk by a prior of this deviation, since the wildest bins magnify its error.
 _SURE, _LOADING_SD = 1.645, 0.2
 # A proxy of trading counts only if the returns follow it by this many standard errors.
@@ -116,8 +117,9 @@ def _loading(
         is_followed = other.sum() ** 2 >= _SIGNIFICANT**2 * np.sum(other**2)
         return float(loading) if is_followed else 0.0, variance_if(loading)
     # A ratio of slopes is tested at the supposed value, or a weak one passes for sure (Fieller).
-    certain = max(1 - _SURE**2 * variance_if(1.0) / (loading - 1) ** 2, 0.0)
-    certain /= 1 + variance_if(1.0) / _LOADING_SD**2
+    by_chance = variance_if(1.0)
+    certain = max(1 - _SURE**2 * by_chance / (loading - 1) ** 2, 0.0)
+    certain /= 1 + by_chance / _LOADING_SD**2
     return float(1 + (loading - 1) * certain), variance_if(loading) * certain
 
 
