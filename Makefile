@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test test-quick lint site docs refresh-docs notebooks package
+.PHONY: demo test test-quick lint site docs refresh-docs notebooks package gpu-check
 .PHONY: test-colab colab-notebook colab-tests test-py311 test-newest
 
 demo: $(VENV)/.base
@@ -40,6 +40,17 @@ refresh-docs: $(VENV)/.dev
 
 notebooks: $(VENV)/.dev
 	$(BIN)/python scripts/run_examples.py notebooks/*.ipynb
+
+# Compile every model for a T4, on a machine with or without a GPU. The compiler takes 600 MB.
+gpu-check: $(VENV)/cuda/.installed
+	PYTHONPATH=$(VENV)/cuda $(BIN)/python scripts/gpu_check.py
+
+$(VENV)/cuda/.installed: $(VENV)/.base
+	version=$$($(BIN)/python -c 'import jaxlib.version as v; print(v.__version__)') && \
+	$(BIN)/python -m pip install -q --no-deps --upgrade --target $(VENV)/cuda \
+	    jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version \
+	    nvidia-cuda-nvcc-cu12 nvidia-cuda-runtime-cu12
+	touch $@
 
 # Build dist/, then install from each of SOURCES into a new environment and run the main job.
 SOURCES ?= wheel sdist git

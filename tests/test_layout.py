@@ -16,6 +16,7 @@ MAY_IMPORT_BY_NAME = {
     "api.py",  # Every model, so that a saved file finds its classes.
     "_util/old_paths.py",  # A moved module, for a user who asks for its old path.
     "_util/progress.py",  # tqdm.
+    "inference/startup.py",  # JAX's CUDA plugin.
 }
 LOADERS = {"import_module", "__import__", "resolve_name", "run_module"}
 

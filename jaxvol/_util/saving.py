@@ -52,26 +52,22 @@ def migration(*names: str) -> Callable[[Migration], Migration]:
 
 def write(value: object, path: PathLike) -> None:
     """Save a tree of saveable dataclasses, containers, arrays and scalars, atomically."""
-    arrays: list[np.ndarray] = []
-    root = _encode(value, arrays)
     with atomic_path(path) as temporary:
-        _archive(root, arrays, temporary)
+        _archive(value, temporary)
 
 
 def to_bytes(value: object) -> bytes:
     """Return the content of the file that `write` would make."""
-    arrays: list[np.ndarray] = []
-    _archive(_encode(value, arrays), arrays, file := io.BytesIO())
+    _archive(value, file := io.BytesIO())
     return file.getvalue()
 
 
-def _archive(root: object, arrays: list[np.ndarray], file: PathLike | io.BytesIO) -> None:
-    manifest = {"format": "jaxvol", "version": VERSION, "root": root}
+def _archive(value: object, file: PathLike | io.BytesIO) -> None:
+    """Arrays are written as they are met, so a mapping may load its values one at a time."""
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr(_MANIFEST, json.dumps(manifest, allow_nan=False))
-        for number, array in enumerate(arrays):
-            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, array, allow_pickle=False)
+        manifest = {"format": "jaxvol", "version": VERSION, "root": _encode(value, archive)}
+        with archive.open(_MANIFEST, "w", force_zip64=True) as member:
+            member.write(json.dumps(manifest, allow_nan=False).encode())
 
 
 def read(path: PathLike) -> object:
@@ -115,7 +111,7 @@ _DAMAGE = (
 )
 
 
-def _encode(value: object, arrays: list[np.ndarray]) -> object:
+def _encode(value: object, archive: zipfile.ZipFile) -> object:
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
@@ -123,18 +119,20 @@ def _encode(value: object, arrays: list[np.ndarray]) -> object:
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, np.ndarray) or hasattr(value, "__dlpack__"):
-        array = np.asarray(value)
-        arrays.append(array.astype(str) if array.dtype.hasobject else array)
-        return {"array": len(arrays) - 1}
+        array, number = np.asarray(value), len(archive.filelist)
+        with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+            plain = array.astype(str) if array.dtype.hasobject else array
+            np.lib.format.write_array(member, plain, allow_pickle=False)
+        return {"array": number}
     if _CLASSES.get(name := type(value).__name__) is type(value):
-        fields = {field: _encode(getattr(value, field), arrays) for field in _fields(type(value))}
+        fields = {field: _encode(getattr(value, field), archive) for field in _fields(type(value))}
         return {"class": name, "fields": fields}
     if isinstance(value, tuple | list):
-        return [_encode(item, arrays) for item in value]
+        return [_encode(item, archive) for item in value]
     if dataclasses.is_dataclass(value):
         raise DataError(f"{name} cannot be saved: it is not registered under that name.")
     if isinstance(value, Mapping):
-        return {"mapping": [_encode(pair, arrays) for pair in value.items()]}
+        return {"mapping": [_encode(pair, archive) for pair in value.items()]}
     raise DataError(f"{value!r} cannot be saved: use text or numbers as names and values.")
 
 

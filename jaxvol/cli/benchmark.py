@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from jaxvol.inference.devices import Placement
     from jaxvol.inference.model import Model
 
-_DISTINCT_ASSETS = 8
+_DISTINCT_ASSETS, _TRADES_A_DAY = 8, 4000
 
 
 def command(
@@ -33,17 +33,22 @@ def command(
         str | None, Option(help="One device; by default the CPU and any accelerator.")
     ] = None,
     dtype: shared.Dtype = None,
+    check: Annotated[
+        bool, Option("--check", help="Compare the accelerator's results with the CPU's instead.")
+    ] = False,
 ) -> None:
     """Time each model's whole job, from simulated ticks to spot and daily bands, by batch width.
 
     Cold includes compiling, or loading from the cache. Warm is a second run. Up to eight distinct
     assets are repeated to fill a batch. Where both the CPU and an accelerator are timed, the size
     from which the accelerator wins is remembered, and jobs that large then go to it by default.
+
+    With --check, the widest batch runs on both, stage by stage, and nothing is remembered.
     """
     import jax
 
     from jaxvol.inference.devices import Placement, accelerators
-    from jaxvol.simulate import news_and_bounce
+    from jaxvol.inference.startup import gpu_failure
 
     if not all(width.strip().isdecimal() and int(width) > 0 for width in widths.split(",")):
         raise DataError(f"--widths takes positive whole numbers, such as 1,8,64, not {widths!r}.")
@@ -55,10 +60,17 @@ def command(
     for place in places:
         kind = f"{len(place.devices)} x {place.devices[0].device_kind}"
         say(f"{device or place.devices[0].platform}: {kind}, {place.dtype}, jax {jax.__version__}")
-    markets = [
-        news_and_bounce(days, seed=seed, trades_a_day=4000).ticks
-        for seed in range(min(max(sizes), _DISTINCT_ASSETS))
-    ]
+    if device is None and (cause := gpu_failure()):
+        say(f"The GPU failed to start: {cause}.", prefix="warning")
+    markets = _markets(min(max(sizes), _DISTINCT_ASSETS), days)
+    if check:
+        from jaxvol.cli import agreement
+
+        if device is None and len(places) == 1:
+            raise DataError("There is no accelerator to check. Name a device with --device.")
+        panel = {number: markets[number % len(markets)] for number in range(max(sizes))}
+        agreement.check(chosen, panel, places[-1])
+        return
     row = "{:<9}{:<7}{:>7}{:>10}{:>10}{:>15}{:>11}".format
     say(row("model", "device", "assets", "cold s", "warm s", "ms an asset", "converged"))
     # By kind of model, the sessions in each job that the accelerator lost, or won.
@@ -77,6 +89,14 @@ def command(
             known[size * days] = known.get(size * days, True) and is_win
     if len(places) > 1:
         _remember(wins, places[1])
+
+
+def _markets(count: int, days: int) -> "list[Ticks]":
+    """Simulate in plain hours, since an exchange's calendar needs a package that may be absent."""
+    from jaxvol.data.calendars import weekday_sessions
+    from jaxvol.simulate.designs import news_in
+
+    return [news_in(weekday_sessions(days), seed, _TRADES_A_DAY).ticks for seed in range(count)]
 
 
 def _timed(

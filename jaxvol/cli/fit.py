@@ -62,6 +62,9 @@ def command(
     threshold: Annotated[float | None, _model("Or an event's size in log price.")] = None,
     price_threshold: Annotated[float | None, _model("Or an event's size in currency.")] = None,
     grid: Annotated[str | None, _model("A clock grid for skellam, such as 1s.")] = None,
+    pooled: Annotated[
+        bool, _model("Fit many assets as one population, for ticksv.", "--pooled")
+    ] = False,
     nuts: Annotated[
         bool, _model("Sample the posterior: NUTS, or HMC for ticksv.", "--nuts")
     ] = False,
@@ -76,8 +79,9 @@ def command(
     """Estimate spot and daily volatility with bands, for one asset or many.
 
     Writes spot.csv, daily.csv, params.csv, fit.jaxvol and report.html. Many assets get a folder
-    each, one spot and one daily table, a summary.csv and an index.html. A repeated run does only
-    what is missing or has changed. With --extend, the tables hold the earlier days and the new.
+    each, one spot and one daily table, a summary.csv, a batch.jaxvol and an index.html. A repeated
+    run does only what is missing or has changed.
+    With --extend, the tables hold the earlier days and the new.
     """
     from jaxvol._util.arguments import check_choice, check_probability
     from jaxvol.cli.fitting.asset import Events, Recipe
@@ -105,6 +109,9 @@ def command(
         raise DataError("--draws is for --nuts.")
     if extend and name != "TickSV":
         raise DataError(f"--extend takes only TickSV's fits, not {name}'s: leave --model out.")
+    if pooled and (extend or name != "TickSV"):
+        cause = "--extend keeps the saved fits' population" if extend else f"{name} has none"
+        raise DataError(f"--pooled learns a population, and {cause}: leave --pooled out.")
     if extend and (device or scheduler):
         flag = "--device" if device else "--scheduler"
         raise DataError(f"--extend runs here, on the saved fit's device: leave {flag} out.")
@@ -126,7 +133,7 @@ def command(
 
         nightly.extend(files, recipe, out, tables, given, draws)
     else:
-        run(files, recipe, out, tables, scheduler)
+        run(files, recipe, out, tables, scheduler, pooled=pooled)
 
 
 def build_model(name: str, settings: Mapping[str, object]) -> "Model":

@@ -66,6 +66,9 @@ def _keep_compiled_programs() -> None:
         return
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    # On some Xeons, XLA logs a false error for each program that it loads (jax-ml/jax#38445).
+    # A real failure reaches the command as an exception, with its own text.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
 
 def _collect_garbage_seldom() -> None:

@@ -2,7 +2,9 @@
 
 import ast
 import dataclasses
+import os
 import re
+import sys
 from collections.abc import Callable, Mapping
 from inspect import Parameter, Signature, signature
 from pathlib import Path
@@ -23,10 +25,19 @@ def _reading(help: str, *names: str) -> OptionInfo:
     return Option(*names, help=help, rich_help_panel="Reading", show_default=False)
 
 
+def _spare_accelerators(device: str | None) -> str | None:
+    """JAX starts every backend that it has, unless it is told otherwise before it is imported."""
+    if device is not None and device.startswith("cpu") and "jax" not in sys.modules:
+        os.environ["JAX_PLATFORMS"] = "cpu"
+    return device
+
+
 Files = Annotated[list[str], Argument(help="Files, folders or globs.", show_default=False)]
 Out = Annotated[Path, Option(help="The folder to write to.")]
 Seed = Annotated[int, Option(min=0, help="Seed of the random numbers.")]
-Device = Annotated[str | None, Option(help="cpu, gpu, tpu, or one such as gpu:1.")]
+Device = Annotated[
+    str | None, Option(help="cpu, gpu, tpu, or one such as gpu:1.", callback=_spare_accelerators)
+]
 Dtype = Annotated[str | None, Option(help="float64 (the default) or float32.")]
 
 _READING_FLAGS = {

@@ -23,7 +23,7 @@ REPORT, SAVED_FIT = "report.html", "fit.jaxvol"
 
 # Names that Windows keeps for itself, and those of the files that lie beside the assets' folders.
 _RESERVED = re.compile(
-    r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|.*\.(csv|parquet|html|js)", re.IGNORECASE
+    r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|.*\.(csv|parquet|html|js|jaxvol)", re.IGNORECASE
 )
 
 # The keywords of Python that messages name: those with a flag of their own, and those of --read.

@@ -10,7 +10,8 @@ def command(
     fit: Annotated[
         Path,
         Argument(
-            help="A saved fit or batch of TickSV, such as out/fit.jaxvol.", show_default=False
+            help="A saved fit or batch of TickSV, such as out/fit.jaxvol or out/batch.jaxvol.",
+            show_default=False,
         ),
     ],
     file: Annotated[

@@ -254,3 +254,14 @@ def simulated_sessions(days: int) -> Sessions:
     spans = (opens[full], closes[full], np.arange(days))
     length = float(_NYSE_SECONDS)
     return Sessions("XNYS", "America/New_York", TRADING_DAYS, dates, *spans, length, length)
+
+
+def weekday_sessions(days: int) -> Sessions:
+    """Do as `simulated_sessions` does on every weekday, which needs no exchange's calendar."""
+    hours, zone = "09:30-16:00", "America/New_York"
+    dates = np.busday_offset(np.datetime64("2020-01-02"), np.arange(days))
+    opens, closes = daily_limits(dates, _minutes(hours), zone).T
+    length = float(_NYSE_SECONDS)
+    return Sessions(
+        hours, zone, TRADING_DAYS, dates, opens, closes, np.arange(days), length, length
+    )

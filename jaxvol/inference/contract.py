@@ -12,7 +12,7 @@ from jaxvol._util.arrays import DeviceLike, DTypeLike, Numeric, Tree
 from jaxvol.data.sessions import Grid, Sessions
 from jaxvol.errors import DataError
 from jaxvol.inference.packing import Lanes, Observations
-from jaxvol.inference.parameters import DeviceParams, HostParams, Parameter, Params
+from jaxvol.inference.parameters import DeviceParams, HostParams, Lent, Parameter, Params
 from jaxvol.inference.results.totals import RoughTotal
 from jaxvol.inference.results.truth.readings import Reader
 from jaxvol.kernels.recurrence import states_before
@@ -51,15 +51,27 @@ class Likelihood(ABC, Generic[D]):
     _takes: ClassVar[Takes] = "anything"
     # What the model's own band holds in a Fit. "parameters" means there is no hidden state.
     _band: ClassVar[Literal["state", "parameters", "both"]] = "parameters"
-    # Take the Hessian by differencing the exact gradient. For a large step, differentiating twice
-    # takes several times as long to compile and to run; it is needed to tell a singular Hessian
-    # in float32.
-    _differenced_hessian: ClassVar[bool] = False
-    # For a step that is slow to compile: on a CPU, search all data in chunks of this many lanes,
-    # so that one program serves samples of every length.
+    # Set by a costly model, whose step is slow to compile and to differentiate twice. All its data
+    # go in chunks of this many lanes, so that one program serves samples of every length, and it is
+    # searched by `mle/scoring.py`. Its `_log_densities` must take parameters with a value a lane.
     _chunk_lanes: ClassVar[int | None] = None
+    # An estimate of the sessions, for each core of the CPU, from which a GPU is quicker.
+    _gpu_sessions: ClassVar[int | None] = None
     # Starting values that lead to other modes. Each costs every fit one more search.
     _rival_starts: ClassVar[tuple[HostParams, ...]] = ()
+
+    @property
+    def _pooled(self) -> tuple[str, ...]:
+        """The parameters that have a population over assets. Their priors must be `penalised`."""
+        return ()
+
+    def _pilot(self, data: D) -> D:
+        """Return as much of one asset's data as a population is learnt from."""
+        return data
+
+    def _with_population(self, priors: dict[str, Lent], models: Sequence[Self]) -> Self:
+        """Return this model with the priors of a panel, whose fits have settled `models`."""
+        raise NotImplementedError(f"{type(self).__name__} has `_pooled`, so it needs this too.")
 
     @property
     def _cell_bytes(self) -> int:

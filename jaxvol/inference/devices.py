@@ -12,24 +12,24 @@ from jaxvol._util import threads
 from jaxvol._util.arrays import DeviceLike, DTypeLike
 from jaxvol._util.compat import enable_x64
 from jaxvol.data.sessions import Sessions
-from jaxvol.data.ticks import Columnar
 from jaxvol.errors import DataError
-from jaxvol.inference import crossover
+from jaxvol.inference import crossover, startup
 from jaxvol.kernels.cpu.host import host_devices
-from jaxvol.reading.given import is_files
 
-# An asset that has yet to be read is taken for a month of data.
-_SESSIONS_IF_UNREAD = 21
+# The bytes for working arrays on the host. An accelerator gives this share of its memory to them,
+# and as much again to the data.
+HOST_MEMORY, _SHARE_OF_DEVICE = 2**31, 1 / 3
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 
 class Placement(NamedTuple):
-    """Devices of one platform, and the precision to use on them."""
+    """Devices of one platform, the precision to use on them, and why a job runs there."""
 
     devices: tuple[jax.Device, ...]
     dtype: np.dtype
+    reason: str = ""
 
     @classmethod
     def choose(cls, device: DeviceLike = None, dtype: DTypeLike = None) -> "Placement":
@@ -39,19 +39,23 @@ class Placement(NamedTuple):
 
     @classmethod
     def for_job(
-        cls, model: object, assets: Iterable[object], device: DeviceLike, dtype: DTypeLike
+        cls, model: object, sessions: float, device: DeviceLike, dtype: DTypeLike
     ) -> "Placement":
-        """Resolve a verb's `device` and `dtype` for a model and its data, as the user gave them.
+        """Resolve a verb's `device` and `dtype`, for a model and so many sessions of all assets.
 
-        With no device, a job goes to the accelerator only if `jaxvol benchmark` found that
-        quicker for this model and so many sessions.
+        With no device, a job goes to the accelerator if it has as many as the `crossover`.
         """
         chosen = cls.choose(device, dtype)
-        if device is not None or (accelerator := accelerators()) is None:
-            return chosen
+        if device is not None:
+            return chosen._replace(reason="asked")
+        if (accelerator := accelerators()) is None:
+            cause = startup.gpu_failure()
+            return chosen._replace(reason=f"the GPU failed to start: {cause}" if cause else "")
         other = cls.choose(accelerator, dtype)
-        least = crossover.recall(other.devices[0], other.dtype, type(model).__name__)
-        return other if least is not None and sum(map(_sessions_in, assets)) >= least else chosen
+        least = crossover.of(other.devices[0], other.dtype, model)
+        return (other if least.is_reached(sessions) else chosen)._replace(
+            reason=least.why(sessions)
+        )
 
     @classmethod
     def current(cls) -> "Placement":
@@ -80,6 +84,12 @@ class Placement(NamedTuple):
     def workers(self) -> int:
         """How many programs to run at once: one a core on a single CPU device, else one."""
         return threads.cores() if self.on_cpu and len(self.devices) == 1 else 1
+
+    def memory(self, given: float | None = None) -> int:
+        """Return the bytes for working arrays on one device: those given, or else by its size."""
+        if given is None and (size := (self.devices[0].memory_stats() or {}).get("bytes_limit")):
+            return int(size * _SHARE_OF_DEVICE)
+        return int(given or HOST_MEMORY)
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -121,10 +131,8 @@ def precision(dtype: DTypeLike, device: DeviceLike) -> np.dtype:
     return resolved
 
 
-def _sessions_in(asset: object) -> int:
+def sessions_in(asset: object) -> int:
     """Count an asset's sessions. A series without a clock is a single one."""
-    if is_files(asset) or callable(asset) or isinstance(asset, Columnar):
-        return _SESSIONS_IF_UNREAD
     sessions = getattr(asset, "sessions", None)
     return len(sessions.index) if isinstance(sessions, Sessions) else 1
 
@@ -145,6 +153,8 @@ def _devices(device: DeviceLike) -> tuple[jax.Device, ...]:
 
 def _absence(device: str) -> str:
     """Say which devices there are, and how to get one that is not among them."""
+    if device.startswith(("gpu", "cuda")) and (cause := startup.gpu_failure()):
+        return f"The GPU failed to start. JAX says: {cause}"
     counts = Counter(each.platform for each in {*host_devices(), *jax.local_devices()})
     present = ", ".join(f"{count} x {platform}" for platform, count in sorted(counts.items()))
     remedy = (

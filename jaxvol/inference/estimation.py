@@ -19,8 +19,6 @@ from jaxvol.inference.results.posterior import Posterior
 from jaxvol.inference.results.result import Result
 from jaxvol.inference.task import Task
 
-DEFAULT_MEMORY = 2**31
-
 # It is told how many more tasks are done.
 OnDone = Callable[[int], object]
 
@@ -28,11 +26,11 @@ OnDone = Callable[[int], object]
 def fit_tasks(
     tasks: Sequence[Task],
     placement: Placement,
-    memory: int = DEFAULT_MEMORY,
+    memory: float | None = None,
     on_done: OnDone = lambda count: None,
 ) -> list[Fit]:
     """Return each task's maximum-likelihood fit."""
-    modes = find_modes(tasks, placement, memory, on_done)
+    modes = find_modes(tasks, placement, placement.memory(memory), on_done)
     return [fit_at_mode(task, own[0], placement) for task, own in zip(tasks, modes, strict=True)]
 
 
@@ -49,6 +47,7 @@ def fit_at_mode(task: Task, mode: Mode, placement: Placement) -> Fit:
         **task.kept,
         dtype=placement.dtype.name,
         device=placement.name,
+        device_reason=placement.reason,
         fixed=tuple(task.fixed),
         estimates=estimates | task.fixed,
         log_likelihood=total,
@@ -62,17 +61,18 @@ def sample_tasks(
     settings: Settings,
     tasks: Sequence[Task],
     placement: Placement,
-    memory: int = DEFAULT_MEMORY,
+    memory: float | None = None,
     on_done: OnDone = lambda count: None,
 ) -> list[Posterior | Failure]:
     """Return each task's posterior."""
     if not all(task.free.any() for task in tasks):
         raise DataError("Every parameter is fixed, so there is nothing to sample: use `at`.")
-    modes = sampling.modes_for(tasks, settings, placement, memory)
+    room = placement.memory(memory)
+    modes = sampling.modes_for(tasks, settings, placement, room)
     verdicts = [judge(t, own[0], placement.dtype) for t, own in zip(tasks, modes, strict=True)]
     usable = [i for i, verdict in enumerate(verdicts) if verdict.status != "failed"]
     sound = [tasks[i] for i in usable]
-    drawn = sampling.draw(sound, [modes[i] for i in usable], settings, placement, memory)
+    drawn = sampling.draw(sound, [modes[i] for i in usable], settings, placement, room)
     on_done(len(tasks))
     found = dict(zip(usable, drawn, strict=True))
     return [found.get(i) or Failure(verdict.message) for i, verdict in enumerate(verdicts)]

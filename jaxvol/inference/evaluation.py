@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -14,13 +15,14 @@ from jaxvol._util.arrays import DeviceLike, DTypeLike, Tree
 from jaxvol._util.caching import remembered
 from jaxvol.errors import DataError
 from jaxvol.inference import objective
+from jaxvol.inference.chunks import Chunks
 from jaxvol.inference.contract import D, Likelihood
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.objective import Problem, Spec
 from jaxvol.inference.packing import Lanes
 from jaxvol.inference.parameters import DeviceParams, Params, as_dict, check_names, is_number
 from jaxvol.inference.results.fit import Fit
-from jaxvol.inference.task import RawData, Task
+from jaxvol.inference.task import RawData, Task, in_chunks
 
 _total = jax.jit(objective.log_likelihood, static_argnums=0)
 _cell_densities = jax.jit(objective.cell_densities, static_argnums=0)
@@ -69,6 +71,13 @@ def _total_on_host(
 
 def total_at(task: Task, params: Params, placement: Placement) -> float:
     """Return a task's log-likelihood, added up in float64."""
+    if task.model._chunk_lanes:  # Its search has compiled this program.
+        held = replace(task, fixed={name: float(params[name]) for name in task.names})
+        first = placement._replace(devices=placement.devices[:1])
+        chunks = Chunks([held], next(in_chunks([held]))[1], first, placement.memory())
+        found = chunks.by_range(objective.scores, chunks.of_asset, [task.start])[0]
+        with np.errstate(invalid="ignore"):
+            return float(np.sum([each.densities for each in found], dtype=np.float64))
     problem = task.problem(task.layout(on_cpu=placement.on_cpu), placement.dtype)
     return float(_total_on_host(task.spec, problem, params, placement))
 

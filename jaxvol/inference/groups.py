@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxvol._util import threads
 from jaxvol.inference.devices import Placement
-from jaxvol.inference.objective import Problem, Spec, centred, slopes
+from jaxvol.inference.objective import Problem, Spec, centred, scores
 from jaxvol.kernels.cpu import gate
 from jaxvol.kernels.programs import Program
 
@@ -112,5 +112,5 @@ def _program(
     model = type(spec.model)
     if model._chunk_lanes is None:
         return Program(program, None, gate.compiler_options)
-    is_kept = model.__module__.startswith("jaxvol.") and not devices and function is slopes
+    is_kept = model.__module__.startswith("jaxvol.") and not devices and function is scores
     return Program(program, f"{function.__name__} of {spec}" if is_kept else None)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, Unpack
+from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
 
 import numpy as np
 from jax import Array
@@ -12,17 +12,17 @@ from jaxvol._util.arrays import DeviceLike, DTypeLike
 from jaxvol._util.progress import progress_bar, shown
 from jaxvol._util.saving import saveable
 from jaxvol.data.ticks import ReadOptions
-from jaxvol.errors import ConvergenceWarning, SamplingWarning
-from jaxvol.inference import estimation, evaluation, many_assets
+from jaxvol.errors import ConvergenceWarning, DataError, SamplingWarning
+from jaxvol.inference import estimation, evaluation
 from jaxvol.inference.contract import D, Likelihood
-from jaxvol.inference.devices import Placement
-from jaxvol.inference.estimation import DEFAULT_MEMORY
-from jaxvol.inference.many_assets import Job
+from jaxvol.inference.devices import Placement, sessions_in
+from jaxvol.inference.many.batches import Options, Verb, batch_of
 from jaxvol.inference.mcmc import sampling
 from jaxvol.inference.mcmc.settings import TARGET_ACCEPT, Settings
 from jaxvol.inference.parameters import Params, Priors, as_numbers, as_priors
 from jaxvol.inference.results.batch import Batch
 from jaxvol.inference.results.fit import Fit
+from jaxvol.inference.results.population import lent_to
 from jaxvol.inference.results.posterior import Posterior
 from jaxvol.inference.task import Data, RawData, Task
 from jaxvol.kernels.cpu.host import host_devices
@@ -51,8 +51,8 @@ class Model(Likelihood[D]):
             read already, an option is an error unless the data record that very value.
 
     Every verb but `simulate` and `sample_prior` takes:
-        device: "cpu", "gpu", "tpu", one such as "gpu:1", or JAX devices. By default an
-            accelerator is used only where `jaxvol benchmark` has found it quicker.
+        device: "cpu", "gpu", "tpu", one such as "gpu:1", or JAX devices. By default a GPU
+            takes only a job that is wide enough for it, and `summary()` says which did and why.
         dtype: "float64" (the default, except on a TPU) or "float32".
     """
 
@@ -70,6 +70,16 @@ class Model(Likelihood[D]):
     def _evaluator(self, method: Callable[..., Any], data: D) -> Callable[[Params], Any]:
         return evaluation.evaluator(method, Task.of(self, data))
 
+    def _lent(self, prior_from: Batch[Fit] | None, pooled: bool = False) -> Self:
+        """Return this model with the priors of a verb's `prior_from`."""
+        if prior_from is None:
+            return self
+        if not isinstance(prior_from, Batch):
+            raise DataError(f"prior_from takes a Batch of fits, not {type(prior_from).__name__}.")
+        if pooled:
+            raise DataError("pooled learns a population and prior_from lends one: choose either.")
+        return lent_to(self, list(prior_from.values()))
+
     def _placed(
         self,
         data: Data[D],
@@ -83,7 +93,7 @@ class Model(Likelihood[D]):
     ) -> tuple[Task[D], Placement]:
         """Read a verb's data, choose where it runs, and prepare them there."""
         data = self._read(data, reading or {})
-        placement = Placement.for_job(self, [data], device, dtype)
+        placement = Placement.for_job(self, sessions_in(data), device, dtype)
         with placement.active():
             return Task.of(self, data, fixed=fixed, start=start, priors=priors), placement
 
@@ -94,6 +104,7 @@ class Model(Likelihood[D]):
         *,
         fixed: Params | None = None,
         start: Params | None = None,
+        prior_from: Batch[Fit] | None = None,
         device: DeviceLike = None,
         dtype: DTypeLike = None,
         **reading: Unpack[ReadOptions],
@@ -103,8 +114,10 @@ class Model(Likelihood[D]):
         Args:
             fixed: Values to hold, by name.
             start: Values to begin the search at, by name.
+            prior_from: A batch of TickSV's fits, pooled or not. Its population replaces the default
+                priors, and the calibration is shrunk towards that of its assets.
         """
-        task, placement = self._placed(
+        task, placement = self._lent(prior_from)._placed(
             data, device, dtype, fixed=fixed, start=start, reading=reading
         )
         return estimation.warned(estimation.fit_tasks([task], placement)[0])
@@ -149,6 +162,7 @@ class Model(Likelihood[D]):
         draws: int | None = None,
         warmup: int | None = None,
         priors: Priors | None = None,
+        prior_from: Batch[Fit] | None = None,
         fixed: Params | None = None,
         sampler: str | None = None,
         target_accept: float = TARGET_ACCEPT,
@@ -166,6 +180,7 @@ class Model(Likelihood[D]):
                 16 of 250 for HMC on an accelerator.
             warmup: Steps to adapt in before them: by default 300 for NUTS and 80 for HMC.
             priors: numpyro distributions that replace the defaults, by parameter name.
+            prior_from: As in `fit`. `priors` come before its own.
             fixed: Values to hold, by name.
             sampler: Asks for NUTS from "blackjax", which is the usual one, or "numpyro".
             target_accept: Raise it towards 1 against divergences.
@@ -173,7 +188,7 @@ class Model(Likelihood[D]):
         """
         settings = Settings(method, sampler, seed, chains, draws, warmup, target_accept, progress)
         with progress_bar(None, "sampling", enabled=progress):
-            task, placement = self._placed(
+            task, placement = self._lent(prior_from)._placed(
                 data, device, dtype, fixed=fixed, priors=as_priors(priors), reading=reading
             )
             posterior = estimation.sample_tasks(settings, [task], placement)[0]
@@ -185,28 +200,33 @@ class Model(Likelihood[D]):
         *,
         fixed: Params | None = None,
         start: Params | None = None,
-        memory: float = DEFAULT_MEMORY,
+        pooled: bool = False,
+        prior_from: Batch[Fit] | None = None,
+        memory: float | None = None,
         client: "Client | None" = None,
         progress: bool = True,
         device: DeviceLike = None,
         dtype: DTypeLike = None,
         **reading: Unpack[ReadOptions],
     ) -> Batch[Fit]:
-        """Fit each asset separately, in vmapped batches. One bad asset spoils no other.
+        """Fit each asset, many at once. One bad asset spoils no other.
 
         Args:
             assets: For each name, what `fit` takes; or the files or the frame of many assets that
                 `read_panel` takes. A mapping's assets are read only when their turn comes.
-            memory: The budget for working arrays, in bytes.
+            pooled: For TickSV: first learn a population from the assets' latest sessions, and then
+                fit each with that as its prior. Files are read, and functions called, twice.
+            prior_from: As in `fit`.
+            memory: The budget for working arrays, in bytes: by default 2 GiB on the host, and a
+                third of an accelerator's memory there.
             client: A `dask.distributed.Client`, whose workers then read and fit the assets.
             progress: Show how far long work has come, in a terminal or a notebook.
         """
         fixed, start = as_numbers("fixed", fixed), as_numbers("start", start)
-        prepare = partial(Task.of, self, fixed=fixed, start=start)
-        job: Job[D, Fit] = Job(
-            self, prepare, estimation.fit_tasks, ConvergenceWarning, device, dtype, memory
-        )
-        return many_assets.run(job, assets, reading, client, progress)
+        prepare = partial(Task.of, fixed=fixed, start=start)
+        verb: Verb[Fit] = Verb(prepare, estimation.fit_tasks, ConvergenceWarning)
+        options = Options(pooled, memory, client, progress, device, dtype, reading)
+        return batch_of(self._lent(prior_from, pooled), verb, assets, options)
 
     def sample_many(
         self,
@@ -221,19 +241,22 @@ class Model(Likelihood[D]):
         fixed: Params | None = None,
         sampler: str | None = None,
         target_accept: float = TARGET_ACCEPT,
-        memory: float = DEFAULT_MEMORY,
+        pooled: bool = False,
+        prior_from: Batch[Fit] | None = None,
+        memory: float | None = None,
         client: "Client | None" = None,
         progress: bool = True,
         device: DeviceLike = None,
         dtype: DTypeLike = None,
         **reading: Unpack[ReadOptions],
     ) -> Batch[Posterior]:
-        """Sample each asset separately. The arguments are those of `sample` and `fit_many`."""
+        """Sample each asset. The arguments are those of `sample` and `fit_many`."""
         settings = Settings(method, sampler, seed, chains, draws, warmup, target_accept, False)
-        prepare = partial(Task.of, self, fixed=as_numbers("fixed", fixed), priors=as_priors(priors))
+        prepare = partial(Task.of, fixed=as_numbers("fixed", fixed), priors=as_priors(priors))
         solve = partial(estimation.sample_tasks, settings)
-        job: Job[D, Posterior] = Job(self, prepare, solve, SamplingWarning, device, dtype, memory)
-        return many_assets.run(job, assets, reading, client, progress)
+        verb: Verb[Posterior] = Verb(prepare, solve, SamplingWarning)
+        options = Options(pooled, memory, client, progress, device, dtype, reading)
+        return batch_of(self._lent(prior_from, pooled), verb, assets, options)
 
     @shown("sampling")
     def sample_prior(

@@ -32,8 +32,8 @@ from jaxvol.kernels.cpu import forward_sums, fusing, gate
 
 # With more parameters, carrying the derivative by each costs more than a pass backwards.
 _MOST_CARRIED_FORWARD = 6
-# These steps balance a forward difference's bias against its rounding error.
-_DIFFERENCE_STEP = {"float64": 1e-6, "float32": 1e-2}
+# The degrees of freedom of a lent prior. Its tails let go of an asset that is unlike its panel.
+_LENT_FREEDOM = 8
 # The series that is taken from each cell's log density. Only problems in float32 have it.
 _REFERENCE = "_reference"
 # The series, where they begin, and the mask.
@@ -61,6 +61,7 @@ class Problem(NamedTuple):
         shift, scale: Each parameter's units.
         free: False for a fixed parameter, whose value is then its `shift`.
         priors: The user's own priors by name. They are on the reported values.
+        lent: Each `Parameter.lent` as a column, with a scale of 0 where there is none.
         has_priors: False in all but one of the parts that a problem is split into.
     """
 
@@ -70,6 +71,7 @@ class Problem(NamedTuple):
     scale: Array
     free: Array
     priors: Priors
+    lent: Array
     has_priors: Array | np.bool_
 
 
@@ -84,17 +86,24 @@ class Curvature(NamedTuple, Generic[A]):
     score_products: A
 
 
-class Slopes(NamedTuple):
-    """`log_density` and its gradient.
+class Scores(NamedTuple):
+    """What a costly model's search reads of a problem with one chunk.
 
     Attributes:
-        extras: For a differenced Hessian only, what else a `Curvature` is made from: the
-            parameters, the priors' gradient and each cell's log density.
+        value, gradient: Those of `log_density`.
+        by_lane: The gradient of each lane's log-likelihood, `(lanes, parameters)`.
+        prior_bends: The diagonal of the priors' Hessian.
+        params, jacobian: As in `Curvature`.
+        densities: Each cell's log density.
     """
 
     value: Array
     gradient: Array
-    extras: tuple[Array, ...] = ()
+    by_lane: Array
+    prior_bends: Array
+    params: Array
+    jacobian: Array
+    densities: Array
 
 
 def to_params(spec: Spec, problem: Problem, u: Array) -> Array:
@@ -123,10 +132,21 @@ def log_prior(spec: Spec, problem: Problem, u: Array) -> Array:
         value = problem.shift[at] + problem.scale[at] * x[at]
         term = problem.priors[spec.names[at]].log_prob(value)
         terms = jnp.where(np.arange(len(u)) == at, term, terms)
+    terms += _by_support(log_slope, spec, u)
+    if spec.model._pooled:
+        terms = jnp.where((problem.lent[1] > 0) & ~is_own, _lent_density(spec, problem, u), terms)
     is_active = (
         problem.free & problem.has_priors & (is_own | [prior is not None for prior in spec.priors])
     )
-    return jnp.where(is_active, terms + _by_support(log_slope, spec, u), 0.0).sum()
+    return jnp.where(is_active, terms, 0.0).sum()
+
+
+def _lent_density(spec: Spec, problem: Problem, u: Array) -> Array:
+    """Return the log densities of the lent priors. A magnitude's is mirrored at zero."""
+    centre, scale = problem.lent[0], jnp.where(problem.lent[1] > 0, problem.lent[1], 1.0)
+    mirror = jnp.where(np.array(spec.supports) == "magnitude", -u, u)
+    squares = ((jnp.stack([u, mirror]) - centre) / scale) ** 2
+    return jax.nn.logsumexp(-(_LENT_FREEDOM + 1) / 2 * jnp.log1p(squares / _LENT_FREEDOM), axis=0)
 
 
 def _by_support(function: Callable[[Support, Array], Array], spec: Spec, u: Array) -> Array:
@@ -152,25 +172,29 @@ def cell_densities(spec: Spec, problem: Problem, values: Array) -> Array:
     return lax.map(*_by_chunk(lambda lanes, mask: _pointwise(spec, lanes, mask, values), problem))
 
 
-def with_reference(problem: Problem, reference: np.ndarray | Array) -> Problem:
-    """Return the problem whose log densities are measured from `reference`."""
-    series = {**problem.lanes.series, _REFERENCE: reference}
+def with_reference(problem: Problem, densities: np.ndarray | Array) -> Problem:
+    """Return the problem whose log densities are measured from these."""
+    series = {**problem.lanes.series, _REFERENCE: densities}
     return problem._replace(lanes=Lanes._make((series, *problem.lanes[1:])))
+
+
+def reference(spec: Spec, problem: Problem, u: Array) -> Array:
+    """Return the whole log density of each cell of a problem in float32, at `u`."""
+    densities = cell_densities(spec, problem, to_params(spec, problem, u))
+    return problem.lanes.series[_REFERENCE] + jnp.where(jnp.isfinite(densities), densities, 0.0)
 
 
 def centred(spec: Spec, problem: Problem, u: Array) -> Problem:
     """Return a problem in float32 with its log-likelihood measured from that at `u`."""
     if _REFERENCE not in problem.lanes.series:
         return problem
-    densities = cell_densities(spec, problem, to_params(spec, problem, u))
-    moved = problem.lanes.series[_REFERENCE] + jnp.where(jnp.isfinite(densities), densities, 0.0)
-    return with_reference(problem, moved)
+    return with_reference(problem, reference(spec, problem, u))
 
 
 def rounding_scale(problem: Problem) -> Array:
     """Return the size of what is rounded in a total, beside the total itself."""
-    reference = problem.lanes.series.get(_REFERENCE, jnp.zeros((), problem.shift.dtype))
-    return problem.mask.sum(dtype=reference.dtype) + jnp.sqrt(jnp.square(reference).sum())
+    taken = problem.lanes.series.get(_REFERENCE, jnp.zeros((), problem.shift.dtype))
+    return problem.mask.sum(dtype=taken.dtype) + jnp.sqrt(jnp.square(taken).sum())
 
 
 def _total(spec: Spec, lanes: Lanes, mask: Array, values: Array) -> tuple[Array, Array]:
@@ -268,28 +292,33 @@ def log_density(spec: Spec, problem: Problem, u: Array) -> Array:
     return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
 
-def slopes(spec: Spec, problem: Problem, u: Array) -> Slopes:
-    """Return the slopes of a problem with one chunk, for a search that the host leads."""
-    if not spec.model._differenced_hessian:
-        return Slopes(*jax.value_and_grad(partial(log_density, spec, problem))(u))
+def slopes(spec: Spec, problem: Problem, u: Array) -> tuple[Array, Array]:
+    """Return `log_density` and its gradient."""
+    return jax.value_and_grad(partial(log_density, spec, problem))(u)
+
+
+def scores(spec: Spec, problem: Problem, u: Array) -> Scores:
+    """Return the `Scores`. With a copy of the parameters in each lane, they cost one gradient."""
+    transform = partial(to_params, spec, problem)
+    values, jacobian = transform(u), jax.jacfwd(transform)(u)
+    copies = jnp.broadcast_to(values[:, None], (len(u), problem.mask.shape[-1]))
 
     def of_chunk(lanes: Lanes, mask: Array) -> tuple[tuple[Array, Array], Array]:
         # As one kernel this would run no faster, and could not be compiled on several cores.
-        return jax.value_and_grad(partial(_total, spec), 2, has_aux=True)(lanes, mask, values)
+        return jax.value_and_grad(partial(_total, spec), 2, has_aux=True)(lanes, mask, copies)
 
-    values, pull = jax.vjp(partial(to_params, spec, problem), u)
-    (value, pointwise), gradient = _sum_chunks(of_chunk, problem)
-    prior, prior_gradient = jax.value_and_grad(partial(log_prior, spec, problem))(u)
-    extras = (values, prior_gradient, pointwise)
-    return Slopes(value + prior, pull(gradient)[0] + prior_gradient, extras)
+    (value, densities), by_copy = _sum_chunks(of_chunk, problem)
+    by_lane = (by_copy[:, :, None] * jacobian[:, None]).sum(axis=0)
+    prior, slope, bends = prior_curve(spec, problem, u)
+    gradient = by_lane.sum(axis=0) + slope
+    return Scores(value + prior, gradient, by_lane, bends, values, jacobian, densities)
 
 
-def differenced(evaluate: Callable[..., Tree], u: np.ndarray | Array) -> tuple[Tree, Tree]:
-    """Return a pytree at `u` and its forward differences. `evaluate` maps over rows of points."""
-    step = _DIFFERENCE_STEP[u.dtype.name]
-    values = evaluate(u + step * np.eye(len(u) + 1, len(u), k=-1, dtype=u.dtype))
-    changes = jax.tree.map(lambda each: (each[1:] - each[0]) / step, values)
-    return jax.tree.map(lambda each: each[0], values), changes
+def prior_curve(spec: Spec, problem: Problem, u: Array) -> tuple[Array, Array, Array]:
+    """Return `log_prior`, its gradient, and the diagonal of its Hessian, which has no more."""
+    both = jax.value_and_grad(partial(log_prior, spec, problem))
+    (value, gradient), (_, bends) = jax.jvp(both, (u,), (jnp.ones_like(u),))
+    return value, gradient, bends
 
 
 def _differentiated(function: Callable[[Array], Tree], u: Array) -> tuple[Tree, Tree]:
@@ -297,25 +326,20 @@ def _differentiated(function: Callable[[Array], Tree], u: Array) -> tuple[Tree, 
     return value, lax.map(along, jnp.eye(len(u), dtype=u.dtype))
 
 
-def _differenced(function: Callable[[Array], Tree], u: Array) -> tuple[Tree, Tree]:
-    return differenced(partial(lax.map, function), u)
-
-
 def _curvature_in_reverse(spec: Spec, problem: Problem, u: Array) -> tuple[Array, ...]:
-    jacobian = _differenced if spec.model._differenced_hessian else _differentiated
     units = problem._replace(priors=dict.fromkeys(problem.priors))
 
     def derivatives(chunk: Problem, u: Array) -> tuple[Array, ...]:
         def total(at: Array) -> tuple[Array, Array]:
             return _total(spec, chunk.lanes, chunk.mask, to_params(spec, chunk, at))
 
-        (gradient, pointwise), (hessian, scores) = jacobian(jax.grad(total, has_aux=True), u)
-        return pointwise.sum(), gradient, (hessian + hessian.T) / 2, scores.reshape(len(u), -1)
+        (gradient, pointwise), (hessian, each) = _differentiated(jax.grad(total, has_aux=True), u)
+        return pointwise.sum(), gradient, (hessian + hessian.T) / 2, each.reshape(len(u), -1)
 
     def of_chunk(lanes: Lanes, mask: Array) -> tuple[Array, ...]:
         chunk = units._replace(lanes=lanes, mask=mask)
-        *sums, scores = fusing.call(derivatives, chunk, u, is_tuned=spec.is_tuned)
-        return *sums, scores @ scores.T
+        *sums, each = fusing.call(derivatives, chunk, u, is_tuned=spec.is_tuned)
+        return *sums, each @ each.T
 
     return _sum_chunks(of_chunk, problem)
 
@@ -335,8 +359,7 @@ def curvature(spec: Spec, problem: Problem, u: Array) -> Curvature[Array]:
     derivatives = _curvature_carried_forward if _forward_order(spec) == 2 else _curvature_in_reverse
     value, gradient, hessian, products = derivatives(spec, problem, u)
     if problem.priors or any(spec.priors):
-        prior_gradient, along = jax.linearize(jax.grad(partial(log_prior, spec, problem)), u)
-        prior_diagonal = jnp.diag(along(jnp.ones_like(u)))
-        gradient, hessian = gradient + prior_gradient, hessian + prior_diagonal
-        products = products - prior_diagonal
+        _, slope, bends = prior_curve(spec, problem, u)
+        gradient, hessian = gradient + slope, hessian + jnp.diag(bends)
+        products = products - jnp.diag(bends)
     return Curvature(transform(u), jax.jacfwd(transform)(u), value, gradient, hessian, products)

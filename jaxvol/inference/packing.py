@@ -19,7 +19,7 @@ CPU_CELLS = 2**15
 # LLVM unrolls a loop over fewer lanes than this, and then fails to vectorise it.
 _VECTOR_LANES = 64
 # Shorter series share a lane, so that they also share a shape.
-_FEWEST_STEPS = 32
+FEWEST_STEPS = 32
 
 
 class Observations(NamedTuple):
@@ -83,7 +83,7 @@ def pad_rows(arrays: Tree) -> Tree:
 
 def padded_steps(lengths: np.ndarray) -> int:
     """Return a lane length that holds the longest series."""
-    longest = max(int(lengths.max()), _FEWEST_STEPS)
+    longest = max(int(lengths.max()), FEWEST_STEPS)
     # A length that most series share is set by the calendar, so other data will have it too.
     is_usual = 2 * np.count_nonzero(lengths == longest) > max(len(lengths), 2)
     return longest if is_usual else padded_size(longest)
@@ -123,12 +123,6 @@ def shape_holding(
         2 if for_cache and widest >= 2 * _VECTOR_LANES else 1
     )
     return PackedShape(padded_size(-(-lanes // width)), steps, width)
-
-
-def in_chunks(lengths: np.ndarray, lanes: int) -> PackedShape:
-    """Return a shape with chunks of so many lanes, for series whose lengths a calendar sets."""
-    steps = max(int(lengths.max()), _FEWEST_STEPS)
-    return PackedShape(int(place(lengths, steps)[0].max()) // lanes + 1, steps, lanes)
 
 
 class Layout:

@@ -26,6 +26,8 @@ DeviceParams = Mapping[str, Array]
 HostParams = Mapping[str, float]
 # A numpyro distribution's name, then its arguments.
 Prior = tuple[str, *tuple[float, ...]]
+# A population's prior, in unconstrained coordinates: the centre and the scale of Student's t.
+Lent = tuple[float, float]
 # The user's own priors, by parameter name.
 Priors = Mapping[str, "Distribution"]
 V = TypeVar("V")
@@ -55,6 +57,7 @@ class Parameter(NamedTuple):
         prior: The default prior of `x`: a numpyro distribution's name, then its arguments.
         scale, shift: The units, taken from the data.
         penalised: Whether the prior also acts in `fit`, for what a short sample cannot identify.
+        lent: What stands in for `prior` in a pooled fit.
     """
 
     name: str
@@ -64,6 +67,7 @@ class Parameter(NamedTuple):
     scale: float = 1.0
     shift: float = 0.0
     penalised: bool = False
+    lent: Lent | None = None
 
     @property
     def limits(self) -> tuple[float, float]:

@@ -12,7 +12,7 @@ from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError
 from jaxvol.inference.contract import LIGHT_CELL_BYTES, D, Likelihood
 from jaxvol.inference.objective import Problem, Spec, with_reference
-from jaxvol.inference.packing import Layout, Observations, PackedShape, shape_holding
+from jaxvol.inference.packing import FEWEST_STEPS, Layout, Observations, PackedShape, shape_holding
 from jaxvol.inference.parameters import (
     Parameter,
     Params,
@@ -133,13 +133,18 @@ class Task(Generic[D]):
     def layout(self, *, on_cpu: bool = False) -> Layout:
         return Layout(self.observations.lengths, _common_shape([self], on_cpu=on_cpu))
 
-    def problem(self, layout: Layout, dtype: np.dtype) -> Problem:
+    def without_data(self, dtype: np.dtype) -> Problem:
+        """Return all of `problem` that the priors read."""
         shift = np.array([self.fixed.get(p.name, p.shift) for p in self.parameters], dtype)
         scale = np.array([p.scale for p in self.parameters], dtype)
-        lanes = layout.lanes(self.observations, dtype)
+        lent = np.array([p.lent or (0.0, 0.0) for p in self.parameters], dtype).T
         # These are still NumPy's arrays. They become JAX's on entering a compiled program.
         priors = dict(self.priors or {})
-        problem = Problem._make((lanes, layout.mask, shift, scale, self.free, priors, np.True_))
+        return Problem._make((None, None, shift, scale, self.free, priors, lent, np.True_))
+
+    def problem(self, layout: Layout, dtype: np.dtype) -> Problem:
+        data = layout.lanes(self.observations, dtype), layout.mask
+        problem = Problem._make((*data, *self.without_data(dtype)[len(data) :]))
         if dtype == np.float32:
             return with_reference(problem, np.zeros(layout.shape, dtype))
         return problem
@@ -229,6 +234,16 @@ def buckets(tasks: Sequence[Task], *, on_cpu: bool) -> Iterator[tuple[list[int],
             )
             members, waiting = waiting[:count], waiting[count:]
             yield members, _common_shape([tasks[i] for i in members], on_cpu=on_cpu)
+
+
+def in_chunks(tasks: Sequence[Task]) -> Iterator[tuple[list[int], PackedShape]]:
+    """Do as `buckets` does for a costly model, giving the shape of one chunk."""
+    kinds: dict[tuple[Spec, PackedShape], list[int]] = {}
+    for position, task in enumerate(tasks):
+        steps = max(int(task.observations.lengths.max()), FEWEST_STEPS)
+        shape = PackedShape(1, steps, task.model._chunk_lanes or 1)
+        kinds.setdefault((task.spec, shape), []).append(position)
+    return ((members, shape) for (_, shape), members in kinds.items())
 
 
 def _common_shape(tasks: Sequence[Task], *, on_cpu: bool) -> PackedShape:

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxvol._util.arguments import check_count, check_flag
 from jaxvol.data.calendars import simulated_sessions
-from jaxvol.data.sessions import TRADING_DAYS
+from jaxvol.data.sessions import TRADING_DAYS, Sessions
 from jaxvol.errors import DataError
 from jaxvol.simulate.market import Day, Market, assemble, brownian, ornstein_uhlenbeck
 
@@ -134,6 +134,29 @@ def news_and_bounce(
     Trades come faster when variance is high, and bounce by `half_spread` in log price with order
     signs of autocorrelation `persistence`. A jump comes every other day, with deviation 0.005.
     """
+    return news_in(
+        simulated_sessions(days),
+        seed,
+        trades_a_day,
+        half_spread,
+        persistence,
+        jumps,
+        price,
+        tick_size,
+    )
+
+
+def news_in(
+    sessions: Sessions,
+    seed: int,
+    trades_a_day: int,
+    half_spread: float = 1e-4,
+    persistence: float = 0.7,
+    jumps: bool = True,
+    price: float = 100.0,
+    tick_size: float | None = 0.01,
+) -> Market:
+    """Do as `news_and_bounce` does in any sessions as long as the NYSE's."""
     rng, jump_rng = _generators(seed, half_spread)
     if trades_a_day < 10 or not -1 < persistence < 1:
         raise DataError("trades_a_day must be at least 10, and persistence inside (-1, 1).")
@@ -141,7 +164,7 @@ def news_and_bounce(
 
     def each_day() -> Iterator[Day]:
         level = 0.4 * rng.standard_normal()
-        for _ in range(days):
+        for _ in sessions.open:
             level = 0.8 * level + 0.24 * rng.standard_normal()
             shocks = 0.3 * sqrt(2 / 5000) * rng.standard_normal(_SECONDS)
             factor = np.exp(ornstein_uhlenbeck(1 / 5000, shocks, 0.3 * rng.standard_normal()))
@@ -158,7 +181,7 @@ def news_and_bounce(
 
     return assemble(
         each_day(),
-        simulated_sessions(days),
+        sessions,
         jump_rng,
         jumps_a_day=0.5 if check_flag("jumps", jumps) else 0.0,
         jump_size=0.005,

@@ -63,7 +63,7 @@ class Recipe(NamedTuple):
 
     Attributes:
         symbol: The one asset to pick from the files, or the name under which to join them.
-        draws: Of NUTS, in each chain; None for maximum likelihood.
+        draws: In each chain of the sampler; None for maximum likelihood.
     """
 
     model: Model
@@ -83,17 +83,12 @@ class Group(NamedTuple):
     Attributes:
         is_alone: Whether the run has no other group.
         done: The symbols to leave out.
-        only: The symbols to fit, if not all.
     """
 
     name: str
     paths: list[Path]
     is_alone: bool
     done: frozenset[str] = frozenset()
-    only: frozenset[str] | None = None
-
-    def wants(self, symbol: str) -> bool:
-        return symbol not in self.done and (self.only is None or symbol in self.only)
 
 
 class Place(NamedTuple):
@@ -102,11 +97,13 @@ class Place(NamedTuple):
     Attributes:
         symbol: Its name among the assets of its group; empty if it is alone in it.
         assets: How many the group holds.
+        name: What its files call it, once they are open.
     """
 
     group: Group
     symbol: str = ""
     assets: int = 1
+    name: str = ""
 
     @property
     def names(self) -> list[str]:
@@ -129,6 +126,7 @@ class Outcome(NamedTuple):
         files: Its output by file name.
         lines, warnings: What to tell the user.
         zone, dtype: The zone of its times, and the precision of its fit.
+        where: Where that ran, and why.
         glance: What the overview shows of it, if it has a report.
     """
 
@@ -140,6 +138,7 @@ class Outcome(NamedTuple):
     zone: str = ""
     dtype: str = ""
     glance: Glance | None = None
+    where: str = ""
 
 
 def failure(place: Place, message: str) -> Outcome:
@@ -178,7 +177,8 @@ def outcome_of(
         *dict.fromkeys((*ticks.notes, *getattr(result.data, "notes", ()))),
         f"{type(result.model).__name__}: {result.status}. Mean volatility {volatility:.1%} a year.",
     ]
-    return Outcome(place, row, files, lines, warnings, ticks.sessions.tz, result.dtype, glance)
+    zone, where = ticks.sessions.tz, f"Computed {result._where}."
+    return Outcome(place, row, files, lines, warnings, zone, result.dtype, glance, where)
 
 
 def replace_results(folder: Path, files: Mapping[str, bytes], keep: Sequence[str] = ()) -> None:

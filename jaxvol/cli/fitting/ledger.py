@@ -54,10 +54,10 @@ class Ledger:
     def __init__(self, out: Path, group: Group, recipe: Recipe) -> None:
         self.entries: dict[str, Entry] = {}
         self._out, self._path = out, out / PROGRESS / f"{folder_name(group.name)}.json"
-        self._fingerprint, self._is_begun = _fingerprint(group, recipe), False
+        self._fingerprint, self._is_begun = fingerprint(group, recipe), False
         with suppress(OSError, ValueError, TypeError):
-            fingerprint, *lines = self._path.read_bytes().splitlines()
-            for line in lines if json.loads(fingerprint) == self._fingerprint else ():
+            first, *lines = self._path.read_bytes().splitlines()
+            for line in lines if json.loads(first) == self._fingerprint else ():
                 entry = Entry(*json.loads(line))
                 if self._is_intact(entry) and (REPORT in entry.sizes or not recipe.report):
                     glance = None if entry.glance is None else Glance(*entry.glance)
@@ -88,7 +88,7 @@ def _line(content: str | Entry) -> str:
     return f"{json.dumps(content)}\n"
 
 
-def _fingerprint(group: Group, recipe: Recipe) -> str:
+def fingerprint(group: Group, recipe: Recipe) -> str:
     """Digest what decides the results, and where they go. Whether there are reports does not."""
     inputs = __version__, group.is_alone, recipe._replace(report=True)
     digest = hashlib.sha256(json.dumps(inputs, default=_content).encode())

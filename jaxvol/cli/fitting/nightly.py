@@ -9,11 +9,13 @@ import threading
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
+from jaxvol._util.bundling import bundles
 from jaxvol._util.cluster import cause_of
-from jaxvol.cli.fitting import saved, waves
+from jaxvol.cli.fitting import saved
 from jaxvol.cli.fitting.asset import (
     Group,
     Outcome,
@@ -23,6 +25,7 @@ from jaxvol.cli.fitting.asset import (
     outcome_of,
     replace_results,
 )
+from jaxvol.cli.fitting.job import MOST_ASSETS, open_assets
 from jaxvol.cli.fitting.ledger import PROGRESS, Entry
 from jaxvol.cli.fitting.run import groups_of
 from jaxvol.cli.fitting.saved import Extensible, Settled
@@ -31,11 +34,15 @@ from jaxvol.cli.output import REPORT, SAVED_FIT, say, sum_up, write_files
 from jaxvol.data.joining import joined
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError, DataWarning, held_warnings, warn
+from jaxvol.inference.many import waves
+from jaxvol.inference.many.job import Asset
 from jaxvol.reading.read import read_ticks
 from jaxvol.report.interactive.page import LIBRARY, library_code
 
 # Few prices change by this factor overnight, so it more likely means the wrong file or a split.
 _LARGEST_GAP = 1.4
+# A wave of assets has new ticks of at most this many bytes.
+_MOST_BYTES = 2**26
 
 
 def extend(
@@ -47,6 +54,7 @@ def extend(
     draws: int | None,
 ) -> None:
     """Add the days in the files to the results in `out`. The last two are as in `agreed`."""
+    saved.unpack_batch(out)
     if not saved.holds_many(out):
         old = saved.load(out)
         _extend_one(files, saved.agreed(recipe, settings, draws, [Settled.of(old)]), out, old)
@@ -54,11 +62,11 @@ def extend(
     listed = saved.listed(out)
     recipe = saved.agreed(recipe, settings, draws, _settled([out / p.folder for p, _ in listed]))
     night = _Night(out, recipe, listed)
-    assets = waves.open_assets(groups_of(files, recipe.symbol), recipe, night.unread)
-    for wave in waves.bundles(assets, lambda a: a.rows, waves.MOST_ROWS, waves.MOST_ASSETS):
+    assets = open_assets(recipe, list(map(Place, groups_of(files, recipe.symbol))))
+    for wave in bundles(assets, lambda asset: asset.size, _MOST_BYTES, MOST_ASSETS):
         waves.each(lambda claim: night.add(*claim), night.claim(wave))
     waves.each(lambda each: night.keep(*each), night.unclaimed())
-    write_summaries(sorted(night.entries, key=lambda e: e.name), out, tables, report=recipe.report)
+    write_summaries(sorted(night.entries, key=lambda entry: entry.name), out, tables, recipe)
     if night.errors:
         raise DataError(
             f"{len(night.errors)} of the assets or files failed, and no earlier day is lost; see "
@@ -145,39 +153,43 @@ class _Night:
         self._unread: dict[str, str] = {}
         self._is_begun = False
 
-    def claim(self, wave: Sequence[waves.Asset]) -> list[tuple[Place, waves.Asset]]:
+    def claim(self, wave: Sequence[Asset[Place]]) -> list[tuple[Place, Asset[Place]]]:
         """Give each asset its place. Only one may have it, or one's days would undo another's."""
         claims = []
         for asset in wave:
-            place = self._place_of(asset.place, asset.name)
-            if place.folder in self._claimed:
+            if not asset.part.name:
+                self._note_unread(asset)
+            elif (place := self._place_of(asset.part)).folder in self._claimed:
                 self._note(
-                    f"{asset.name}: it is in the files of {asset.place.group.name} and in others "
-                    "too, so the former were left out. Give them in a run of their own."
+                    f"{asset.part.name}: it is in the files of {asset.part.group.name} and in "
+                    "others too, so the former were left out. Give them in a run of their own."
                 )
             else:
                 self._claimed.add(place.folder)
                 claims.append((place, asset))
         return claims
 
-    def unread(self, outcome: Outcome) -> None:
+    def _note_unread(self, asset: Asset[Place]) -> None:
         """Take note of a group of files that could not be opened."""
-        name, cause = outcome.place.group.name, str(outcome.row["message"])
-        self._unread[saved.place_of([name]).folder] = cause
-        self._note(f"{name}: {cause}")
+        try:
+            asset.read()
+        except DataError as error:
+            self._unread[saved.place_of([asset.part.group.name]).folder] = str(error)
+            self._note(f"{asset.part.group.name}: {error}")
 
     def unclaimed(self) -> list[tuple[Place, str]]:
         """Return the assets that have had no new data, with their messages."""
         return [each for folder, each in self._listed.items() if folder not in self._claimed]
 
-    def add(self, place: Place, asset: waves.Asset) -> None:
+    def add(self, place: Place, asset: Asset[Place]) -> None:
         """Extend an asset, or fit it if it is new. If that fails, keep what it had."""
         folder = self._out / place.folder
         try:
             with held_warnings() as held:
                 old = saved.load(folder) if saved.has_results(folder) else None
-                result = self._fitted(asset.read()) if old is None else _extended(old, asset.read())
-            said = [*asset.warnings, *map(str, held)]
+                ticks = cast(Ticks, asset.read())
+                result = self._fitted(ticks) if old is None else _extended(old, ticks)
+            said = list(map(str, [*asset.warnings, *held]))
             outcome = _outcome(place, result, said, self._recipe)
         except Exception as error:
             self._note(f"{'/'.join(place.names)}: {cause_of(error)}")
@@ -200,9 +212,9 @@ class _Night:
             outcome = outcome._replace(row={**outcome.row, **told})
         self._record(outcome, is_changed=False)
 
-    def _place_of(self, given: Place, name: str) -> Place:
+    def _place_of(self, given: Place) -> Place:
         """Find an asset's folder, though tonight's files may be laid out unlike the first ones."""
-        group, own = given.group.name, given.names or [name]
+        group, name, own = given.group.name, given.name, given.names or [given.name]
         tried = [own, [name], [group, name], *([] if given.symbol else [[group]])]
         places = [saved.place_of(names) for names in tried]
         if known := [place for place in places if place.folder in self._listed]:

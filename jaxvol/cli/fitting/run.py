@@ -2,40 +2,72 @@
 
 import threading
 from collections.abc import Sequence
+from contextlib import nullcontext, suppress
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING, cast
 
-from jaxvol._util import threads
-from jaxvol.cli.fitting import on_cluster, waves
-from jaxvol.cli.fitting.asset import Group, Outcome, Recipe, replace_results
-from jaxvol.cli.fitting.ledger import Entry, Ledger
+from jaxvol._util import cluster, saving, threads
+from jaxvol._util.progress import progress_bar
+from jaxvol.cli.fitting.asset import Group, Outcome, Place, Recipe, replace_results
+from jaxvol.cli.fitting.job import job_of
+from jaxvol.cli.fitting.ledger import PROGRESS, Entry, Ledger, fingerprint
 from jaxvol.cli.fitting.summary import SUMMARY, announce, write_summaries
 from jaxvol.cli.output import REPORT, say, sum_up, write_files
 from jaxvol.errors import DataError
+from jaxvol.inference.many import running
+from jaxvol.inference.model import Model
 from jaxvol.reading.files.sources import find_files
 from jaxvol.reading.read import group_assets
 from jaxvol.report.interactive.page import LIBRARY, library_code
 
+if TYPE_CHECKING:
+    from distributed import Client
 
-def run(files: list[str], recipe: Recipe, out: Path, tables: str, scheduler: str | None) -> None:
+_POPULATION = "population.jaxvol"
+
+
+def run(
+    files: list[str], recipe: Recipe, out: Path, tables: str, scheduler: str | None, *, pooled: bool
+) -> None:
     """Fit every asset in the files. A single asset is written straight into `out`."""
     groups = groups_of(files, recipe.symbol)
-    output = _Output(out, groups if recipe.symbol is None else [], recipe)
-    if kept := output.entries():
-        say(f"{len(kept)} assets are already done and are kept.")
-        recipe = recipe._replace(dtype=kept[0].dtype)
-    left = output.left_of(groups)
-    if scheduler is None:
-        waves.fit_assets(waves.open_assets(left, recipe, output.add), recipe, output.add)
-    else:
-        on_cluster.fit_groups(left, recipe, scheduler, output.add)
+    if scheduler is not None:
+        # A worker has a working folder of its own. Links are not followed, since a file's name may
+        # tell its layout and its date.
+        groups = [g._replace(paths=[path.absolute() for path in g.paths]) for g in groups]
+    with cluster.connect(scheduler) if scheduler is not None else nullcontext() as client:
+        if pooled:
+            recipe = recipe._replace(model=_pooled(groups, recipe, out, client))
+        output = _Output(out, groups if recipe.symbol is None else [], recipe)
+        if kept := output.entries():
+            say(f"{len(kept)} assets are already done and are kept.")
+            recipe = recipe._replace(dtype=kept[0].dtype)
+        with progress_bar(None, "fitting"):
+            running.run(
+                job_of(recipe), list(map(Place, output.left_of(groups))), client, output.add
+            )
     if output.single is not None:
         _finish_single(output.single, out)
         return
     output.share_library()
-    write_summaries(entries := output.entries(), out, tables, report=recipe.report)
+    for where in sorted(output.places):
+        say(where)
+    write_summaries(entries := output.entries(), out, tables, recipe)
     if failed := sum(not entry.sizes for entry in entries):
         raise DataError(f"{failed} of {len(entries)} assets failed; {SUMMARY} says why.")
+
+
+def _pooled(groups: Sequence[Group], recipe: Recipe, out: Path, client: "Client | None") -> Model:
+    """Return the model with the population of all the groups. It is kept, for a run to resume."""
+    path, inputs = out / PROGRESS / _POPULATION, tuple(fingerprint(g, recipe) for g in groups)
+    with suppress(DataError):
+        match saving.read(path):
+            case (known, Model() as model) if known == inputs:
+                return model
+    model = cast(Model, running.pooled(job_of(recipe), list(map(Place, groups)), client))
+    write_files(path.parent, {path.name: saving.to_bytes((inputs, model))})
+    return model
 
 
 def groups_of(files: list[str], symbol: str | None) -> list[Group]:
@@ -52,6 +84,7 @@ class _Output:
 
     def __init__(self, out: Path, groups: Sequence[Group], recipe: Recipe) -> None:
         self.single: Outcome | None = None
+        self.places: set[str] = set()
         self._out, self._lacks_library, self._lock = out, recipe.report, threading.Lock()
         ledgers = threads.each(partial(Ledger, out, recipe=recipe), groups)
         self._ledgers = dict(zip((group.name for group in groups), ledgers, strict=True))
@@ -76,6 +109,7 @@ class _Output:
         with self._lock:
             self.share_library()
             self._ledgers[outcome.place.group.name].record(outcome)
+            self.places |= {outcome.where} - {""}
             announce(outcome)
 
     def share_library(self) -> None:
@@ -89,4 +123,5 @@ def _finish_single(outcome: Outcome, out: Path) -> None:
     if not outcome.files:
         raise DataError(outcome.row["message"])
     replace_results(out, outcome.files)
-    sum_up(outcome.lines, outcome.warnings, out / REPORT if REPORT in outcome.files else out)
+    lines = [*outcome.lines, outcome.where]
+    sum_up(lines, outcome.warnings, out / REPORT if REPORT in outcome.files else out)

@@ -6,18 +6,21 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import NamedTuple
 
+import pandas as pd
+
 from jaxvol._util import saving
 from jaxvol.cli.fitting.asset import Group, Place, Recipe
-from jaxvol.cli.fitting.summary import SUMMARY
-from jaxvol.cli.output import SAVED_FIT
+from jaxvol.cli.fitting.summary import BATCH, SUMMARY
+from jaxvol.cli.output import SAVED_FIT, write_files
 from jaxvol.data.joining import in_same_session
 from jaxvol.data.sessions import Sessions
 from jaxvol.errors import DataError
 from jaxvol.inference.devices import precision
 from jaxvol.inference.model import Model
+from jaxvol.inference.results.batch import Batch
 from jaxvol.inference.results.posterior import Posterior
 from jaxvol.models.tick_sv.results import TickSVFit, TickSVPosterior
-from jaxvol.report.tables import inert
+from jaxvol.report.tables import csv_bytes, inert
 
 Extensible = TickSVFit | TickSVPosterior
 
@@ -53,12 +56,27 @@ def has_results(folder: Path) -> bool:
     return (folder / SAVED_FIT).exists() or (folder / "daily.csv").exists()
 
 
+def unpack_batch(out: Path) -> None:
+    """Give a folder that holds only a saved batch the fits and the summary of a run."""
+    if (out / SUMMARY).exists() or not (path := out / BATCH).exists():
+        return
+    if not isinstance(batch := saving.read(path), Batch):
+        raise DataError(f"{path} holds no batch to extend: check --out.")
+    rows = []
+    for name, result in batch.items():
+        folder = place_of([str(name)]).folder
+        rows.append({"asset": str(name), "folder": folder, "message": result.message})
+        if result.status != "failed" and not has_results(out / folder):
+            write_files(out / folder, {SAVED_FIT: saving.to_bytes(result)})
+    write_files(out, {SUMMARY: csv_bytes(pd.DataFrame(rows).set_index("asset"))})
+
+
 def holds_many(out: Path) -> bool:
     """Whether a folder is that of many assets, and not of one."""
     one, many = (out / SAVED_FIT).exists(), (out / SUMMARY).exists()
     if not (one or many):
         raise DataError(
-            f"{out} holds no {SAVED_FIT} or {SUMMARY} to extend: check --out, or first run "
+            f"{out} holds no {SAVED_FIT} or {BATCH} to extend: check --out, or first run "
             "`jaxvol fit` to its end without --extend."
         )
     if one and many:
@@ -109,8 +127,11 @@ def agreed(
             )
     first = fits[0]
     # Each asset's own data choose its step, and the private fields are what a fit has learnt.
-    options = (field.name for field in fields(first.model) if not field.name.startswith("_"))
-    inherited = {name: getattr(first.model, name) for name in options if name != "step"}
+    # Of those, a new asset gets a pooled run's population.
+    options = [field.name for field in fields(first.model) if not field.name.startswith("_")]
+    inherited = {
+        name: getattr(first.model, name) for name in [*options, "_panel"] if name != "step"
+    }
     return recipe._replace(
         model=replace(recipe.model, **inherited),
         reading=in_same_session(recipe.reading, (fit.sessions for fit in fits)),

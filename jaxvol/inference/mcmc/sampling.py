@@ -10,18 +10,19 @@ from jaxvol._util import threads
 from jaxvol._util.arguments import check_count
 from jaxvol._util.progress import paused, progress_bar, shows_progress
 from jaxvol.errors import DataError
+from jaxvol.inference.chunks import Chunks
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.groups import Group
 from jaxvol.inference.mcmc import hmc, importance, proposals
 from jaxvol.inference.mcmc.nuts import SEGMENT, Chain, advance, fresh_averaging, run_numpyro
 from jaxvol.inference.mcmc.settings import Plan, Settings
 from jaxvol.inference.mcmc.target import Target, compile_values, laplace_root
-from jaxvol.inference.mle.modes import Mode, find_modes, search_jobs, widest_group
-from jaxvol.inference.mle.searches import HostSearch, Search
+from jaxvol.inference.mle.modes import Mode, dealt, find_modes, widest_group
+from jaxvol.inference.mle.searches import CompiledSearch, Search
 from jaxvol.inference.packing import Layout, PackedShape
 from jaxvol.inference.parameters import distribution, unconstrain
 from jaxvol.inference.results.posterior import Posterior
-from jaxvol.inference.task import Task, buckets
+from jaxvol.inference.task import Task, buckets, in_chunks
 
 # How many of one asset's proposals an accelerator takes at once, where memory allows.
 _PROPOSALS_AT_ONCE = 16
@@ -63,8 +64,8 @@ def modes_for(
         return find_modes(tasks, placement, memory)
 
     def ahead(task: Task, search: Search) -> None:
-        if method == "importance" and isinstance(search, HostSearch):
-            compile_values(search)
+        if method == "importance" and placement.on_cpu and not isinstance(search, CompiledSearch):
+            compile_values(search.chunks)
 
     with threads.beside(proposals.compiler(int(tasks[0].free.sum()))):
         return find_modes(tasks, placement, memory, ahead=ahead)
@@ -74,19 +75,28 @@ def _by_transport(
     tasks: Sequence[Task], modes: Sequence[Modes], plan: Plan, placement: Placement, memory: int
 ) -> Iterator[tuple[int, Posterior]]:
     """Take assets in turn on a CPU, and as many in lockstep as an accelerator holds."""
-    for members, shape, _ in search_jobs(tasks, placement, memory):
-        widest = widest_group(tasks[members[0]], shape, placement, memory)
-        widest = 1 if placement.on_cpu else max(widest, 1)
-        room = widest * len(placement.devices) * placement.workers
-        copies = min(plan.chains if plan.method == "hmc" else _PROPOSALS_AT_ONCE, room)
-        size = 1 if placement.workers > 1 else min(room // copies, len(members))
-        group = Group.of(placement, size * copies, widest)
-        for at in range(0, len(members), size):
-            part = members[at : at + size]
-            own = [tasks[i] for i in part]
-            target = Target(own, [modes[i] for i in part], shape, group, copies)
-            run = _by_hmc if plan.method == "hmc" else _by_importance
-            yield from zip(part, run(own, target, plan, placement), strict=True)
+    is_costly, run = (
+        tasks[0].model._chunk_lanes,
+        _by_hmc if plan.method == "hmc" else _by_importance,
+    )
+    points = plan.chains if plan.method == "hmc" else _PROPOSALS_AT_ONCE
+
+    def sampled(job: tuple[list[int], PackedShape, Placement]) -> list[tuple[int, Posterior]]:
+        part, shape, device = job
+        own = [tasks[i] for i in part]
+        target = Target(own, [modes[i] for i in part], Chunks(own, shape, device, memory, points))
+        return list(zip(part, run(own, target, plan, placement), strict=True))
+
+    jobs = [
+        (part, shape, device)
+        for members, shape in (
+            in_chunks(tasks) if is_costly else buckets(tasks, on_cpu=placement.on_cpu)
+        )
+        for own, device in dealt(tasks, members, placement, memory)
+        for part in ([[i] for i in own] if placement.workers > 1 else [own])
+    ]
+    for found in threads.each(sampled, jobs, len(placement.devices)):
+        yield from found
 
 
 def _by_hmc(tasks: list[Task], target: Target, plan: Plan, placement: Placement) -> list[Posterior]:
@@ -141,6 +151,7 @@ def _posterior(
         **task.kept,
         dtype=placement.dtype.name,
         device=placement.name,
+        device_reason=placement.reason,
         status="prior",
         message="These are draws from the prior.",
         fixed=tuple(task.fixed),

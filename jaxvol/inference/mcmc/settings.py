@@ -66,7 +66,7 @@ class Settings:
     def plan(self, model: Likelihood, placement: Placement) -> Plan:
         """Fill in what was left open."""
         # NUTS compiles a large step anew, and on an accelerator its chains wait for each other.
-        suits_hmc = model._differenced_hessian or not placement.on_cpu
+        suits_hmc = model._chunk_lanes is not None or not placement.on_cpu
         method = self.method or ("hmc" if suits_hmc and self.sampler is None else "nuts")
         is_wide = method == "hmc" and not placement.on_cpu and not (self.chains or self.draws)
         chains, draws = _WIDE_SHAPE if is_wide else _SHAPE

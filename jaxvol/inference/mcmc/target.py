@@ -9,18 +9,18 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from jax import Array, lax
 
-from jaxvol.inference.groups import Group
+from jaxvol.inference.chunks import Chunks
 from jaxvol.inference.mcmc.transport import Evaluated, Transport
 from jaxvol.inference.mle.modes import Mode
-from jaxvol.inference.mle.searches import HostSearch, one_chunk
-from jaxvol.inference.objective import Problem, Spec, log_density, slopes
-from jaxvol.inference.packing import Layout, PackedShape
+from jaxvol.inference.objective import Problem, Spec, log_density, scores, slopes
 from jaxvol.inference.task import Task
 
 R = TypeVar("R")
 
 # Points in one compiled call for values alone.
 _BLOCK = 25
+# The results of about this many chunks are held at once.
+_AT_ONCE = 2048
 # Unconstrained coordinates are of order one, so a flatter direction counts as this curved.
 _LEAST_CURVATURE = 0.25
 # Near zero a magnitude's curvature says little of its spread, which is taken as at most this.
@@ -115,54 +115,33 @@ def _unstretched(x: np.ndarray) -> np.ndarray:
 
 
 class Target:
-    """The log densities of some assets of one shape. Where there is none, it is -inf.
-
-    Each asset has `copies` places on the devices, which work at once: vmapped where `group` is
-    wide, and on threads where it is not.
-    """
+    """The log densities of the assets of some `Chunks`. Where there is none, it is -inf."""
 
     def __init__(
-        self,
-        tasks: Sequence[Task],
-        modes: Sequence[Sequence[Mode]],
-        shape: PackedShape,
-        group: Group,
-        copies: int,
+        self, tasks: Sequence[Task], modes: Sequence[Sequence[Mode]], chunks: Chunks
     ) -> None:
         self.frames = [Frame.of(*pair) for pair in zip(tasks, modes, strict=True)]
-        self._spec, self._group, self._copies = tasks[0].spec, group, copies
-        dtype, places = group.placement.dtype, range(len(tasks) * copies)
-        problems = [task.problem(Layout(task.observations.lengths, shape), dtype) for task in tasks]
-        self._parts = [places[at : at + group.width] for at in places[:: group.width]]
-        owners = [tuple(place // copies for place in part) for part in self._parts]
-
-        def pieces(own: tuple[int, ...]) -> list[Problem]:
-            """Put problems on the devices. One alone on a CPU is cut as its search cut it."""
-            cut = [[problems[i] for i in own]]
-            if group.width == 1 and group.placement.on_cpu:
-                filled = np.flatnonzero(np.any(cut[0][0].mask, axis=(1, 2)))
-                cut = [[one_chunk(cut[0][0], int(at))] for at in filled]
-            positions = [modes[i][0].position for i in own]
-            return [group.centred(self._spec, group.put(piece), positions) for piece in cut]
-
-        with group.placement.active():
-            placed = {own: pieces(own) for own in set(owners)}
-        self._pieces = [placed[own] for own in owners]
+        self._chunks = chunks
+        # The search for the mode of a costly model has compiled its program.
+        self._slopes = scores if tasks[0].model._chunk_lanes else slopes
+        chunks.centre([own[0].position for own in modes])
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """Return the log densities at points `(assets, count, size)`."""
         positions, count = self._positions(points), points.shape[1]
-        padded = np.pad(positions, ((0, 0), (0, -count % _BLOCK), (0, 0)), "edge")
-        blocks = padded.reshape(len(points), -1, _BLOCK, positions.shape[-1])
-        found = self._at_each(_values, blocks, lambda values: values).reshape(len(points), -1)
+        if self._chunks.group.placement.on_cpu:
+            padded = np.pad(positions, ((0, 0), (0, -count % _BLOCK), (0, 0)), "edge")
+            blocks = padded.reshape(len(points), -1, _BLOCK, positions.shape[-1])
+            found = self._at_each(_values, blocks, lambda values: values).reshape(len(points), -1)
+        else:  # On an accelerator, one more program would take longer than the gradients do.
+            found = self._at_each(self._slopes, positions, lambda both: both[0])
         rows = zip(self.frames, points, found[:, :count], strict=True)
         values = np.array([frame.values(*row) for frame, *row in rows])
         return np.where(np.isfinite(values), values, -np.inf)
 
     def slopes(self, points: np.ndarray) -> list[Evaluated]:
         """Return each asset's log densities and gradients. These are 0 where those are -inf."""
-        # The search for the mode of a costly model has compiled this very program.
-        found = self._at_each(slopes, self._positions(points), lambda s: np.r_[s.value, s.gradient])
+        found = self._at_each(self._slopes, self._positions(points), lambda s: np.r_[s[0], s[1]])
         each = []
         for frame, own, rows in zip(self.frames, points, found, strict=True):
             is_sound = np.isfinite(rows).all(axis=1) & np.isfinite(own).all(axis=1)
@@ -174,7 +153,7 @@ class Target:
     def _positions(self, points: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             positions = [f.positions(own) for f, own in zip(self.frames, points, strict=True)]
-            return np.array(positions, self._group.placement.dtype)
+            return np.array(positions, self._chunks.group.placement.dtype)
 
     def _at_each(
         self,
@@ -182,29 +161,24 @@ class Target:
         arguments: np.ndarray,
         keep: Callable[[R], np.ndarray | Array],
     ) -> np.ndarray:
-        """Sum what to `keep` of `function` over the pieces, at each of `arguments[asset, i]`."""
-        group, (assets, count, *shape) = self._group, arguments.shape
-        spare = np.repeat(arguments[:, -1:], -count % self._copies, axis=1)
-        by_place = np.hstack([arguments, spare]).reshape(assets * self._copies, -1, *shape)
-
-        def add_up(k: int, turn: np.ndarray) -> np.ndarray:
-            argument = turn[0] if group.width == 1 else group.put(list(turn))
-            found = (group.call(function, self._spec, p, argument) for p in self._pieces[k])
+        """Sum what to `keep` of `function` over the chunks, at each of `arguments[asset, i]`."""
+        assets, count, *shape = arguments.shape
+        owners, points, totals = (
+            [own for own in self._chunks.of_asset for _ in range(count)],
+            arguments.reshape(-1, *shape),
+            [],
+        )
+        size = max(_AT_ONCE // max(map(len, self._chunks.of_asset)), 1)
+        for at in range(0, len(owners), size):
+            found = self._chunks.by_range(function, owners[at : at + size], points[at : at + size])
             with np.errstate(invalid="ignore"):
-                return np.sum([list(map(keep, f[: len(turn)])) for f in found], axis=0, dtype=float)
-
-        def run(k: int) -> np.ndarray:
-            return np.array([add_up(k, turn) for turn in by_place[self._parts[k]].swapaxes(0, 1)])
-
-        found = group.placement.each(run, range(len(self._parts)), group.placement.workers)
-        joined = np.hstack(found).swapaxes(0, 1)
-        return joined.reshape(assets, -1, *joined.shape[2:])[:, :count]
+                totals += [np.sum(list(map(keep, own)), axis=0, dtype=float) for own in found]
+        return np.reshape(totals, (assets, count, *np.shape(totals[0])))
 
 
-def compile_values(search: HostSearch) -> None:
-    """Compile what `Target.values` runs on the chunks of this search."""
-    block = np.zeros((_BLOCK, len(search.spec.names)), search.group.placement.dtype)
-    search.group.compile(search.spec, {_values: (search.chunks[0], block)})
+def compile_values(chunks: Chunks) -> None:
+    """Compile what `Target.values` runs on these chunks on a CPU."""
+    chunks.compile([_values], np.zeros((_BLOCK, len(chunks.spec.names))))
 
 
 def _values(spec: Spec, problem: Problem, positions: Array) -> Array:

@@ -2,17 +2,20 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxvol._util import threads
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.groups import Group
-from jaxvol.inference.mle.searches import Search, search_for
+from jaxvol.inference.mle.scoring import ScoreSearch
+from jaxvol.inference.mle.searches import CompiledSearch, HostSearch, Search, search_for
 from jaxvol.inference.objective import Curvature
-from jaxvol.inference.packing import CPU_CELLS, Layout, PackedShape, in_chunks
+from jaxvol.inference.packing import CPU_CELLS, PackedShape
 from jaxvol.inference.parameters import HostParams, unconstrain
-from jaxvol.inference.task import CHUNK_BYTES, Task, buckets
+from jaxvol.inference.task import CHUNK_BYTES, Task, buckets, in_chunks
 
 # How often a search may begin again with a fresh Hessian.
 _ROUNDS = 5
@@ -21,8 +24,6 @@ _PROBE_DISTANCES = (0.25, 1.0, 4.0)
 # With this many chunks, a search on the first alone gives a cheap start and preconditioner.
 _PILOT_CHUNKS = 4
 _PILOT_TOLERANCE = 0.05
-# A rival search only has to show whether it ends higher. If so, it is finished later.
-_RIVAL_TOLERANCE = 0.005
 # A heavy model with this many lanes fills a core by itself, so its assets are best taken in turn.
 _WIDE_ENOUGH = 8
 # Gains in log-likelihood: one too small to pursue, and one that a maximum may leave.
@@ -44,6 +45,8 @@ class Mode(NamedTuple):
     reached: bool
 
 
+# The positions of some tasks, their shape and where they run.
+SearchJob = tuple[list[int], PackedShape, Group]
 # Compiles what will be wanted after a search, on a core that compiling the search leaves idle.
 Ahead = Callable[[Task, Search], None]
 
@@ -75,29 +78,29 @@ def find_modes(
     """
     jobs = list(search_jobs(tasks, placement, memory))
 
-    def run(job: tuple[list[int], PackedShape, Group], workers: int = 1) -> dict[int, list[Mode]]:
+    def run(job: SearchJob) -> dict[int, list[Mode]]:
         members, shape, group = job
-        modes = _search([tasks[i] for i in members], shape, group, workers, ahead)
+        with group.placement.active():
+            modes = _search([tasks[i] for i in members], shape, group, memory, ahead)
         on_done(len(members))
         return dict(zip(members, modes, strict=True))
 
-    # The first job compiles alone; threads that started with it would each compile again.
-    workers = min(placement.workers, max(memory // (2 * CHUNK_BYTES), 1))
-    results = placement.each(partial(run, workers=workers), jobs[:1], 1)
-    results += placement.each(run, jobs[1:], workers)
+    if tasks and tasks[0].model._chunk_lanes:
+        results = threads.each(run, jobs, len(placement.devices))
+    else:
+        # The first job compiles alone; threads that started with it would each compile again.
+        workers = min(placement.workers, max(memory // (2 * CHUNK_BYTES), 1))
+        results = [*map(run, jobs[:1]), *threads.each(run, jobs[1:], workers)]
     found = {position: mode for result in results for position, mode in result.items()}
     return [found[position] for position in range(len(tasks))]
 
 
-def search_jobs(
-    tasks: Sequence[Task], placement: Placement, memory: int
-) -> Iterator[tuple[list[int], PackedShape, Group]]:
-    """Yield the tasks that are searched together, with their shape and their group."""
-    is_one_cpu = placement.on_cpu and len(placement.devices) == 1
-    if is_one_cpu and all(task.model._chunk_lanes for task in tasks):
-        for position, task in enumerate(tasks):
-            shape = in_chunks(task.observations.lengths, task.model._chunk_lanes or 1)
-            yield [position], shape, Group(placement, 1)
+def search_jobs(tasks: Sequence[Task], placement: Placement, memory: int) -> Iterator[SearchJob]:
+    """Yield the tasks that are searched together. Each of a costly model's jobs has one device."""
+    if tasks and tasks[0].model._chunk_lanes:
+        for members, shape in in_chunks(tasks):
+            for own, device in dealt(tasks, members, placement, memory):
+                yield own, shape, Group(device, 1)
         return
     for members, shape in buckets(tasks, on_cpu=placement.on_cpu):
         widest = widest_group(tasks[members[0]], shape, placement, memory)
@@ -108,14 +111,25 @@ def search_jobs(
             yield members[at : at + group.width], shape, group
 
 
+def dealt(
+    tasks: Sequence[Task], members: list[int], placement: Placement, memory: int
+) -> Iterator[tuple[list[int], Placement]]:
+    """Share out some tasks among the devices, in parts whose data fit in `memory` bytes."""
+    held = sum(tasks[i].held_bytes for i in members)
+    count = min(max(len(placement.devices), -(-held // memory)), len(members))
+    for number, device in zip(range(count), cycle(placement.devices)):
+        yield members[number::count], placement._replace(devices=(device,))
+
+
 def _search(
-    tasks: list[Task], shape: PackedShape, group: Group, workers: int, ahead: Ahead
+    tasks: list[Task], shape: PackedShape, group: Group, memory: int, ahead: Ahead
 ) -> list[list[Mode]]:
-    spec, dtype = tasks[0].spec, group.placement.dtype
-    problems = [task.problem(Layout(task.observations.lengths, shape), dtype) for task in tasks]
-    search = search_for(spec, group, problems, workers, partial(ahead, tasks[0]))
-    free, tolerance = np.array([task.free for task in tasks]), _TOLERANCE[dtype.name]
-    ends = _from_each_start(search, tasks, shape, free, tolerance)
+    search = search_for(tasks, shape, group, memory, partial(ahead, tasks[0]))
+    free, tolerance = (
+        np.array([task.free for task in tasks]),
+        _TOLERANCE[group.placement.dtype.name],
+    )
+    ends = _from_each_start(search, tasks, free, tolerance)
     wanted = ends[:1] if tasks[0].priors is None else ends
     ranked = [_settled(search, positions, free, tolerance) for positions in wanted]
     return [
@@ -125,50 +139,49 @@ def _search(
 
 
 def _preconditioned(
-    search: Search, shape: PackedShape, starts: np.ndarray, free: np.ndarray
+    search: CompiledSearch | HostSearch, starts: np.ndarray, free: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return where to search the whole sample from, and the `_whitening` to do it in."""
-    if shape.chunks < _PILOT_CHUNKS:
-        return starts, _rough_basis(search, shape, starts, free)
-    found, curves, _ = _climb(search.pilot(), starts, free, 1, _PILOT_TOLERANCE, searched=False)
+    if search.counts.shape[1] < _PILOT_CHUNKS:
+        curves = search.curvature(starts)
+        return starts, _whitening(curves, free & is_finite(curves)[:, None], blend=True)
+    pilot = search.pilot()
+    found, curves, _ = _climb(pilot, starts, free, 1, _PILOT_TOLERANCE, searched=False)
+    times = search.counts.sum(axis=1) / pilot.counts.sum(axis=1)
     basis = _whitening(curves, free & is_finite(curves)[:, None], blend=True)
-    return np.where(np.abs(found - starts) < _TOO_FAR, found, starts), _for_all(search, basis)
-
-
-def _rough_basis(
-    search: Search, shape: PackedShape, at: np.ndarray, free: np.ndarray
-) -> np.ndarray:
-    """Return the `_whitening` for a search that begins at some positions."""
-    # A differenced Hessian is so costly that even a short sample takes this one from one chunk.
-    is_costly = shape.chunks > 1 and search.spec.model._differenced_hessian
-    curves = (search.pilot() if is_costly else search).curvature(at)
-    basis = _whitening(curves, free & is_finite(curves)[:, None], blend=True)
-    return _for_all(search, basis) if is_costly else basis
-
-
-def _for_all(search: Search, basis: np.ndarray) -> np.ndarray:
-    """Scale the first chunk's `_whitening` to the whole sample."""
-    times = search.counts.sum(axis=1) / search.pilot().counts.sum(axis=1)
-    return basis / np.sqrt(times)[:, None, None]
+    starts = np.where(np.abs(found - starts) < _TOO_FAR, found, starts)
+    return starts, basis / np.sqrt(times)[:, None, None]
 
 
 def _from_each_start(
-    search: Search, tasks: list[Task], shape: PackedShape, free: np.ndarray, tolerance: float
+    search: Search, tasks: list[Task], free: np.ndarray, tolerance: float
 ) -> np.ndarray:
     """Return where each search ends, `(searches, assets, parameters)`, the highest first.
 
     A rival search begins at the first one's end, with the rival's values put in. It sees the whole
-    sample, since one chunk can favour the other mode.
+    sample, since a part can favour the other mode. Only a posterior needs it to end at a mode that
+    is lower than the first.
     """
-    starts = np.array([task.start for task in tasks], search.group.placement.dtype)
-    starts, basis = _preconditioned(search, shape, starts, free)
-    ends = [search.maximise(starts, starts, basis, tolerance)]
+    centre = starts = np.array([task.start for task in tasks], search.group.placement.dtype)
+    anything = np.full(len(tasks), -np.inf)
+    if isinstance(search, ScoreSearch):
+        found = search.pilot(starts, free, _PILOT_CHUNKS, _PILOT_TOLERANCE)
+        search.chunks.centre(centre := np.where(np.abs(found - starts) < _TOO_FAR, found, starts))
+        ends = [search.explore(centre, free, tolerance, anything)]
+    else:
+        centre, basis = _preconditioned(search, starts, free)
+        ends = [search.maximise(centre, centre, basis, tolerance)]
     for rival in search.spec.model._rival_starts:
         values = np.array([_rival_values(task, rival) for task in tasks])
-        if not np.isnan(values).all():
-            moved = np.where(np.isnan(values), ends[0][0], values).astype(starts.dtype)
-            basis = _rough_basis(search, shape, moved, free)
-            ends.append(search.maximise(moved, starts, basis, _RIVAL_TOLERANCE))
+        if np.isnan(values).all():
+            continue
+        moved = np.where(np.isnan(values), ends[0][0], values).astype(starts.dtype)
+        if isinstance(search, ScoreSearch):
+            to_beat = ends[0][1] if tasks[0].priors is None else anything
+            ends.append(search.explore(moved, free, tolerance, to_beat))
+        else:
+            moved, basis = _preconditioned(search, moved, free)
+            ends.append(search.maximise(moved, centre, basis, tolerance))
     positions, heights = map(np.array, zip(*ends, strict=True))
     order = np.argsort(-heights, axis=0, kind="stable")
     return np.take_along_axis(positions, order[:, :, None], axis=0)

@@ -1,4 +1,4 @@
-"""The two ways to run L-BFGS and take the curvature: in one program, or led by the host.
+"""The ways to search and take the curvature. L-BFGS runs in one program, or is led by the host.
 
 Arrays on the host have a row for each asset.
 """
@@ -12,18 +12,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxvol.inference.chunks import Chunks
 from jaxvol.inference.groups import Group
 from jaxvol.inference.mle import lbfgs
-from jaxvol.inference.objective import (
-    Curvature,
-    Problem,
-    Slopes,
-    Spec,
-    curvature,
-    differenced,
-    rounding_scale,
-    slopes,
-)
+from jaxvol.inference.mle.scoring import ScoreSearch
+from jaxvol.inference.objective import Curvature, Problem, Spec, curvature, slopes
+from jaxvol.inference.packing import Layout, PackedShape
+from jaxvol.inference.task import Task
 
 
 @dataclass(frozen=True)
@@ -38,6 +33,13 @@ class CompiledSearch:
     group: Group
     counts: np.ndarray
     problem: Problem
+
+    @classmethod
+    def of(cls, tasks: Sequence[Task], shape: PackedShape, group: Group) -> Self:
+        dtype = group.placement.dtype
+        problems = [task.problem(Layout(task.observations.lengths, shape), dtype) for task in tasks]
+        counts = np.array([np.sum(problem.mask, axis=(1, 2)) for problem in problems])
+        return cls(tasks[0].spec, group, counts, group.put(problems))
 
     def compile(self, meanwhile: Callable[[], None]) -> None:
         """Compile both programs at once: that is most of a first fit."""
@@ -73,14 +75,25 @@ class CompiledSearch:
 class HostSearch:
     """One asset on a CPU: threads share its chunks, and the host adds up their results.
 
-    If the model's Hessian is differenced, the host does that too, so only one program is compiled.
+    Attributes:
+        used: The numbers of the chunks that it looks at.
     """
 
-    spec: Spec
-    group: Group
-    counts: np.ndarray
-    chunks: Sequence[Problem]
-    workers: int
+    chunks: Chunks
+    used: range
+
+    @property
+    def spec(self) -> Spec:
+        return self.chunks.spec
+
+    @property
+    def group(self) -> Group:
+        return self.chunks.group
+
+    @property
+    def counts(self) -> np.ndarray:
+        """As in `CompiledSearch`."""
+        return self.chunks.counts[self.used].sum(axis=1)[None]
 
     def compile(self, meanwhile: Callable[[], None]) -> None:
         origin = np.zeros(len(self.spec.names), self.group.placement.dtype)
@@ -89,89 +102,53 @@ class HostSearch:
             lbfgs.compile_for_host(origin)
             meanwhile()
 
-        arguments = (self.chunks[0], origin)
-        programs: list[Callable[..., object]] = [slopes]
-        if not self.spec.model._differenced_hessian:
-            programs.append(curvature)
-        self.group.compile(self.spec, dict.fromkeys(programs, arguments), others)
+        self.chunks.compile([slopes, curvature], origin, others)
 
     def pilot(self) -> Self:
-        return replace(self, chunks=self.chunks[:1], counts=self.counts[:, :1])
+        return replace(self, used=self.used[:1])
 
     def maximise(
         self, start: np.ndarray, centre: np.ndarray, basis: np.ndarray, tolerance: float
     ) -> tuple[np.ndarray, np.ndarray]:
         def evaluate(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            each = self._slopes([(chunk, u) for chunk in chunks])
-            return np.sum([s.value for s in each]), np.sum([s.gradient for s in each], axis=0)
+            values, gradients = _stacked(self.chunks.each(slopes, self.used, [u] * len(self.used)))
+            return values.sum(), gradients.sum(axis=0)
 
         origin, axes = (np.asarray(x, self.group.placement.dtype) for x in (start[0], basis[0]))
-        chunks, cells = self.chunks, float(self.counts.sum())
-        if origin.dtype == np.float32:
-            chunks = [self.group.centred(self.spec, chunk, centre) for chunk in chunks]
-            cells = sum(float(rounding_scale(chunk)) for chunk in chunks)
+        self.chunks.centre(centre)
+        cells = float(self.chunks.rounding[self.used].sum())
         position, height = lbfgs.maximise_on_host(evaluate, origin, axes, tolerance, cells)
         return position[None], height[None]
 
     def curvature(self, at: np.ndarray) -> Curvature[np.ndarray]:
-        u = at[0].astype(self.group.placement.dtype)
-
-        def exact(chunk: Problem) -> Curvature[Array]:
-            return self.group.call(curvature, self.spec, chunk, u)[0]
-
-        if self.spec.model._differenced_hessian:
-            params, jacobian, *parts = _stacked([self._differenced(c, u) for c in self.chunks])
-        else:
-            each = self.group.placement.each(exact, self.chunks, self.workers)
-            params, jacobian, *parts = _stacked(each)
+        each = self.chunks.each(curvature, self.used, [at[0]] * len(self.used))
+        params, jacobian, *parts = _stacked(each)
         return Curvature(params[:1], jacobian[:1], *(part.sum(axis=0)[None] for part in parts))
 
-    def _slopes(self, places: Sequence[tuple[Problem, np.ndarray]]) -> list[Slopes]:
-        """Return the slopes of each chunk at the point that is paired with it."""
 
-        def one(place: tuple[Problem, np.ndarray]) -> Slopes:
-            return self.group.call(slopes, self.spec, *place)[0]
-
-        return self.group.placement.each(one, places, self.workers)
-
-    def _differenced(self, chunk: Problem, u: np.ndarray) -> Curvature[np.ndarray]:
-        def evaluate(points: np.ndarray) -> list[np.ndarray]:
-            return _stacked(
-                [(s.gradient, *s.extras) for s in self._slopes([(chunk, p) for p in points])]
-            )
-
-        here, changes = differenced(evaluate, u)
-        gradient, params, _, pointwise = here
-        hessian, jacobian, prior, scores = changes
-        scores = scores.reshape(len(u), -1)
-        products = np.einsum("ik,jk->ij", scores, scores) - np.diag(prior.diagonal())
-        symmetric = (hessian + hessian.T) / 2
-        return Curvature(params, jacobian.T, pointwise.sum(), gradient, symmetric, products)
-
-
-Search = CompiledSearch | HostSearch
+Search = CompiledSearch | HostSearch | ScoreSearch
 
 _COMPILED: set[tuple[type[Search], Spec, Group, tuple[int, ...]]] = set()
 
 
 def search_for(
-    spec: Spec,
+    tasks: Sequence[Task],
+    shape: PackedShape,
     group: Group,
-    problems: Sequence[Problem],
-    workers: int,
+    memory: int,
     meanwhile: Callable[[Search], None],
 ) -> Search:
-    """Return the quicker way for these problems, compiled. `meanwhile` is `Group.compile`'s."""
+    """Return the quickest way for these tasks, compiled. `meanwhile` is `Group.compile`'s."""
     search: Search
-    counts = np.array([np.sum(problem.mask, axis=(1, 2)) for problem in problems])
-    shape = problems[0].mask.shape
-    is_lone = group.width == 1 and group.placement.on_cpu
-    if is_lone and (shape[0] > 1 or spec.model._differenced_hessian):
-        chunks = [group.put([one_chunk(problems[0], int(at))]) for at in np.flatnonzero(counts[0])]
-        search, shape = HostSearch(spec, group, counts, chunks, workers), shape[1:]
+    placement, compiled = group.placement, shape._replace(chunks=1)
+    if tasks[0].model._chunk_lanes:
+        search = ScoreSearch(Chunks(tasks, shape, placement, memory))
+    elif group.width == 1 and placement.on_cpu and shape.chunks > 1:
+        chunks = Chunks(tasks, shape, placement, memory)
+        search = HostSearch(chunks, chunks.of_asset[0])
     else:
-        search = CompiledSearch(spec, group, counts, group.put(problems))
-    if (key := (type(search), spec, group, shape)) not in _COMPILED:
+        search, compiled = CompiledSearch.of(tasks, shape, group), shape
+    if (key := (type(search), search.spec, search.group, compiled)) not in _COMPILED:
         search.compile(partial(meanwhile, search))
         _COMPILED.add(key)
     return search
@@ -180,11 +157,3 @@ def search_for(
 def _stacked(rows: Sequence[Sequence[np.ndarray | Array]]) -> list[np.ndarray]:
     """Turn a tuple for each item into an array for each field."""
     return [np.array(part, float) for part in zip(*rows, strict=True)]
-
-
-def one_chunk(problem: Problem, at: int) -> Problem:
-    """Return one chunk as a problem of its own. Only the first has the priors."""
-    cut = (problem.lanes.series, problem.lanes.first, problem.mask)
-    series, first, mask = jax.tree.map(lambda array: array[at : at + 1], cut)
-    lanes = problem.lanes._replace(series=series, first=first)
-    return problem._replace(lanes=lanes, mask=mask, has_priors=np.bool_(at == 0))

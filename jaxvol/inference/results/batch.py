@@ -9,6 +9,7 @@ from typing import Generic, NoReturn, Protocol, Self, TypeVar, Unpack, runtime_c
 import pandas as pd
 
 from jaxvol._util import saving, threads
+from jaxvol._util.bundling import bundles
 from jaxvol._util.cluster import cause_of
 from jaxvol._util.display import Card, counted
 from jaxvol._util.files import PathLike
@@ -18,13 +19,18 @@ from jaxvol.data.sessions import Step
 from jaxvol.data.ticks import ReadOptions, Ticks
 from jaxvol.errors import DataError, DataWarning, JaxvolWarning, held_warnings, warn
 from jaxvol.inference.results.fit import Fit
+from jaxvol.inference.results.population import Population
 from jaxvol.inference.results.posterior import Posterior
 from jaxvol.inference.results.result import Result
+from jaxvol.inference.task import Data
 from jaxvol.reading import given
 
 R = TypeVar("R", bound=Result)
 
 _ASSETS_SHOWN = 10
+# A batch of more observations keeps nothing that can be computed again. TickSV's tables of so many
+# take 400 MB. Work on its results goes in waves of half as many.
+KEPT_OBSERVATIONS = 2_500_000
 
 
 class Feed(Protocol):
@@ -82,11 +88,11 @@ class Batch(Mapping[Hashable, R | Failure], Generic[R]):
         return f"<{', '.join([self._title, *self._statuses])}>"
 
     def _repr_html_(self) -> str:
-        results = [each for each in self.values() if not isinstance(each, Failure)]
+        results = list(self._sound().values())
         facts = {
             "Model": ", ".join(sorted({type(each.model).__name__ for each in results})),
             "Status": ", ".join(self._statuses),
-            "Computed": ", ".join(sorted({f"in {r.dtype} on {r.device}" for r in results})),
+            "Computed": "; ".join(sorted({each._where for each in results})),
         }
         alert = None
         if failed := sum(each.status == "failed" for each in self.values()):
@@ -147,6 +153,35 @@ class Batch(Mapping[Hashable, R | Failure], Generic[R]):
         """Return every asset's `forecast`, indexed by asset first."""
         return self._stacked("forecast", options, arguments)
 
+    def rolling_forecast(self, *arguments: object, **options: object) -> pd.DataFrame:
+        """Return every asset's `rolling_forecast`, indexed by asset first."""
+        return self._stacked("rolling_forecast", options, arguments)
+
+    def population(self) -> pd.DataFrame:
+        """Return each parameter's mean and spread over the assets, for a batch of TickSV's fits.
+
+        `spread` is the deviation of the assets' true values, net of the errors of their estimates.
+        `mean_error` and `spread_error` are standard errors. Only fits that converged count.
+        """
+        return Population.of(self.values()).to_frame()
+
+    @shown("applying")
+    def apply(
+        self,
+        panel: Mapping[given.Name, Data[object]] | given.Unread,
+        **reading: Unpack[ReadOptions],
+    ) -> Self:
+        """Return a batch of the assets in `panel`, each with its estimates applied to those data.
+
+        One that has no estimates, or whose data cannot be used, fails alone with a warning. The
+        arguments are those of `extend`.
+        """
+        found = self._with_each(panel, reading, lambda old, data, how: old.apply(data, **how))
+        for name, result in found.items():
+            if isinstance(result, Failure):
+                warn(f"{name!r} failed. {result.message}", DataWarning)
+        return replace(self, results=found)
+
     @shown("extending")
     def extend(
         self,
@@ -163,39 +198,15 @@ class Batch(Mapping[Hashable, R | Failure], Generic[R]):
             **reading: The options of `read_ticks`. A panel's files are by default read in the
                 session that the assets share.
         """
-        results = [each for each in self.values() if not isinstance(each, Failure)]
+        results = list(self._sound().values())
         if others := [each for each in results if not isinstance(each, _Extensible)]:
             raise DataError(
                 f"{type(others[0].model).__name__} cannot be extended, only TickSV: call each "
                 "result's apply on its whole history."
             )
-        if not isinstance(panel, Mapping):
-            reading = in_same_session(reading, (each.data.sessions for each in results))
-        sources, reading = given.assets(panel, reading)
-        if unknown := [name for name in sources if name not in self]:
-            raise DataError(
-                f"The batch has no asset {', '.join(map(repr, unknown[:_ASSETS_SHOWN]))}: fit new "
-                "assets by themselves, or leave them out."
-            )
-
-        def extended(name: given.Name) -> tuple[R | Failure, list[JaxvolWarning]]:
-            old = self[name]
-            if not isinstance(old, _Extensible) or old.status == "failed":
-                return Failure(f"It has no fit to extend. {old.message}"), []
-            try:
-                with held_warnings() as held:
-                    return old.extend(sources[name], **reading), held
-            except Exception as error:
-                return Failure(cause_of(error)), []
-
-        found = dict(zip(sources, threads.each(extended, sources), strict=True))
-        if all(isinstance(result, Failure) for result, _ in found.values()):
-            name, (result, _) = next(iter(found.items()))
-            raise DataError(f"No asset could be extended. The first is {name!r}: {result.message}")
+        found = self._with_each(panel, reading, lambda old, data, how: old.extend(data, **how))
         kept = dict(self.results)
-        for name, (result, warnings) in found.items():
-            for warning in warnings:
-                warn(f"{name}: {warning}", type(warning))
+        for name, result in found.items():
             if isinstance(result, Failure):
                 warn(
                     f"{name!r} stays as it was, without the new days. {result.message}", DataWarning
@@ -203,6 +214,49 @@ class Batch(Mapping[Hashable, R | Failure], Generic[R]):
             else:
                 kept[name] = result
         return replace(self, results=kept)
+
+    def _with_each(
+        self,
+        panel: Mapping[given.Name, object] | given.Unread,
+        reading: ReadOptions,
+        method: Callable[..., R],
+    ) -> dict[Hashable, R | Failure]:
+        """Call `method(result, data, reading)` for each asset of a panel. One at least must do."""
+        if not isinstance(panel, Mapping):
+            hours = (getattr(x.data, "sessions", None) for x in self._sound().values())
+            reading = in_same_session(reading, filter(None, hours))
+        sources, reading = given.assets(panel, reading)
+        if unknown := [name for name in sources if name not in self]:
+            raise DataError(
+                f"The batch has no asset {', '.join(map(repr, unknown[:_ASSETS_SHOWN]))}: fit new "
+                "assets by themselves, with prior_from, or leave them out."
+            )
+        observations = [sum(each.nobs for each in self._sound().values()), 0]
+
+        def one(name: given.Name) -> tuple[R | Failure, list[JaxvolWarning]]:
+            if isinstance(old := self[name], Failure) or old.status == "failed":
+                return Failure(f"It has no fit. {old.message}"), []
+            try:
+                with held_warnings() as held:
+                    new = method(old, sources[name], reading)
+            except Exception as error:
+                return Failure(cause_of(error)), []
+            observations[1] += new.nobs
+            for each in (old, new) if max(observations) > KEPT_OBSERVATIONS else ():
+                each._release()
+            return new, held
+
+        found = dict(zip(sources, threads.each(one, sources), strict=True))
+        if all(isinstance(result, Failure) for result, _ in found.values()):
+            name, (result, _) = next(iter(found.items()))
+            raise DataError(f"No asset took its data. The first is {name!r}: {result.message}")
+        for name, (_, warnings) in found.items():
+            for warning in warnings:
+                warn(f"{name}: {warning}", type(warning))
+        return {name: result for name, (result, _) in found.items()}
+
+    def _sound(self) -> dict[Hashable, R]:
+        return {name: each for name, each in self.items() if not isinstance(each, Failure)}
 
     def live(self, level: float = 0.9, *, bar_stamp: str | None = None) -> Feed:
         """Return one `Live` for all assets of a batch of TickSV. Failed ones are left out."""
@@ -220,20 +274,31 @@ class Batch(Mapping[Hashable, R | Failure], Generic[R]):
     def _stacked(
         self, verb: str, options: Mapping[str, object], arguments: Sequence[object] = ()
     ) -> pd.DataFrame:
-        results = {name: each for name, each in self.items() if not isinstance(each, Failure)}
-        for kind in dict.fromkeys(type(each) for each in results.values()):
-            alike = [each for each in results.values() if type(each) is kind]
-            if not hasattr(kind, verb):
-                raise DataError(f"{type(alike[0].model).__name__} gives no {verb}.")
-            named = signature(getattr(alike[0], verb)).bind(*arguments, **options).arguments
-            kind._work_ahead(alike, verb, named)
-        frames: dict[Hashable, pd.DataFrame] = {}
-        reasons = {name: each.message for name, each in self.items() if name not in results}
-        for name, result in results.items():
+        results = self._sound()
+        tables: dict[Hashable, pd.DataFrame | str] = {}
+        for each in results.values():
+            if not hasattr(each, verb):
+                raise DataError(f"{type(each.model).__name__} gives no {verb}.")
+
+        def table(name: Hashable) -> pd.DataFrame | str:
             try:
-                frames[name] = getattr(result, verb)(*arguments, **options)
+                return getattr(results[name], verb)(*arguments, **options)
             except DataError as error:
-                reasons[name] = str(error)
+                return str(error)
+
+        is_large = sum(each.nobs for each in results.values()) > KEPT_OBSERVATIONS
+        for names in bundles(results, lambda name: results[name].nobs, KEPT_OBSERVATIONS / 2):
+            wave = [results[name] for name in names]
+            for kind in dict.fromkeys(map(type, wave)):
+                alike = [each for each in wave if type(each) is kind]
+                named = signature(getattr(alike[0], verb)).bind(*arguments, **options).arguments
+                alike[0]._work_ahead(alike, verb, named)
+            tables |= zip(names, threads.each(table, names), strict=True)
+            for each in wave if is_large else ():
+                each._release()
+        frames = {name: x for name, x in tables.items() if isinstance(x, pd.DataFrame)}
+        reasons = {name: each.message for name, each in self.items() if name not in results}
+        reasons |= {name: x for name, x in tables.items() if isinstance(x, str)}
         if not frames:
             raise DataError(next(reversed(reasons.values()), "The batch holds no asset."))
         if reasons:

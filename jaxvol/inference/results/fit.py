@@ -1,5 +1,6 @@
 """The result of maximum likelihood."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Self, Unpack
 
@@ -155,31 +156,36 @@ class Fit(Result[M, D]):
         centre, paths, _ = plan = self._estimate_plan(draws, seed)
         if self.model._band == "state" or self.covariance is None:
             return plan
-        return PathDraws(
-            self._normal_draws(self.covariance, -(-draws // paths), seed), paths, centre
-        )
+        return PathDraws(self._normal_draws(-(-draws // paths), seed), paths, centre)
 
     def _task(self) -> Task[D]:
         """Return a task that maps these parameters to and from unconstrained coordinates."""
         with self._placement.active():
             return Task.of(self.model, self.data)
 
-    def _normal_draws(self, covariance: np.ndarray, count: int, seed: int) -> list[HostParams]:
-        """Draw parameters from the normal approximation, made in unconstrained coordinates."""
+    def _laplace(self, held: Collection[str]) -> tuple[Task[D], np.ndarray, np.ndarray]:
+        """Return a task with some parameters held, and the unconstrained mode and covariance."""
+        assert self.covariance is not None
         task = self._task()
-        # Near zero a magnitude's likelihood is quartic, so a normal would be far too wide.
-        is_small = self.params < 2 * self.std_errors
-        small = [p.name for p in task.parameters if p.support == "magnitude" and is_small[p.name]]
-        task.fixed = {
-            name: self.estimates[name] for name in (*self.fixed, *self.unidentified, *small)
-        }
+        task.fixed = {name: self.estimates[name] for name in held}
         mode, free = task.from_params(self.estimates), task.free
-        nudges = _NUDGE * np.eye(len(mode))[free]
+        nudges, both = _NUDGE * np.eye(len(mode))[free], np.ix_(free, free)
         above, below = task.to_params(mode + nudges), task.to_params(mode - nudges)
         slopes = np.array([above[name] - below[name] for name in task.names])[free] / (2 * _NUDGE)
         size = np.abs(slopes).max(axis=1, keepdims=True, initial=1e-300)
-        inverse = np.linalg.pinv(slopes / size) / size.T
-        variances, axes = np.linalg.eigh(inverse @ covariance[np.ix_(free, free)] @ inverse.T)
+        inverse, covariance = np.linalg.pinv(slopes / size) / size.T, np.zeros_like(self.covariance)
+        covariance[both] = inverse @ self.covariance[both] @ inverse.T
+        return task, mode, covariance
+
+    def _normal_draws(self, count: int, seed: int) -> list[HostParams]:
+        """Draw parameters from the normal approximation, made in unconstrained coordinates."""
+        task, mode, covariance = self._laplace((*self.fixed, *self.unidentified))
+        # Near zero a magnitude's likelihood is quartic, so a normal would be far too wide.
+        is_small = self.params < 2 * self.std_errors
+        small = [p.name for p in task.parameters if p.support == "magnitude" and is_small[p.name]]
+        task.fixed |= {name: self.estimates[name] for name in small}
+        free = task.free
+        variances, axes = np.linalg.eigh(covariance[np.ix_(free, free)])
         noise = np.random.default_rng(seed).standard_normal((count, len(variances)))
         if count > len(variances):
             # Give so few draws exactly the mean and covariance that they stand for.

@@ -13,6 +13,7 @@ from jaxvol.data.ticks import ReadOptions
 from jaxvol.errors import DataError
 from jaxvol.inference.contract import D
 from jaxvol.inference.results.bands import PathDraws
+from jaxvol.inference.results.mixing import mixing
 from jaxvol.inference.results.result import M, Result
 from jaxvol.inference.results.stationarity import doubt_of_draws
 from jaxvol.inference.task import Data
@@ -75,14 +76,7 @@ class Posterior(Result[M, D]):
             if name not in self.fixed and self.effective_draws is not None:
                 row["ess_bulk"] = self.effective_draws
             elif name not in self.fixed and draws.shape[1] >= _FEWEST_FOR_DIAGNOSTICS:
-                import arviz
-
-                # ArviZ takes draws on a tiny scale for constant, and wants two chains.
-                scaled = (draws - draws.mean()) / (draws.std() or 1.0)
-                halves = scaled[:, : draws.shape[1] // 2 * 2].reshape(2 * len(draws), -1)
-                row["ess_bulk"] = float(arviz.ess(scaled, method="bulk"))
-                row["ess_tail"] = float(arviz.ess(scaled, method="tail", prob=(0.05, 0.95)))
-                row["r_hat"] = float(arviz.rhat(scaled if len(draws) > 1 else halves))
+                row = mixing(draws)
             rows[name] = row
         return self._estimates_table().join(pd.DataFrame.from_dict(rows, orient="index"))
 

@@ -76,6 +76,7 @@ class Result(ABC, Generic[M, D]):
         fixed: The parameters that were held.
         device: Where it ran, such as "cpu:0" or "gpu:1"; the first, if devices shared a batch.
             Its bands are computed there too, or on the default device if that one is absent.
+        device_reason: Why there, if there was a choice.
         error_settings: After `apply`, what the fitted sample settled for the bands.
     """
 
@@ -88,6 +89,7 @@ class Result(ABC, Generic[M, D]):
     fixed: tuple[str, ...] = ()
     device: str = "an unrecorded device"
     error_settings: ErrorSettings | None = None
+    device_reason: str = ""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -107,7 +109,7 @@ class Result(ABC, Generic[M, D]):
             facts["Status"] += f". {self.message}"
         if self.status != "failed":
             facts["Observations"] = f"{self.nobs:,}; {self._description}"
-        facts["Computed"] = f"in {self.dtype} on {self.device}"
+        facts["Computed"] = self._where
         title, notes = f"{type(self).__name__} of {self.model!r}", getattr(self.data, "notes", ())
         if self.status == "failed":
             return Card(title, facts, f"The fit failed. {self.message}", notes=notes).html()
@@ -118,6 +120,11 @@ class Result(ABC, Generic[M, D]):
         hint = f"Next: {verbs if getattr(self.data, 'sessions', None) else 'summary()'}"
         caption = counted(len(table), "parameter")
         return Card(title, facts, self._alert, caption, table, notes, hint).html()
+
+    @property
+    def _where(self) -> str:
+        reason = f", as {self.device_reason}" if self.device_reason else ""
+        return f"in {self.dtype} on {self.device}{reason}"
 
     @property
     def _alert(self) -> str | None:
@@ -153,7 +160,7 @@ class Result(ABC, Generic[M, D]):
             repr(self.model),
             f"Status: {self.status}. {self.message}",
             f"Observations {self.nobs:,}   {self._description}",
-            f"Computed in {self.dtype} on {self.device}.",
+            f"Computed {self._where}.",
             *getattr(self.data, "notes", ()),
             *([f"Fixed: {', '.join(self.fixed)}."] if self.fixed else []),
             "",
@@ -182,6 +189,10 @@ class Result(ABC, Generic[M, D]):
     @classmethod
     def _work_ahead(cls, results: Sequence[Self], verb: str, options: Mapping[str, object]) -> None:
         """Do together what each of these results will need for the method `verb`, if that pays."""
+        return
+
+    def _release(self) -> None:
+        """Let go of large arrays that can be computed again."""
         return
 
     @shown("computing bands")

@@ -2,13 +2,18 @@
 
 import jax
 
+from jaxvol.errors import DataError
+
 
 def host_devices() -> tuple[jax.Device, ...]:
     """Return the CPU's devices, or the default ones if JAX_PLATFORMS leaves the CPU out."""
     try:
         return tuple(jax.local_devices(backend="cpu"))
     except RuntimeError:
-        return tuple(jax.local_devices())
+        try:
+            return tuple(jax.local_devices())
+        except RuntimeError as error:  # One backend that fails to start stops them all.
+            raise DataError(f"JAX failed to start. It says: {error}") from None
 
 
 def host_device() -> jax.Device:

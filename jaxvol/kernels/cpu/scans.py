@@ -1,7 +1,7 @@
 """Scans of an elementwise step, with derivatives, at the speed of a hand-written loop on a CPU.
 
-A step is `step(params, state, row) -> (state, output)` over pytrees. Where `gate` is shut, and
-for a step with a loop or a branch of its own, the loops are plain `lax.scan`s.
+A step is `step(params, state, row) -> (state, output)` over pytrees. Where `gate` is shut, as
+on an accelerator, the loop is `stacking.scan`.
 """
 
 from collections.abc import Callable
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvol._util.arrays import Fixed, Numeric, Row, Tree
+from jaxvol.kernels import stacking
 from jaxvol.kernels.cpu import fusing, gate
 from jaxvol.kernels.cpu.rewriting import FlatFunction
 
@@ -140,4 +141,5 @@ def loop(
                 return lax.scan(body, start, rows, reverse=reverse, unroll=unroll)
 
             return fusing.call(run, flat.hoist(), start, rows)
-    return lax.scan(partial(step, params), start, rows, reverse=reverse)
+        return lax.scan(partial(step, params), start, rows, reverse=reverse)
+    return stacking.scan(partial(step, params), start, rows, reverse=reverse)

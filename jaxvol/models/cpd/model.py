@@ -30,6 +30,7 @@ from jaxvol.inference import estimation
 from jaxvol.inference.contract import PathSampler, Residuals
 from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import DeviceParams, HostParams, Parameter, Params, check_values
+from jaxvol.inference.results.batch import Batch
 from jaxvol.inference.results.fit import Fit
 from jaxvol.inference.results.posterior import Posterior
 from jaxvol.inference.task import Data
@@ -212,6 +213,7 @@ class CPD(EventModel):
         method: str = "lbfgs",
         fixed: Params | None = None,
         start: Params | None = None,
+        prior_from: Batch[Fit] | None = None,
         device: DeviceLike = None,
         dtype: DTypeLike = None,
         **reading: Unpack[ReadOptions],
@@ -222,11 +224,18 @@ class CPD(EventModel):
             method: "lbfgs", or the paper's "em". They reach the same maximum.
             fixed: Values to hold, by name.
             start: Values to begin the search at, by name.
+            prior_from: Refused, as CPD has no population.
         """
         check_choice("method", method, ("lbfgs", "em"))
-        if method == "lbfgs":
+        if method == "lbfgs" or prior_from is not None:
             return super().fit(
-                data, fixed=fixed, start=start, device=device, dtype=dtype, **reading
+                data,
+                fixed=fixed,
+                start=start,
+                prior_from=prior_from,
+                device=device,
+                dtype=dtype,
+                **reading,
             )
         task, placement = self._placed(
             data, device, dtype, fixed=fixed, start=start, reading=reading

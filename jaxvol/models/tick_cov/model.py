@@ -12,7 +12,7 @@ from jaxvol._util.arrays import DeviceLike, DTypeLike
 from jaxvol._util.progress import progress_bar
 from jaxvol.data.ticks import ReadOptions, Ticks
 from jaxvol.errors import ConvergenceWarning, DataError, held_warnings, warn
-from jaxvol.inference.devices import Placement
+from jaxvol.inference.devices import Placement, sessions_in
 from jaxvol.inference.results.batch import Batch
 from jaxvol.models.tick_cov.measuring.design import CovDesign
 from jaxvol.models.tick_cov.measuring.halts import without_halts
@@ -85,7 +85,7 @@ class TickCov:
             return self._fit(assets, fits, device, dtype)
 
     def _fit(self, assets: Panel, fits: Batch, device: DeviceLike, dtype: DTypeLike) -> TickCovFit:
-        placement = Placement.for_job(self, assets.ticks, device, dtype)
+        placement = Placement.for_job(self, sum(map(sessions_in, assets.ticks)), device, dtype)
         variances = Variances.of(fits, assets.sessions)
         design = CovDesign.choose(assets, variances, self.step)
         if assets.sessions.seconds.sum() < _FEWEST_STEPS * design.step:

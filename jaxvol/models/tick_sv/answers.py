@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import timedelta
 from functools import cached_property, lru_cache
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,12 @@ from jax import Array
 
 from jaxvol._util import threads
 from jaxvol._util.arguments import check_flag, check_probability, check_seed
+from jaxvol._util.bundling import bundles
 from jaxvol._util.saving import UNSAVED
 from jaxvol.data.sessions import Grid, Step, step_nanoseconds
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError
 from jaxvol.inference.contract import PathSampler
-from jaxvol.inference.devices import Placement
 from jaxvol.inference.parameters import HostParams
 from jaxvol.inference.results.bands import host_generator, variance_bands
 from jaxvol.inference.results.result import Result
@@ -36,15 +36,13 @@ from jaxvol.models.tick_sv.measuring.table import Table
 
 # Each draw of the parameters costs a pass over the bins, and they matter less the more bins there
 # are. So draws times bins is about this, and the draws are one of these numbers.
-_DRAWN_BINS, DRAW_COUNTS = 60_000, (1, 2, 3, 4, 6, 8, 12, 24)
+_DRAWN_BINS, DRAW_COUNTS = 60_000, (0, 1, 2, 3, 4, 6, 8, 12, 24)
 # Pieces times draws are computed this many at a time, which bounds memory.
 _AT_ONCE = 2**21
-# Assets are answered together until they have this many bins.
-_BINS_TOGETHER = 400_000
+# Assets are answered together up to this many bins.
+_BINS_TOGETHER = 800_000
 # The moments of this many queries are kept.
 _KEPT_QUERIES = 4
-
-R = TypeVar("R", bound="Answering")
 
 
 class Query(NamedTuple):
@@ -103,6 +101,9 @@ class Answering(Result[TickSVBase, Ticks]):
             with self._placement.active():
                 self._held[smoothed] = self.model._measured(self.data, smoothed=smoothed)
         return self._held[smoothed]
+
+    def _release(self) -> None:
+        self._held.clear()
 
     def _few_draws(self, count: int, seed: int) -> tuple[HostParams | None, list[HostParams]]:
         """Return the estimates, unless the mean is over the draws, and draws of the parameters."""
@@ -185,12 +186,14 @@ class Answering(Result[TickSVBase, Ticks]):
                 return list(result._requests(query))
             return []
 
-        for wave in _waves(results):
-            requests = threads.each(asked, wave)
-            found = iter(moments([x for own in requests for x in own], wave[0]._placement))
-            for result, own in zip(wave, requests, strict=True):
-                if own:
-                    result._learn(query, [next(found).moments for _ in own])
+        for placement in {result._placement for result in results}:
+            alike = [result for result in results if result._placement == placement]
+            for wave in bundles(alike, lambda result: result.nobs, _BINS_TOGETHER):
+                requests = threads.each(asked, wave)
+                found = iter(moments([x for own in requests for x in own], placement))
+                for result, own in zip(wave, requests, strict=True):
+                    if own:
+                        result._learn(query, [next(found).moments for _ in own])
 
     def _band(
         self, query: Query, level: float, draws: int | None, *, by_day: bool = False
@@ -238,13 +241,3 @@ class Answering(Result[TickSVBase, Ticks]):
 
         with placement.active():
             return variance_bands(build, calendar.sessions, grid, plan, level, query.seed)
-
-
-def _waves(results: Sequence[R]) -> Iterator[list[R]]:
-    """Yield results that ran in one place, a few at a time."""
-    waves: dict[Placement, list[R]] = {}
-    for result in results:
-        (wave := waves.setdefault(result._placement, [])).append(result)
-        if sum(each.nobs for each in wave) >= _BINS_TOGETHER:
-            yield waves.pop(result._placement)
-    yield from waves.values()

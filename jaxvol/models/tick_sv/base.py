@@ -3,9 +3,10 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import InitVar, dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from jaxvol._util.arguments import check_count
@@ -15,18 +16,19 @@ from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.inference.model import Model
 from jaxvol.inference.packing import Lanes, Observations
-from jaxvol.inference.parameters import DeviceParams, HostParams, Parameter
+from jaxvol.inference.parameters import DeviceParams, HostParams, Lent, Parameter
 from jaxvol.models.tick_sv import announcements, doubts, equations
 from jaxvol.models.tick_sv.binning.rows import Calendar
 from jaxvol.models.tick_sv.calibrating.calibrate import calibrate, source_of
 from jaxvol.models.tick_sv.calibrating.sampling import MINUTE, bar_length, bin_length
-from jaxvol.models.tick_sv.calibrating.signature import STEPS
+from jaxvol.models.tick_sv.calibrating.signature import STEPS, Signature
 from jaxvol.models.tick_sv.calibration import Calibration
 from jaxvol.models.tick_sv.inferring import likelihood
 from jaxvol.models.tick_sv.inferring.requests import Fitted
 from jaxvol.models.tick_sv.measuring.sample import Measured, State
 from jaxvol.models.tick_sv.measuring.settings import Settings
 from jaxvol.models.tick_sv.measuring.table import Table
+from jaxvol.models.tick_sv.pooling import Panel
 
 # The terms of the usual diurnal curve, in sessions of up to twelve hours and in longer ones.
 _TERMS, _TERMS_IF_LONG, _LONG_SESSION = 8, 12, 43_200
@@ -50,11 +52,16 @@ class Checkpoint:
 
 @dataclass(frozen=True, eq=False)
 class Tables:
-    """What a model has measured of some ticks, by whether it is `smoothed`. Results hold it."""
+    """What a model has measured of some ticks, by whether it is `smoothed`. Results hold it.
+
+    Attributes:
+        signature: `Signature.variances`, if those chose the step.
+    """
 
     model: "TickSVBase"
     ticks: Ticks
     measured: dict[bool, Measured]
+    signature: pd.DataFrame | None = None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -63,6 +70,7 @@ class TickSVBase(Model[Ticks]):
 
     Attributes:
         _start: After `apply`, where the earlier sample ended.
+        _panel: What a pooled fit, or `prior_from`, has lent it.
         _is_basic: The model has only the parameters that the first release had.
     """
 
@@ -72,6 +80,7 @@ class TickSVBase(Model[Ticks]):
     _calibration: Calibration | None = field(default=None, repr=False)
     _start: Checkpoint | None = field(default=None, repr=False)
     _is_basic: bool = field(default=False, repr=False)
+    _panel: Panel | None = field(default=None, repr=False)
     # The released constructor has this.
     _profile: InitVar[None] = None
 
@@ -84,8 +93,8 @@ class TickSVBase(Model[Ticks]):
         if self.diurnal is not None and check_count("diurnal", self.diurnal, 0) > _MOST_TERMS:
             raise DataError(f"diurnal takes at most {_MOST_TERMS} terms, not {self.diurnal}.")
         object.__setattr__(self, "announcements", announcements.as_text(self.announcements))
-        settled = self._calibration, self._start, self._is_basic
-        kinds = Calibration | None, Checkpoint | None, bool
+        settled = self._calibration, self._start, self._is_basic, self._panel
+        kinds = Calibration | None, Checkpoint | None, bool, Panel | None
         if _profile is not None or not all(map(isinstance, settled, kinds)):
             raise DataError("An option with an underscore is what a fit learns: leave it out.")
 
@@ -97,22 +106,23 @@ class TickSVBase(Model[Ticks]):
         """Calibrate the ticks, unless this model's calibration is theirs, and measure them."""
         if self._suits(data) and self._calibrated.source == source_of(data):
             doubts.warn_of_lacking(self._calibrated.columns, data.extra)
-            model, measured = self, self._measured(data, smoothed=True)
+            tables = Tables(self, data, {True: self._measured(data, smoothed=True)})
         else:
-            model, measured = self._calibrated_on(data)
+            tables = self._calibrated_on(data)
+        model, measured = cast(Self, tables.model), tables.measured[True]
         doubts.warn_of_sample(measured)
-        observations = model._observations(measured.table, measured.calendar)
-        return model, observations, {"_tables": Tables(model, data, {True: measured})}
+        return model, model._observations(measured.table, measured.calendar), {"_tables": tables}
 
-    def _calibrated_on(self, ticks: Ticks) -> tuple[Self, Measured]:
+    def _calibrated_on(self, ticks: Ticks) -> Tables:
         usual = _TERMS if ticks.sessions.length <= _LONG_SESSION else _TERMS_IF_LONG
         terms = usual if self.diurnal is None else self.diurnal
-        calibration, binned = calibrate(
-            ticks, self.step and int(self.step), terms, self.announcements
-        )
-        step, start = calibration.sampling.steps[0], State.fresh(calibration).measuring
+        signature, panel = Signature(ticks), () if self._panel is None else self._panel.usual
+        sampling = signature.sampling(self.step and int(self.step))
+        calibration, binned = calibrate(ticks, sampling, terms, self.announcements, panel)
+        step, start = sampling.steps[0], State.fresh(calibration).measuring
         model = replace(self, step=step, diurnal=terms, _calibration=calibration, _start=None)
-        return model, Measured.of_bins(binned, calibration, start, smoothed=True)
+        measured = Measured.of_bins(binned, calibration, start, smoothed=True)
+        return Tables(model, ticks, {True: measured}, None if self.step else signature.variances())
 
     def _suits(self, ticks: Ticks) -> bool:
         """Tell whether ticks have the kind of price, the hours and the bars of the calibration."""
@@ -186,7 +196,25 @@ class TickSVBase(Model[Ticks]):
 
     def _listing(self, level: float = 0.0) -> list[Parameter]:
         terms, announced = self.diurnal or 0, bool(self.announcements)
-        return equations.listing(level, terms, optional=not self._is_basic, announced=announced)
+        listed = equations.listing(level, terms, optional=not self._is_basic, announced=announced)
+        if self._panel is None or self._calibration is None:
+            return listed
+        return self._panel.lend(listed, self._calibration.market[1])
+
+    @property
+    def _pooled(self) -> tuple[str, ...]:
+        # `history_bias` only centres the history on `mu`.
+        return tuple(p.name for p in self._listing() if p.name != "history_bias")
+
+    def _pilot(self, data: Ticks) -> Ticks:
+        """Return the latest sessions, as many as one chunk holds."""
+        sessions = data.sessions
+        first = sessions.day[max(len(sessions.day) - likelihood.CPU_LANES, 0)]
+        return data.select(start=str(sessions.dates[first])) if first else data
+
+    def _with_population(self, priors: dict[str, Lent], models: Sequence[Self]) -> Self:
+        panel = Panel.of(priors, [model._calibrated for model in models])
+        return replace(self, _panel=panel, _calibration=None, _start=None)
 
     def _log_densities(self, params: DeviceParams, lanes: Lanes) -> Array:
         return likelihood.log_densities(params, lanes)

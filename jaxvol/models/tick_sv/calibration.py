@@ -15,6 +15,8 @@ SQUARES, RANGE, TICKS, CHANGES, VOLUME = PROXIES = (
 ACTIVITY = (TICKS, CHANGES, VOLUME)
 # The column that a proxy cannot do without.
 NEEDED_COLUMN = {RANGE: "high", VOLUME: "size"}
+# The kind of ticks, and the seconds in a session and in a bin. Calibrations compare within one.
+Market = tuple[str, float, int]
 
 
 @saveable
@@ -129,6 +131,27 @@ class Calibration:
     small_jumps: float = 0.0
 
     @property
+    def market(self) -> Market:
+        return self.source[0], self.source[2], self.sampling.bin
+
+    @property
     def columns(self) -> set[str]:
         """The columns that its proxies read."""
         return {NEEDED_COLUMN[each.name] for each in self.proxies if each.name in NEEDED_COLUMN}
+
+
+@saveable
+@dataclass(frozen=True)
+class Usual:
+    """The mean of some assets' calibrations, which one more asset's is shrunk towards.
+
+    Attributes:
+        proxies: The name of each that any uses, its median loading and its mean precision.
+    """
+
+    market: Market
+    curve: tuple[float, ...] = (0.0,)
+    pattern: tuple[float, ...] = (0.0,)
+    weekdays: tuple[float, ...] = (0.0,) * 7
+    proxies: tuple[tuple[str, float, float], ...] = ()
+    own_share: float = 1.0

@@ -121,14 +121,15 @@ def calendar_columns(
     return columns
 
 
-def curve(params: Params, basis: np.ndarray | jnp.ndarray) -> Numeric:
+def curve(params: Params, basis: np.ndarray | jnp.ndarray, xp: ArrayLibrary = np) -> Numeric:
     """Return the diurnal spline."""
-    return sum(basis[..., k] * params[f"diurnal{k + 1}"] for k in range(basis.shape[-1]))
+    terms = [params[f"diurnal{k + 1}"] for k in range(basis.shape[-1])]
+    return (basis * xp.stack(terms, axis=-1)).sum(axis=-1) if terms else 0.0
 
 
 def calendar(params: Params, columns: Mapping[str, Numeric], xp: ArrayLibrary = jnp) -> Numeric:
     """Return the part of the log variance that the clock and the calendar give."""
-    total = columns["season"] + curve(params, xp.asarray(columns["basis"]))
+    total = columns["season"] + curve(params, xp.asarray(columns["basis"]), xp)
     if "since" in columns:
         total += params["announcement"] * xp.exp(-params["announcement_kappa"] * columns["since"])
     return total

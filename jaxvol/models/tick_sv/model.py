@@ -15,7 +15,14 @@ from jaxvol.errors import DataError
 from jaxvol.inference.contract import Residuals
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.packing import Observations
-from jaxvol.inference.parameters import HostParams, Parameter, Params, as_dict, check_range
+from jaxvol.inference.parameters import (
+    HostParams,
+    Parameter,
+    Params,
+    as_dict,
+    check_range,
+    constrain,
+)
 from jaxvol.inference.task import Data
 from jaxvol.kernels.diurnal import spline_basis
 from jaxvol.models.tick_sv import equations, simulation
@@ -73,12 +80,13 @@ class TickSV(TickSVBase):
     _takes: ClassVar = "ticks"
     _band: ClassVar = "both"
     _cell_bytes: ClassVar = 600
-    _differenced_hessian: ClassVar = True
     # The factors can swap roles: volatility jumps then fade fast, and "fast" drifts slowly.
     _rival_starts: ClassVar = (
         {"kappa": 1 / 300, "factor_sd": 0.1, "fast_kappa": 1 / 2000, "fast_sd": 0.3},
     )
     _chunk_lanes: ClassVar = likelihood.CPU_LANES
+    # docs/devices.md derives this from the kernels that a gradient launches.
+    _gpu_sessions: ClassVar = 1000
 
     def _prepare(self, data: object) -> Ticks:
         if not isinstance(data, Ticks):
@@ -101,6 +109,9 @@ class TickSV(TickSVBase):
         curve = np.linalg.lstsq(basis, np.array(calibration.curve))[0]
         starts = {f"diurnal{k}": float(each) for k, each in enumerate(curve, 1)}
         listed = self._listing(calibration.level)
+        starts |= {
+            p.name: float(constrain(p.support, np.array(p.lent[0]))) for p in listed if p.lent
+        }
         return [each._replace(start=starts.get(each.name, each.start)) for each in listed]
 
     def _couple(self, params: dict[str, Numeric], constants: Params) -> dict[str, Numeric]:

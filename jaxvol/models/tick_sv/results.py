@@ -142,9 +142,9 @@ class TickSVResult(Answering):
         `volatility` is net of noise, and the step in use is where it has gone flat. `realized`
         is the plain sum of squared returns. Of a long sample, about 30 sessions are used.
         """
-        with self._placement.active():
-            found = Signature(self.data)
-            frame = pd.DataFrame(found.variances(), pd.Index(found.steps, name="step"))
+        assert self._tables is not None
+        if (frame := self._tables.signature) is None:
+            frame = Signature(self.data).variances()
         return np.sqrt(
             frame.rename(columns={"net": "volatility"}) * self.data.sessions.year_seconds
         )
@@ -276,12 +276,13 @@ class TickSVFit(TickSVResult, Fit[TickSVBase, Ticks]):
 
     def _task(self) -> Task[Ticks]:
         nothing = Observations(np.zeros(0, int), {}, self.model._constants)
-        return Task(self.model, self.data, nothing, self.model._listing())
+        return Task(
+            self.model, self.data, nothing, self.model._listing(self.model._calibrated.level)
+        )
 
     def _few_draws(self, count: int, seed: int) -> tuple[HostParams | None, list[HostParams]]:
-        if self.covariance is None:
-            return self.estimates, []
-        return self.estimates, list(self._normal_draws(self.covariance, count, seed))
+        has_draws = count and self.covariance is not None
+        return self.estimates, self._normal_draws(count, seed) if has_draws else []
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

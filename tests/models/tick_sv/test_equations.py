@@ -13,7 +13,7 @@ PARAMS |= {"shift_rate": 1e-4, "shift_mean": 0.6, "shift_sd": 0.5, "burst_sd": 0
 
 
 def table_of(ticks, step=5):
-    return jv.TickSV(step=step, diurnal=0)._calibrated_on(ticks)[1].table
+    return jv.TickSV(step=step, diurnal=0)._calibrated_on(ticks).measured[True].table
 
 
 def simulated(days=DAYS, seed=0, **changed):

@@ -1,6 +1,7 @@
 """Ticks of any number of assets in one table, and the bins that they fall in."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -87,7 +88,8 @@ class ByAsset(NamedTuple):
         return following
 
 
-class Calendar(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Calendar:
     """Consecutive bins of some trading segments, which `Sessions` calls spans."""
 
     sessions: Sessions
@@ -100,7 +102,7 @@ class Calendar(NamedTuple):
         return cls(sessions, sessions.grid(f"{bin}s"), bin)
 
     def part(self, at: slice | np.ndarray) -> "Calendar":
-        return self._replace(grid=Grid(*(column[at] for column in self.grid)))
+        return Calendar(self.sessions, Grid(*(column[at] for column in self.grid)), self.bin)
 
     def of_segments(self, first: int, last: int) -> "Calendar":
         return self.part(slice(*self.grid.span.searchsorted([first, last + 1])))
@@ -138,7 +140,7 @@ class Calendar(NamedTuple):
         """The number of bins in a regular session."""
         return int(np.ceil(self.sessions.length / self.bin))
 
-    @property
+    @cached_property
     def slot(self) -> np.ndarray:
         """Each bin's number in a regular session."""
         slot = (self.time_of_day * self.sessions.length // self.bin).astype(int)

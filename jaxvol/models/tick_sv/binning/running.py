@@ -1,27 +1,18 @@
 """Running a compiled update over arrays `(assets, time, ...)` of any length, in a few shapes."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import TypeVar
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxvol._util.arrays import Fixed, Row, Tree
 from jaxvol._util.compat import enable_x64
 from jaxvol.kernels.cpu.host import host_device
 
 Output = TypeVar("Output")
-
-
-@contextmanager
-def _in_double_precision() -> Iterator[None]:
-    """Squares of variances need it. A TPU lacks it, so the host stands in."""
-    device = jax.default_device.value
-    is_able = getattr(device, "platform", "tpu") != "tpu"
-    with enable_x64(), jax.default_device(device if is_able else host_device()):
-        yield
 
 
 def in_parts(
@@ -36,21 +27,30 @@ def in_parts(
 
     A row of zeros must leave the state as it is. `update` takes and gives time as the first axis
     and assets as the last.
+
+    It runs on the CPU in float64, whatever the job's device. Each step needs the one before, even
+    across nights, and a GPU takes such steps hundreds of times more slowly.
     """
+    spans = list(pairwise(edges))
 
-    def padded(column: np.ndarray, begin: int, end: int) -> np.ndarray:
-        part = np.zeros((size, *column.shape[2:], len(column)), column.dtype)
-        part[: end - begin] = np.moveaxis(column[:, begin:end], 0, -1)
-        return part
+    def padded(column: np.ndarray) -> np.ndarray:
+        by_time = np.moveaxis(column, 0, -1)
+        parts = np.zeros((len(spans), size, *by_time.shape[1:]), column.dtype)
+        for part, (begin, end) in zip(parts, spans, strict=True):
+            part[: end - begin] = by_time[begin:end]
+        return parts
 
-    outputs, state = [], jax.tree.map(np.transpose, state)
-    with _in_double_precision():
-        for begin, end in pairwise(edges):
-            part = jax.tree.map(lambda x, a=begin, b=end: padded(x, a, b), rows)
-            state, output = update(jax.tree.map(np.transpose, fixed), state, part)
-            outputs.append(jax.tree.map(lambda x, n=end - begin: np.asarray(x)[:n], output))
-    joined = jax.tree.map(lambda *parts: np.moveaxis(np.concatenate(parts), -1, 0), *outputs)
-    return jax.tree.map(lambda x: np.asarray(x).T, state), joined
+    def joined(*parts: Array) -> np.ndarray:
+        real = [np.asarray(x)[: end - begin] for x, (begin, end) in zip(parts, spans, strict=True)]
+        return np.moveaxis(np.concatenate(real), -1, 0)
+
+    columns, tree = jax.tree.flatten(rows)
+    outputs, (fixed, state) = [], jax.tree.map(np.transpose, (fixed, state))
+    with enable_x64(), jax.default_device(host_device()):
+        for part in zip(*map(padded, columns), strict=True):
+            state, output = update(fixed, state, jax.tree.unflatten(tree, part))
+            outputs.append(output)
+    return jax.tree.map(lambda x: np.asarray(x).T, state), jax.tree.map(joined, *outputs)
 
 
 def along_time(*parts: Tree) -> Tree:

@@ -1,9 +1,11 @@
 """The first stage: learning a `Calibration` from a sample."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxvol.data.ticks import Ticks
 from jaxvol.models.tick_sv import announcements
@@ -11,10 +13,9 @@ from jaxvol.models.tick_sv.binning.bins import Binning
 from jaxvol.models.tick_sv.binning.jumps import JUMP_THRESHOLD, LARGE
 from jaxvol.models.tick_sv.binning.moves import ratio
 from jaxvol.models.tick_sv.calibrating import proxies
-from jaxvol.models.tick_sv.calibrating.first_pass import measured, with_noise
+from jaxvol.models.tick_sv.calibrating.first_pass import measured, returns_at, with_noise
 from jaxvol.models.tick_sv.calibrating.seasons import learn_seasons
-from jaxvol.models.tick_sv.calibrating.signature import Signature
-from jaxvol.models.tick_sv.calibration import PROXIES, SQUARES, Calibration
+from jaxvol.models.tick_sv.calibration import PROXIES, SQUARES, Calibration, Sampling, Usual
 from jaxvol.models.tick_sv.measuring.history import LARGEST_JUMP
 from jaxvol.models.tick_sv.measuring.sample import BinnedSample, bin_sample
 from jaxvol.models.tick_sv.measuring.settings import Settings
@@ -34,38 +35,54 @@ def source_of(ticks: Ticks) -> tuple[str, str | None, float]:
 
 
 def calibrate(
-    ticks: Ticks, step: int | None, terms: int, announced: tuple[str, ...]
+    ticks: Ticks,
+    sampling: Sampling,
+    terms: int,
+    announced: tuple[str, ...],
+    panel: Sequence[Usual] = (),
 ) -> tuple[Calibration, BinnedSample]:
-    """Return the calibration of some ticks, and their bins, for a spline of so many terms."""
-    sampling = Signature(ticks).sampling(step)
+    """Return the calibration of some ticks, and their bins, for a spline of so many terms.
+
+    Its seasons and proxies are shrunk towards those that are usual in a panel, for such a market.
+    """
+    market = ticks.kind, float(ticks.sessions.length), sampling.bin
+    usual = next((each for each in panel if each.market == market), None)
     binned = bin_sample(ticks, sampling, Binning.fresh(1), smoothed=True)
     bins, calendar = binned.bins, binned.calendar
     since = announcements.since(announced, ticks.sessions, calendar.grid.span, calendar.grid.end)
 
-    def with_seasons(calibration: Calibration, table: Table) -> Calibration:
-        is_seen = table.shape[0] > 0
-        net = ((table.value - table.floor) * np.exp(table.log_local))[0]
+    def with_seasons(
+        calibration: Calibration, net: ArrayLike, local: ArrayLike, precision: ArrayLike
+    ) -> Calibration:
+        is_seen = np.ravel(precision) > 0
         weight = np.where(is_seen & (since > _ANNOUNCED), 1.0, 0.0)
-        seasonal = replace(calibration, **learn_seasons(net, weight, calendar, terms)._asdict())
+        seasons = learn_seasons(np.ravel(net), weight, calendar, terms, usual)
+        seasonal = replace(calibration, **seasons._asdict())
         season = Settings.of([seasonal]).season(calendar)
-        level = float(np.mean((table.log_local - season)[0, is_seen]))
+        level = float(np.mean((np.log(local) - season)[0, is_seen]))
         return replace(seasonal, level=level, bins=int(is_seen.sum()))
 
-    calibration, found = with_noise(bins, calendar, sampling)
-    calibration = with_seasons(calibration, found.table)
-    calibration = _with_proxies(calibration, binned, measured(bins, calendar, calibration))
+    calibration, returns = with_noise(bins, calendar, sampling)
+    calibration = with_seasons(calibration, returns.net, returns.local, returns.precision)
+    calibration = _with_proxies(calibration, binned, usual)
     found = measured(bins, calendar, calibration)
-    calibration = _with_jumps(with_seasons(calibration, found.table), binned, found.table)
+    table, local = found.table, np.exp(found.table.log_local)
+    calibration = with_seasons(calibration, (table.value - table.floor) * local, local, table.shape)
+    calibration = _with_jumps(calibration, binned, table)
     return replace(
         calibration, source=source_of(ticks), quiet=_quiet(calibration, binned, found)
     ), binned
 
 
-def _with_proxies(calibration: Calibration, binned: BinnedSample, found: Output) -> Calibration:
+def _with_proxies(
+    calibration: Calibration, binned: BinnedSample, usual: Usual | None
+) -> Calibration:
     bins, calendar, (step, short) = binned.bins, binned.calendar, calibration.sampling.steps
+    returns = returns_at(bins, calendar, calibration)
+    panel = proxies.FromPanel.of(usual, calibration.bins)
     described = (
         proxies.describe(
-            name, bins.reading[0, :, k], bins.exposure[0, :, k], found.returns, calendar, step
+            name, bins.reading[0, :, k], bins.exposure[0, :, k], returns, calendar, step, panel
         )
         for k, name in enumerate(PROXIES)
         if name != SQUARES or short < step
@@ -73,7 +90,9 @@ def _with_proxies(calibration: Calibration, binned: BinnedSample, found: Output)
     if not (usable := tuple(filter(None, described))):
         return calibration
     found = measured(bins, calendar, replace(calibration, proxies=usable))
-    used, own_share = proxies.weigh(usable, found.returns, found.proxies, calendar)
+    used, own_share = panel.shrunk(
+        usable, *proxies.weigh(usable, found.returns, found.proxies, calendar)
+    )
     return replace(calibration, proxies=used, own_share=own_share)
 
 

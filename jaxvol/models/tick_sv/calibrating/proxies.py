@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from jaxvol.models.tick_sv.binning.rows import Calendar
 from jaxvol.models.tick_sv.calibrating import drifts
 from jaxvol.models.tick_sv.calibrating.drifts import CAUTION, Means
 from jaxvol.models.tick_sv.calibrating.seasons import by_day, pooled
-from jaxvol.models.tick_sv.calibration import ACTIVITY, PROXIES, SQUARES, Drift, Proxy
+from jaxvol.models.tick_sv.calibration import ACTIVITY, PROXIES, SQUARES, Drift, Proxy, Usual
 from jaxvol.models.tick_sv.measuring.proxies import BREAK_FACTOR, WILDEST, FromProxies, unscaled
 from jaxvol.models.tick_sv.measuring.returns import FromReturns
 
@@ -48,6 +49,41 @@ _WORTHWHILE, _SQUARES_WORTHWHILE = 1.5, 1.7
 _LEAST_WEIGHT = 0.03
 # Of the change between windows, at most this share is put down to the variance itself.
 _MOST_SIGNAL = 0.6
+# A panel's usual proxies count as much as an asset's own estimates from this many bins.
+_PANEL_BINS = 2000
+
+
+class FromPanel(NamedTuple):
+    """The usual proxies of a panel, by name, and the weight that they have against an asset's."""
+
+    weight: float
+    loadings: dict[str, float]
+    precisions: dict[str, float]
+    own_share: float
+
+    @classmethod
+    def of(cls, usual: Usual | None, bins: int) -> "FromPanel":
+        if usual is None:
+            return cls(0.0, {}, {}, 1.0)
+        weight = _PANEL_BINS / (_PANEL_BINS + bins)
+        # One that would end below the least weight stands or falls by the asset's own data.
+        lent = [each for each in usual.proxies if weight * each[2] >= _LEAST_WEIGHT]
+        loadings = {name: loading for name, loading, _ in lent}
+        precisions = {name: precision for name, _, precision in lent}
+        return cls(weight, loadings, precisions, usual.own_share)
+
+    def shrunk(
+        self, usable: Sequence[Proxy], used: Sequence[Proxy], own_share: float
+    ) -> tuple[tuple[Proxy, ...], float]:
+        """Move what `weigh` made of the `usable` proxies towards the panel's."""
+        if not any(each.name in self.precisions for each in usable):
+            return tuple(used), own_share
+        own, kept = {each.name: each.precision for each in used}, []
+        for proxy in usable:
+            mine, theirs = own.get(proxy.name, 0.0), self.precisions.get(proxy.name, 0.0)
+            if mine or theirs:
+                kept.append(replace(proxy, precision=mine + self.weight * (theirs - mine)))
+        return tuple(kept), own_share + self.weight * (self.own_share - own_share)
 
 
 def describe(
@@ -57,6 +93,7 @@ def describe(
     returns: FromReturns,
     calendar: Calendar,
     step: int,
+    panel: FromPanel,
 ) -> Proxy | None:
     """Return a proxy with a precision that is yet to be weighed, or None if it is of no use."""
     net, weight = np.asarray(returns.net[0]), np.where(exposure > 0, returns.precision[0], 0.0)
@@ -65,7 +102,11 @@ def describe(
     # A return's error reaches into the bins on either side of its own.
     reach = -(-2 * step // calendar.bin) if step > calendar.bin else 1
     loading, error = _loading(name, reading, exposure, net, weight, calendar, reach)
-    if not _LOADING_LIMITS[0] <= loading <= _LOADING_LIMITS[1]:
+    is_sound = _LOADING_LIMITS[0] <= loading <= _LOADING_LIMITS[1]
+    if name in panel.loadings:
+        own = 1 - panel.weight if is_sound else 0.0
+        loading, error = own * loading + (1 - own) * panel.loadings[name], own * error
+    elif not is_sound:
         return None
     typical = float(np.median(reading[reading > 0]))
     # That a proxy of prices drifts must be shown. Trading is taken to.

@@ -8,6 +8,7 @@ from jaxvol.data.sessions import CALENDAR_DAYS
 from jaxvol.kernels.diurnal import spline_basis
 from jaxvol.models.tick_sv.binning.moves import ratio
 from jaxvol.models.tick_sv.binning.rows import WEEK, Calendar
+from jaxvol.models.tick_sv.calibration import Usual
 from jaxvol.models.tick_sv.equations import diurnal_sd
 
 # One bin counts as at most this many times its day's mean.
@@ -38,8 +39,18 @@ class Seasons(NamedTuple):
     weekdays: tuple[float, ...]
 
 
-def learn_seasons(net: np.ndarray, weight: np.ndarray, calendar: Calendar, terms: int) -> Seasons:
-    """Return the seasons of the bins' variances, with a spline of so many terms."""
+def learn_seasons(
+    net: np.ndarray, weight: np.ndarray, calendar: Calendar, terms: int, usual: Usual | None = None
+) -> Seasons:
+    """Return the seasons of the bins' variances, with a spline of so many terms.
+
+    Where a panel has usual ones, only the difference from those is learnt, and so shrunk to them.
+    """
+    if usual is not None and terms:
+        given = np.array(usual.curve), np.array(usual.pattern), np.array(usual.weekdays)
+        season = (given[0] + given[1])[calendar.slot] + given[2][calendar.weekday]
+        own = learn_seasons(net / np.exp(season), weight, calendar, terms)
+        return Seasons(*(tuple((a + b).tolist()) for a, b in zip(given, own, strict=True)))
     basis = spline_basis((np.arange(calendar.slots) + 0.5) / calendar.slots, terms)
     day, slot = calendar.day, calendar.slot
     mass, total = by_day(weight, calendar), by_day(weight * net, calendar)
@@ -77,10 +88,9 @@ def by_day(values: np.ndarray, calendar: Calendar) -> np.ndarray:
 
 def pooled(values: np.ndarray, width: float) -> np.ndarray:
     """Return sums along the last axis, with weights that fade exponentially on both sides."""
-    from scipy.ndimage import convolve1d
-
-    lags = np.arange(-int(6 * width), int(6 * width) + 1)
-    return convolve1d(values, np.exp(-np.abs(lags) / width), mode="constant")
+    reach = int(6 * width)
+    weights = np.exp(-np.abs(np.arange(-reach, reach + 1)) / width)
+    return np.apply_along_axis(np.convolve, -1, values, weights)[..., reach:-reach]
 
 
 def _daily_pattern(values: np.ndarray, weight: np.ndarray, calendar: Calendar) -> np.ndarray:

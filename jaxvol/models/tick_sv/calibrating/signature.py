@@ -7,11 +7,16 @@ at that step but not at much longer ones.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
+from itertools import chain
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 
+from jaxvol._util import threads
 from jaxvol._util.run_lengths import run_starts
 from jaxvol.data.ticks import Ticks
 from jaxvol.models.tick_sv.binning import bins as binning, preaveraging
@@ -96,20 +101,24 @@ class Signature:
         watched = np.bincount(self._changes.second // bin, gaps, calendar.size)
         self._watched = np.add.reduceat(watched, self._windows)
 
-    def variances(self) -> dict[str, np.ndarray]:
+    def variances(self) -> pd.DataFrame:
         """Return each step's variance per second: net of noise, and the plain realized one."""
-        net = [each.windows.mean() for each in self._estimates(self.steps).values()]
+        net = [each.windows.mean() for each in self._at_every_step.values()]
         changes = self._changes
         squares = [
             np.sum(np.add.reduceat(changes.change, run_starts(changes.second // step)) ** 2)
             for step in self.steps
         ]
-        return {"net": np.clip(net, 0, None), "realized": np.array(squares) / self._watched.sum()}
+        columns = {
+            "net": np.clip(net, 0, None),
+            "realized": np.array(squares) / self._watched.sum(),
+        }
+        return pd.DataFrame(columns, pd.Index(self.steps, name="step"))
 
     def sampling(self, step: int | None) -> Sampling:
         """Return how to bin the ticks, at a given step or else at the one that they call for."""
         short = max(self.steps[0], _SHORTEST_FOR_SQUARES)
-        found = self._estimates(self.steps if step is None else sorted({step, min(short, step)}))
+        found = self._estimates(sorted({step, min(short, step)})) if step else self._at_every_step
         step = step or self._choose(list(found.values()))
         steps = step, min(short, step)
         noises, bias = (
@@ -152,26 +161,30 @@ class Signature:
                 return False
         return True
 
+    @cached_property
+    def _at_every_step(self) -> dict[int, _Estimate]:
+        return self._estimates(self.steps)
+
     def _estimates(self, steps: Sequence[int]) -> dict[int, _Estimate]:
-        """Measure two steps at a time: at a first guess of the noise, and then at that found."""
-        found: dict[int, _Estimate] = {}
-        for at in range(0, len(steps), 2):
-            pair = np.resize(steps[at : at + 2], 2)
-            noises = np.outer(pair, [_FIRST_NOISE, 0.0])
-            for _ in range(2):
-                start = Binning.fresh(1).averaging
-                sums = preaveraging.statistics(
-                    start, self._changes, self._calendar, pair[None], noises[None]
-                )[1]
-                sums = preaveraging.centred(sums, self._calendar, pair[None])
-                for k, step in enumerate(pair.tolist()):
-                    own = self._bins._replace(returns=jax.tree.map(lambda x, k=k: x[..., k], sums))
-                    found[step] = self._estimate(own)
-                noises = np.array([found[step].noise for step in pair])
+        pairs = threads.each(self._pair, [steps[at : at + 2] for at in range(0, len(steps), 2)])
+        return dict(zip(steps, chain(*pairs), strict=True))
+
+    def _pair(self, steps: Sequence[int]) -> list[_Estimate]:
+        """Measure at one step or two: at a first guess of the noise, and then at that found."""
+        pair, start = np.resize(steps, (1, 2)), Binning.fresh(1).averaging
+        noises = np.outer(pair, [_FIRST_NOISE, 0.0])
+        for _ in range(2):
+            sums = preaveraging.statistics(
+                start, self._changes, self._calendar, pair, noises[None]
+            )[1]
+            sums = preaveraging.centred(sums, self._calendar, pair)
+            each = (jax.tree.map(itemgetter((..., k)), sums) for k in range(len(steps)))
+            found = [self._estimate(self._bins._replace(returns=own)) for own in each]
+            noises = np.resize([own.noise for own in found], (2, 2))
         return found
 
     def _estimate(self, bins: Bins) -> _Estimate:
-        calibration, (_, returns, _) = with_noise(bins, self._calendar, self._plain)
+        calibration, returns = with_noise(bins, self._calendar, self._plain)
         noise = calibration.noise.proportional, calibration.noise.rest.start
         weight, around = returns.precision[0], returns.around[0]
         total, mass, rough, count = (

@@ -10,6 +10,8 @@ The second gains each step's new jumps and leaks into the first. Arrays have the
 their first axis after time. The parameters of volatility jumps are named `shift_`.
 """
 
+import math
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -18,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvol._util.arrays import Numeric
-from jaxvol.kernels import kalman
+from jaxvol.kernels import kalman, vector_math
 from jaxvol.kernels.cpu import scans
 from jaxvol.kernels.kalman import Evidence, Gaussian, Vector
 
@@ -30,9 +32,11 @@ ENTRIES = 1 + SIZE * (SIZE + 3) // 2
 # would dilute a new jump among old ones, and the fit would make up for that with larger ones.
 _LEAK = 0.5
 _NODES, _MASSES = np.polynomial.hermite_e.hermegauss(3)
-_LOG_WEIGHTS = np.log(_MASSES / _MASSES.sum()) + _NODES**2 / 2
+_LOG_WEIGHTS = (np.log(_MASSES / _MASSES.sum()) + _NODES**2 / 2).tolist()
 _OUTER = float(_NODES[-1])
 _SUM = (1.0,) * SIZE
+# The log odds of one case against the other. The square of any larger odds overflows in float32.
+_SUREST = 40.0
 
 
 class Dynamics(NamedTuple):
@@ -128,7 +132,7 @@ def _other(array: Array) -> Array:
 def _predict(belief: Belief, row: Row, moves: _Transition) -> Belief:
     weight, mean, cov = jnp.where(row.first, moves.is_calm, belief.weight), *belief.state
     (stay, rise, drift), (come, other_rise, other_drift) = moves.passages
-    arriving = come * _other(weight)
+    arriving = come * (1 - weight)
     total = stay * weight + arriving
     share = arriving / total
 
@@ -160,70 +164,82 @@ def _predict(belief: Belief, row: Row, moves: _Transition) -> Belief:
 
 
 def gamma_evidence(
-    mean: Array, variance: Array, value: Array, shape: Array, floor: Array
+    mean: Array, variance: Array, value: Array, shape: Array, floor: Array, weight: Numeric = 1.0
 ) -> Evidence:
-    """Integrate `exp(-shape (log u + value / u))`, `u = exp(h) + floor`, over a normal `h`."""
+    """Integrate `weight exp(-shape (log u + value / u))`, `u = exp(h) + floor`, over a normal h."""
     prior, seen, firmness = jnp.exp(mean), jnp.maximum(value - floor, 0.0), 1 / variance
     # Blend the two variances by their precisions, then take one Newton step to the mode.
     pull = variance * shape * ((prior + seen) / (prior + seen + 2 * floor)) ** 2
     guess = (prior + pull * seen) / (1 + pull)
     inverse = 1 / (guess + floor)
     share, excess = guess * inverse, value * inverse - 1
-    precision = firmness + shape * share**2 * (1 + jnp.maximum(excess, 0.0))
-    offset = jnp.log(guess) - mean
-    spread = lax.rsqrt(precision)
-    offset += (shape * share * excess - offset * firmness) * spread**2
+    after_guess = 1 / (firmness + shape * share**2 * (1 + jnp.maximum(excess, 0.0)))
+    offset, spread = jnp.log(guess) - mean, jnp.sqrt(after_guess)
+    offset += (shape * share * excess - offset * firmness) * after_guess
 
-    terms = []
-    for node, log_weight in zip(_NODES.tolist(), _LOG_WEIGHTS.tolist(), strict=True):
-        at = offset + spread * node
-        total = jnp.exp(mean + at) + floor
-        terms.append(log_weight - at * at * firmness / 2 - shape * (jnp.log(total) + value / total))
-    log_mass, shares = kalman.mixture_weights(terms)
     # The nodes are -x, 0 and x.
-    first, second = _OUTER * (shares[2] - shares[0]), _OUTER**2 * (shares[2] + shares[0])
-    log_density = log_mass - jnp.log(precision * variance) / 2
-    after = (second - first**2) * spread**2
-    slope = (offset + spread * first) * firmness
-    return Evidence(log_density, slope, (after - variance) * firmness**2)
+    middle, reach = jnp.exp(mean + offset), _OUTER * spread
+    factor, terms = jnp.exp(reach), []
+    nodes = (offset - reach, middle / factor), (offset, middle), (offset + reach, middle * factor)
+    for (at, level), log_weight in zip(nodes, _LOG_WEIGHTS, strict=True):
+        total = level + floor
+        terms.append(log_weight - at * at * firmness / 2 - shape * (jnp.log(total) + value / total))
+    top = lax.stop_gradient(reduce(jnp.maximum, terms))
+    below, between, above = (jnp.exp(term - top) for term in terms)
+    mass = below + between + above
+    per_mass = 1 / mass
+    first, second = reach * (above - below) * per_mass, reach**2 * (above + below) * per_mass
+    log_density = top + jnp.log(weight * mass * jnp.sqrt(after_guess * firmness))
+    curvature = (second - first**2 - variance) * firmness**2
+    return Evidence(log_density, (offset + first) * firmness, curvature)
 
 
-def _update(moves: _Transition, flat: Vector, row: Row) -> tuple[Belief, Belief, Array]:
-    """Return the predicted and the filtered belief, and the row's log density."""
-    before = _predict(Belief.of(flat), row, moves)
+def _normalised(joint: Belief, axis: int) -> Belief:
+    """Turn the log densities of a row and each case into the cases' probabilities."""
+    gap = jnp.minimum(lax.rev(joint.weight, (axis,)) - joint.weight, _SUREST)
+    return joint._replace(weight=1 / (1 + jnp.exp(gap)))
+
+
+def _update(moves: _Transition, flat: Vector, row: Row) -> tuple[Belief, Belief]:
+    """Return the predicted belief, and the filtered one before it is `_normalised`.
+
+    The next step does that. So the cases meet only as a step begins, and a GPU needs few kernels.
+    """
+    before = _predict(_normalised(Belief.of(flat), 0), row, moves)
     mean, variance = kalman.project(before.state, _SUM)
-    variance += moves.burst_variance
-    evidence = gamma_evidence(row.known + mean, variance, row.value, row.shape, row.floor)
-    top = lax.stop_gradient(jnp.maximum(evidence.log_density, _other(evidence.log_density)))
-    weight = before.weight * jnp.exp(evidence.log_density - top)
-    total = weight + _other(weight)
-    after = Belief(weight / total, kalman.update(before.state, _SUM, evidence))
-    return before, after, top + jnp.log(total)
+    observed = row.value, row.shape, row.floor
+    found = gamma_evidence(
+        row.known + mean, variance + moves.burst_variance, *observed, before.weight
+    )
+    return before, Belief(found.log_density, kalman.update(before.state, _SUM, found))
 
 
-def _for_both_cases(rows: Row) -> tuple[Vector, Row]:
-    """Return a state of zeros, and the rows."""
+def _for_both_cases(rows: Row) -> Row:
     steps, lanes = rows.value.shape
-    rows = jax.tree.map(lambda column: jnp.broadcast_to(column[:, None], (steps, 2, lanes)), rows)
-    return (jnp.zeros_like(rows.value[0]),) * ENTRIES, rows
+    return jax.tree.map(lambda column: jnp.broadcast_to(column[:, None], (steps, 2, lanes)), rows)
 
 
 def log_densities(rows: Row, dynamics: Dynamics) -> Array:
     """Return each row's log density given those before it."""
 
     def step(moves: _Transition, flat: Vector, row: Row) -> tuple[Vector, Array]:
-        _, after, density = _update(moves, flat, row)
-        return after.flat(), density
+        after = _update(moves, flat, row)[1]
+        return after.flat(), after.weight
 
-    return scans.scan(step, _Transition.of(dynamics), *_for_both_cases(rows))[:, 0]
+    rows = _for_both_cases(rows)
+    start: Vector = (jnp.zeros_like(rows.value[0]),) * ENTRIES
+    joint = scans.scan(step, _Transition.of(dynamics), start, rows)
+    top = lax.stop_gradient(joint.max(axis=1))
+    return top + vector_math.log(jnp.exp(joint[:, 0] - top) + jnp.exp(joint[:, 1] - top))
 
 
 def beliefs(rows: Row, dynamics: Dynamics, start: Vector) -> tuple[Belief, Belief]:
     """Return each row's predicted and filtered belief, `(steps, 2, lanes)`, after a flat one."""
 
     def step(moves: _Transition, flat: Vector, row: Row) -> tuple[Vector, tuple[Vector, Vector]]:
-        before, after, _ = _update(moves, flat, row)
+        before, after = _update(moves, flat, row)
         return after.flat(), (before.flat(), after.flat())
 
-    before, after = scans.scan(step, _Transition.of(dynamics), start, _for_both_cases(rows)[1])
-    return Belief.of(before), Belief.of(after)
+    joint: Vector = (jnp.log(jnp.maximum(start[0], math.exp(-_SUREST))), *start[1:])
+    before, after = scans.scan(step, _Transition.of(dynamics), joint, _for_both_cases(rows))
+    return Belief.of(before), _normalised(Belief.of(after), 1)

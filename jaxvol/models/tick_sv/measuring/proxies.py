@@ -212,7 +212,7 @@ def update(
     drift = time.drift(fixed.per_bin, fixed.per_night)
     rows = _Row(plain, exposure, returns, square, drift, start)
     state, path = scans.loop(_step, fixed, state, rows)
-    bias = tracking.smoothed(path.bias, drift, time.is_last | led(path.is_break, False))
+    bias = tracking.smoothed(path.bias, drift, time.goes_on & ~led(path.is_break, False))
 
     net, seen = plain * jnp.exp(bias.mean), exposure / fixed.exposure
     trust = 2 * seen / (1 + seen) * _plausibility(fixed, net, returns.around, square)

@@ -121,8 +121,8 @@ def update(
     """Follow the level and the noise through some bins."""
     state, steps = scans.loop(_step, fixed, state, (sums, time))
     path, local, drift = steps
-    level = tracking.smoothed(path.level, time.level_drift, time.is_last)
-    noise = tracking.smoothed(path.noise, drift, time.is_last)
+    level = tracking.smoothed(path.level, time.level_drift, time.goes_on)
+    noise = tracking.smoothed(path.noise, drift, time.goes_on)
     around = jnp.exp(level.mean + time.season)
     net, precision, leak, scale = _estimate(fixed, sums, local, noise.mean)
 

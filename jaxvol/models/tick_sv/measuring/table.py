@@ -13,17 +13,18 @@ from jaxvol._util.saving import saveable
 from jaxvol.data.sessions import SECOND
 from jaxvol.kernels.programs import Program
 from jaxvol.models.tick_sv.binning.bins import Bins
+from jaxvol.models.tick_sv.binning.noisy_walk import Statistics
 from jaxvol.models.tick_sv.binning.rows import Calendar
 from jaxvol.models.tick_sv.binning.running import in_parts
 from jaxvol.models.tick_sv.measuring import history, proxies, returns
 from jaxvol.models.tick_sv.measuring.history import Observed
 from jaxvol.models.tick_sv.measuring.proxies import FromProxies
-from jaxvol.models.tick_sv.measuring.returns import FromReturns
+from jaxvol.models.tick_sv.measuring.returns import FromReturns, ReturnSettings, ReturnState
 from jaxvol.models.tick_sv.measuring.settings import Constants, Measuring, Settings
 from jaxvol.models.tick_sv.measuring.tracking import Time, divided
 
 # The bins in one call: of a sample, which is more than a day has, and of a live feed.
-LONG_CALL, _SHORT_CALL = 2048, 4
+_LONG_CALL, _SHORT_CALL = 4096, 4
 # A stale price says that the variance is small, not that it is zero. So no floor is below this
 # share of the local variance.
 _STALE_FLOOR = 0.02
@@ -88,15 +89,13 @@ class Output(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    """`is_real` is false in padding, and `start` is in seconds since the epoch."""
+    """`start` is in seconds since the epoch."""
 
     bins: Bins
-    season: Array
+    time: Time
     seconds: Array
     start: Array
     opens: Array
-    is_last: Array
-    is_real: Array
 
 
 class _Blend(NamedTuple):
@@ -126,10 +125,7 @@ def _blend(fixed: Constants, own: FromReturns, others: FromProxies) -> _Blend:
 
 
 def _update(fixed: Constants, state: Measuring, rows: _Rows) -> tuple[Measuring, Output]:
-    bins = rows.bins
-    had_moved = jnp.concatenate([state.has_moved[None], bins.has_moved[:-1]]) & ~rows.opens
-    seconds = jnp.where(bins.has_moved, rows.seconds, 0.0)
-    time = Time(seconds, bins.has_moved & ~had_moved, rows.is_last | ~rows.is_real, rows.season)
+    bins, time = rows.bins, rows.time
     return_state, own = returns.update(fixed.returns, state.returns, bins.returns, time)
     readings = jnp.asarray(bins.reading), jnp.asarray(bins.exposure)
     square = divided(jnp.asarray(bins.change - bins.cut) ** 2, rows.seconds)
@@ -140,7 +136,7 @@ def _update(fixed: Constants, state: Measuring, rows: _Rows) -> tuple[Measuring,
     observed = Observed(blend.net, blend.precision, jnp.asarray(bins.cut), rows.opens)
     past, known = history.update(state.history, observed, time)
 
-    sticky = _STICKY_FLOOR * jnp.exp(known.history + rows.season)
+    sticky = _STICKY_FLOOR * jnp.exp(known.history + time.season)
     floor = jnp.maximum(jnp.maximum(blend.floor, sticky) / known.local, _STALE_FLOOR)
     value = jnp.maximum(blend.net / known.local + floor, _LOWEST_IN_FLOORS * floor)
     shape = blend.precision * (1 + jnp.maximum(blend.floor / own.local, _STALE_FLOOR)) ** 2
@@ -163,12 +159,18 @@ def _update(fixed: Constants, state: Measuring, rows: _Rows) -> tuple[Measuring,
         "has_moved": bins.has_moved,
         "is_frozen": bins.is_frozen,
     }
-    has_moved = bins.has_moved[rows.is_real[:, 0].sum() - 1]
     table = Table._make(columns[name] for name in Table._fields)
-    return Measuring(return_state, proxy_state, past, has_moved), Output(table, own, others)
+    return Measuring(return_state, proxy_state, past, state.has_moved), Output(table, own, others)
+
+
+def _of_returns(
+    fixed: ReturnSettings, state: ReturnState, rows: tuple[Statistics, Time]
+) -> tuple[ReturnState, FromReturns]:
+    return returns.update(fixed, state, *rows)
 
 
 _program = Program(_update, "TickSV's table")
+_returns_program = Program(_of_returns, "TickSV's returns")
 
 
 def update(
@@ -177,13 +179,34 @@ def update(
     """Measure the next bins. If `smoothed`, they are whole segments, and use later bins too."""
     assets, count = bins.ticks.shape
     is_last = calendar.closes if smoothed else np.ones(count, bool)
-    shared = calendar.seconds, calendar.starts / SECOND, calendar.opens, is_last, np.True_
-    rows = _Rows._make(
-        [bins, settings.season(calendar), *(np.broadcast_to(x, (assets, count)) for x in shared)]
-    )
-    size = LONG_CALL if smoothed or (assets == 1 and count > _SHORT_CALL) else _SHORT_CALL
+    shared = calendar.seconds, calendar.starts / SECOND, calendar.opens
+    time = _time(state, bins, calendar, settings, is_last)
+    rows = _Rows._make([bins, time, *(np.broadcast_to(x, (assets, count)) for x in shared)])
+    size = _LONG_CALL if smoothed or (assets == 1 and count > _SHORT_CALL) else _SHORT_CALL
+    state, found = in_parts(_program, settings.constants, state, rows, *_calls(is_last, size))
+    return state._replace(has_moved=bins.has_moved[:, -1].copy()), found
+
+
+def of_returns(state: Measuring, bins: Bins, calendar: Calendar, settings: Settings) -> FromReturns:
+    """Return only `Output.returns` of a smoothed `update`, which takes a seventh of its time."""
+    rows = bins.returns, _time(state, bins, calendar, settings, calendar.closes)
+    calls = _calls(calendar.closes, _LONG_CALL)
+    return in_parts(_returns_program, settings.constants.returns, state.returns, rows, *calls)[1]
+
+
+def _time(
+    state: Measuring, bins: Bins, calendar: Calendar, settings: Settings, is_last: np.ndarray
+) -> Time:
+    had_moved = np.column_stack([state.has_moved, bins.has_moved[:, :-1]]) & ~calendar.opens
+    seconds, goes_on = np.where(bins.has_moved, calendar.seconds, 0.0), ~is_last
+    is_morning, season = bins.has_moved & ~had_moved, settings.season(calendar)
+    return Time._make([seconds, is_morning, np.broadcast_to(goes_on, seconds.shape), season])
+
+
+def _calls(is_last: np.ndarray, size: int) -> tuple[list[int], int]:
+    """Return the edges of calls that end where a bin `is_last`, and the size that they need."""
     ends, edges = np.flatnonzero(is_last) + 1, [0]
     size = max(size, int(np.diff(ends, prepend=0).max()))
-    while edges[-1] < count:
+    while edges[-1] < len(is_last):
         edges.append(int(ends[np.searchsorted(ends, edges[-1] + size, "right") - 1]))
-    return in_parts(_program, settings.constants, state, rows, edges, size)
+    return edges, size

@@ -48,13 +48,13 @@ class Time(NamedTuple):
     Attributes:
         seconds: Its length, or else 0.
         is_morning: Whether it is the first such bin of its segment.
-        is_last: Whether no later bin may be used for it.
+        goes_on: Whether the next bin may be used for it.
         season: The usual log variance at its time of day and week.
     """
 
     seconds: Array
     is_morning: Array
-    is_last: Array
+    goes_on: Array
     season: Array
 
     def drift(self, per_bin: Array, per_night: Array | float) -> Array:
@@ -67,18 +67,18 @@ class Time(NamedTuple):
         return self.drift(_LEVEL_DRIFT * self.seconds, _LEVEL_NIGHT)
 
 
-def smoothed(path: Walk, drift: Array, is_last: Array) -> Walk:
-    """Condition a filtered path on later bins, up to the next that `is_last` (Rauch et al.)."""
+def smoothed(path: Walk, drift: Array, goes_on: Array) -> Walk:
+    """Condition a filtered path on later bins, as far as it `goes_on` (Rauch et al.)."""
 
     def step(_: tuple[()], later: Walk, row: tuple[Walk, Array, Array]) -> tuple[Walk, Walk]:
-        now, drift, is_last = row
-        gain = jnp.where(is_last, 0.0, now.variance / (now.variance + drift))
+        now, drift, goes_on = row
+        gain = jnp.where(goes_on, now.variance / (now.variance + drift), 0.0)
         variance = now.variance + gain**2 * (later.variance - now.variance - drift)
         both = Walk(now.mean + gain * (later.mean - now.mean), variance)
         return both, both
 
     start = Walk(path.mean[-1], path.variance[-1])
-    return scans.loop(step, (), start, (path, led(drift), is_last), reverse=True)[1]
+    return scans.loop(step, (), start, (path, led(drift), goes_on), reverse=True)[1]
 
 
 def divided(top: Array, bottom: Array) -> Array:

@@ -1,0 +1,1 @@
+"""The one scheduler of many assets, for the library and the command line."""
