@@ -90,8 +90,11 @@ def having(**fields):
 @contextmanager
 def recompiled(module, **values):
     """Change a module's names, and trace the table's update anew."""
-    program = Program(partial(table._update), None)
-    with patch.multiple(module, **values), patch.object(table, "_program", program):
+    programs = {
+        "_program": Program(partial(table._update), None),
+        "_returns_program": Program(partial(table._of_returns), None),
+    }
+    with patch.multiple(module, **values), patch.multiple(table, **programs):
         yield
 
 

@@ -17,10 +17,6 @@ import warnings
 from functools import partial
 from unittest.mock import patch
 
-(ASSEMBLER,) = importlib.util.find_spec("nvidia.cuda_nvcc").submodule_search_locations
-os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_gpu_cuda_data_dir={ASSEMBLER}"
-os.environ |= {"JAX_PLATFORMS": "cpu", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1"}
-
 import jax
 import numpy as np
 from harcjn_recovery import PLAIN, published
@@ -60,6 +56,14 @@ ASSETS = 64
 # The most kernels for one bin of TickSV's gradient, forwards and backwards.
 MOST_KERNELS = 12
 LAUNCH = re.compile(r" (?:fusion|custom-call|copy|sort)\(")
+
+
+def use_the_plugin_without_a_card():
+    """JAX reads these as it starts its backends."""
+    (assembler,) = importlib.util.find_spec("nvidia.cuda_nvcc").submodule_search_locations
+    flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_gpu_cuda_data_dir={assembler}"
+    os.environ.update(XLA_FLAGS=flags, JAX_SKIP_CUDA_CONSTRAINTS_CHECK="1")
+    jax.config.update("jax_platforms", "cpu")
 
 
 def compiled(name, function, shapes):
@@ -140,6 +144,7 @@ def other(model, data):
 
 
 if __name__ == "__main__":
+    use_the_plugin_without_a_card()
     warnings.simplefilter("ignore", jv.JaxvolWarning)
     ticks = jv.simulate.news_and_bounce(5, trades_a_day=2000).ticks
     days = jv.HARCJN(units="decimal").simulate(published(PLAIN, "US"), 400)

@@ -134,6 +134,7 @@ def fit_at(task: Task, params: Params, placement: Placement) -> Fit:
         **task.kept,
         dtype=placement.dtype.name,
         device=placement.name,
+        device_reason=placement.reason,
         estimates=values,
         log_likelihood=total,
         status="given",

@@ -22,7 +22,8 @@ def evidence(mean, variance, value, shape, floor, terms):
     pull = variance * shape * ((prior + seen) / (prior + seen + 2 * floor)) ** 2
     guess = (prior + pull * seen) / (1 + pull)
     share, excess = guess / (guess + floor), value / (guess + floor) - 1
-    precision = firmness + shape * share**2 * (1 + max(excess, 0.0))
+    rounded = min(max(excess + 0.25, 0.0), 0.5) ** 2 + max(excess - 0.25, 0.0)
+    precision = firmness + shape * share**2 * (1 + rounded)
     offset = np.log(guess) - mean
     offset += (shape * share * excess - offset * firmness) / precision
     spread, top = 1 / np.sqrt(precision), -1e300

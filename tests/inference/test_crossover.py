@@ -1,9 +1,11 @@
+import re
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import jaxvol as jv
+from jaxvol._util import threads
 from jaxvol.cli import benchmark
 from jaxvol.inference import crossover, devices
 from jaxvol.inference.devices import Placement
@@ -22,8 +24,27 @@ def gpu(monkeypatch, tmp_path):
     return found[0]
 
 
-def on_cpu(assets, model=jv.ACD, device=None, dtype=None):
-    return Placement.for_job(model(), assets, device, dtype).on_cpu
+def on_cpu(sessions, model=jv.ACD, device=None, dtype=None):
+    return Placement.for_job(model(), sessions, device, dtype).on_cpu
+
+
+def test_a_wide_job_goes_to_a_gpu_by_an_estimate_until_it_is_measured(gpu, monkeypatch):
+    monkeypatch.setattr(threads, "cores", lambda: 2)
+    wide, narrow = (Placement.for_job(jv.TickSV(), n, None, None) for n in (20 * 252, 252))
+    assert not wide.on_cpu and narrow.on_cpu and on_cpu(500 * 252, jv.TickSV, "cpu")
+    assert re.fullmatch(r"an estimate finds the T4 quicker from .* about 5,040", wide.reason)
+    crossover.remember(gpu, DOUBLE, {"TickSV": None})
+    assert on_cpu(500 * 252, jv.TickSV)
+    crossover.remember(gpu, DOUBLE, {"TickSV": 100})
+    assert not on_cpu(252, jv.TickSV)
+
+
+def test_a_batch_is_placed_by_all_its_sessions_and_says_why(gpu, monkeypatch):
+    crossover.remember(gpu, DOUBLE, {"ACD": 100})
+    ticks = jv.simulate.pelletier_wei(days=3).ticks
+    batch = jv.ACD().fit_many(dict.fromkeys("abcd", lambda: ticks), fixed={"beta1": 0.3}, memory=1)
+    said = "on cpu:0, as `jaxvol benchmark` found the T4 quicker from 100 sessions on, and the job "
+    assert f"{said}has about 12." in batch["d"].summary()
 
 
 def test_the_default_follows_what_the_benchmark_measured(gpu, monkeypatch, capsys):
@@ -33,16 +54,15 @@ def test_the_default_follows_what_the_benchmark_measured(gpu, monkeypatch, capsy
         # SPD is quicker there, but only by not converging.
         return (4 + size / 10, size) if isinstance(model, jv.ACD) else (0.1, 0)
 
-    ticks = jv.simulate.pelletier_wei(days=2).ticks
-    assert on_cpu([ticks] * 1000)
+    assert on_cpu(2000)
     monkeypatch.setattr(benchmark, "_timed", timed)
     benchmark.command("acd,spd", "1,8,64", 2)
     assert "ACD goes to the T4 by default from 16 sessions on" in capsys.readouterr().out
-    assert on_cpu([ticks] * 7) and not on_cpu([ticks] * 8) and not on_cpu(["a.csv"])
+    assert on_cpu(15) and not on_cpu(16)
     for other in ({"model": jv.SPD}, {"model": jv.CPD}, {"device": "cpu"}, {"dtype": "float32"}):
-        assert on_cpu([ticks] * 1000, **other)
+        assert on_cpu(2000, **other)
     gpu.device_kind = "A100"
-    assert on_cpu([ticks] * 1000)
+    assert on_cpu(2000)
 
 
 @pytest.mark.parametrize(
@@ -50,9 +70,9 @@ def test_the_default_follows_what_the_benchmark_measured(gpu, monkeypatch, capsy
 )
 def test_a_damaged_record_counts_as_none_and_is_replaced(gpu, text):
     crossover.remember(gpu, DOUBLE, {"ACD": 1}).write_bytes(text)
-    assert on_cpu(["a.csv"])
+    assert on_cpu(21)
     crossover.remember(gpu, DOUBLE, {"ACD": 1})
-    assert not on_cpu(["a.csv"])
+    assert not on_cpu(21)
 
 
 def test_a_win_below_a_loss_does_not_count():

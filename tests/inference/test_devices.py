@@ -80,7 +80,7 @@ def test_fits_and_samplers_lower_for_accelerators_in_float32(model, monkeypatch)
     task = Task.of(model, data_for(model), priors={})
     problem, start = task.problem(task.layout(), np.float32), task.start.astype(np.float32)
     basis = np.eye(len(start), dtype=np.float32)
-    programs = {objective.curvature: (start,)}
+    programs = {objective.scores if model._chunk_lanes else objective.curvature: (start,)}
     # The curvature holds the density and its gradient, which the rest wrap alike for all models.
     if isinstance(model, jv.ACD):
         tuning = (nuts.fresh_averaging(0.5, np.float32), np.float32(0.8), np.True_, np.int32(1))

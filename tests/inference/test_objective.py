@@ -66,24 +66,13 @@ def test_chunks_on_threads_find_the_maximum_of_one_program(series, monkeypatch):
     alone, together = jv.ACD().fit(data), jv.ACD().fit_many({1: data, 2: data})[1]
     assert kinds[0] is searches.HostSearch and alone.status == "converged"
 
-    def whole(spec, group, problems, workers, meanwhile):
-        counts = np.array([problem.mask.sum(axis=(1, 2)) for problem in problems])
-        return searches.CompiledSearch(spec, group, counts, group.put(problems))
+    def whole(tasks, shape, group, memory, meanwhile):
+        return searches.CompiledSearch.of(tasks, shape, group)
 
     monkeypatch.setattr(modes, "search_for", whole)
     for other in (together, jv.ACD().fit(data)):
         assert (abs(other.params - alone.params) < 0.01 * alone.std_errors).all()
         np.testing.assert_allclose(other.std_errors, alone.std_errors, rtol=1e-3)
-
-
-def test_differences_on_the_host_give_the_exact_curvature(series, monkeypatch):
-    data = jv.Durations.from_array(series(n=20_000).values, np.arange(20_000) // 400)
-    exact = jv.ACD().fit(data)
-    monkeypatch.setattr(jv.ACD, "_differenced_hessian", True)
-    monkeypatch.setattr(task, "CHUNK_BYTES", 2**22)
-    found = jv.ACD().fit(data)
-    assert found.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-5)
-    np.testing.assert_allclose(found.to_frame(), exact.to_frame(), rtol=1e-3)
 
 
 def test_a_log_likelihood_composes_with_jax(series, x64):

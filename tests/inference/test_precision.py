@@ -42,10 +42,10 @@ class Loaded(jv.Model[np.ndarray]):
 
 @dataclass(frozen=True)
 class LoadedBackwards(Loaded):
-    """The same, differentiated in reverse and searched from the host, as TickSV is."""
+    """The same, differentiated in reverse and searched by its days' scores, as TickSV is."""
 
     _step_order = 0
-    _differenced_hessian = True
+    _chunk_lanes = 24
 
 
 def exact(params):

@@ -34,7 +34,7 @@ _SETTLED, _MOST_STEPS = 1e-3, 100
 # A spread's log is taken as no less certain than this. Near zero its posterior is far from normal.
 _VAGUEST = 1.0
 # Assets see the same days, so this share of the variance of their errors is common to all.
-_SHARED_ERROR = 0.1
+_SHARED_ERROR = 0.3
 # Modes of rates and deviations all err one way, by about a standard error in a sample of this many
 # days. On a few, the level and the time-of-day curve take up what the slow factor did.
 _BIASED_DAYS = 5.0

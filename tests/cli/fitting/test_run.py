@@ -13,10 +13,11 @@ import pytest
 import jaxvol as jv
 from jaxvol._util import cluster, threads
 from jaxvol.cli.fit import build_model
-from jaxvol.cli.fitting import ledger, waves
+from jaxvol.cli.fitting import job, ledger
 from jaxvol.cli.fitting.asset import Events, Group, Recipe
 from jaxvol.cli.output import folder_name
 from jaxvol.errors import warn
+from jaxvol.inference import estimation
 from jaxvol.report.interactive.estimates import Request
 
 QUICK = ("--model", "spd0", "--session", "XNYS", "--every", "30min")
@@ -35,14 +36,14 @@ def panel(tmp_path, trades):
 @pytest.fixture
 def before_each(monkeypatch):
     """Have a function of an asset's name called before its outcome is made."""
-    outcome_of = waves.outcome_of
+    outcome_of = job.outcome_of
 
     def install(hook):
         def hooked(place, name, *others):
             hook(name)
             return outcome_of(place, name, *others)
 
-        monkeypatch.setattr(waves, "outcome_of", hooked)
+        monkeypatch.setattr(job, "outcome_of", hooked)
 
     return install
 
@@ -79,7 +80,7 @@ def test_an_interrupted_run_resumes(jaxvol, before_each, monkeypatch, request, s
     assert str(pd.read_parquet("out/spot.parquet")["time"].dt.tz) == "America/New_York"
     assert all(f'href="{name}/report.html"' in Path("out/index.html").read_text() for name in NAMES)
 
-    monkeypatch.setattr(waves, "open_group", None)
+    monkeypatch.setattr(job, "open_group", None)
     assert jaxvol(*command, "--tables", "csv")[0] == 0 and fitted == ["CCC", "DDD"]
     assert_joined(NAMES, "csv")
     assert not Path("out/spot.parquet").exists()
@@ -110,7 +111,7 @@ def test_every_option_of_the_model_is_in_the_fingerprint():
         recipe = Recipe(
             model, None, reading, Events(), None, Request("5min", 0.9), None, None, True
         )
-        return ledger._fingerprint(Group("A", [], is_alone=False), recipe)
+        return ledger.fingerprint(Group("A", [], is_alone=False), recipe)
 
     news = [jv.TickSV(announcements=[f"2020-01-0{day} 14:00"]) for day in (2, 3)]
     found = [*map(fingerprint, [*news, jv.TickSV(), jv.TickSV(step=60), jv.SPD(), MODEL])]
@@ -150,17 +151,51 @@ def test_each_asset_has_its_own_warnings_and_its_own_crash(jaxvol, panel, before
 
 
 def test_waves_are_bounded_and_share_one_device(jaxvol, panel, monkeypatch):
-    fit_many, calls = jv.SPD.fit_many, []
+    fit_tasks, calls = estimation.fit_tasks, []
 
-    def watched(model, assets, **placement):
-        calls.append((len(assets), len(list(Path("out").glob("*/spot.csv"))), placement))
-        return fit_many(model, assets, **placement)
+    def watched(tasks, placement, *others):
+        calls.append((len(tasks), len(list(Path("out").glob("*/spot.csv"))), placement))
+        return fit_tasks(tasks, placement, *others)
 
-    monkeypatch.setattr(jv.SPD, "fit_many", watched)
-    monkeypatch.setattr(waves, "MOST_ROWS", 0.8 * len(pd.read_parquet(panel)))
-    assert jaxvol("fit", panel, *QUICK, "--no-report")[0] == 0
-    assert [call[:2] for call in calls] == [(3, 0), (1, 3)]
-    assert calls[0][2] == calls[1][2] and None not in calls[0][2].values()
+    monkeypatch.setattr(estimation, "fit_tasks", watched)
+    monkeypatch.setattr(job, "MOST_ASSETS", 3)
+    code, said, _ = jaxvol("fit", panel, *QUICK, "--no-report", "--device", "cpu")
+    assert code == 0 and said.count("Computed in float64 on cpu:0, as asked.") == 1
+    assert [call[:2] for call in calls] == [(3, 0), (1, 3)] and calls[0][2] is calls[1][2]
+
+
+def test_a_pooled_run_resumes_and_saves_a_batch(jaxvol, folder, before_each, monkeypatch):
+    command = ("fit", folder, "--session", "XNYS", "--pooled", "--no-report")
+    (folder / "EEE.parquet").write_text("")
+    assert jaxvol(*command)[0] == 1
+    batch, files = jv.load("out/batch.jaxvol"), {n: folder / f"{n}.parquet" for n in NAMES}
+    assert list(batch) == [*NAMES, "EEE"] and batch["EEE"].status == "failed"
+    expected = jv.estimate(files, session="XNYS", pooled=True)
+    np.testing.assert_allclose(batch["BBB"].params, expected["BBB"].params, rtol=1e-6)
+    table = pd.read_csv("out/population.csv", index_col=0)
+    np.testing.assert_allclose(table, expected.population(), rtol=1e-4)
+
+    os.remove("out/CCC/spot.csv")
+    before_each((fitted := []).append)
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxvol.inference.many.running.pooled", None)
+        jaxvol(*command)
+    assert fitted == ["CCC"]
+    jaxvol(*command[:-2], "--no-report")
+    assert sorted(fitted) == sorted(["CCC", *NAMES]) and not Path("out/population.csv").exists()
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (("--model", "spd"), "SPD has none"),
+        (("--extend",), "--extend keeps"),
+        (("--symbol", "AAA"), "needs 3 or more fits"),
+    ],
+)
+def test_what_cannot_be_pooled_is_refused(jaxvol, folder, options, cause):
+    code, _, said = jaxvol("fit", folder, "--session", "XNYS", "--pooled", *options)
+    assert code == 1 and cause in said and not Path("out").exists()
 
 
 def test_symbols_stay_text_and_inside_the_folder(jaxvol, tmp_path, trades):
@@ -188,7 +223,7 @@ def test_a_link_keeps_its_name_and_a_report_advises_flags(jaxvol, trades):
 def test_an_asset_that_kills_every_worker_fails_alone(jaxvol, panel, monkeypatch):
     def as_finished(client, work):
         for key, call in work.items():
-            shares.append(only := sorted(call.args[0][0].only or ()))
+            shares.append(only := [place.symbol for place in call.args[1] if place.symbol])
             yield key, cluster.Lost("It died.") if "BBB" in only else call()
 
     shares, client = [], SimpleNamespace(nthreads=lambda: {"one worker": 1})

@@ -108,19 +108,25 @@ class TwoRoots(jv.Model[np.ndarray]):
     _residuals = simulate = _replicate = None
 
 
+@dataclass(frozen=True)
+class CostlyTwoRoots(TwoRoots):
+    _chunk_lanes = 2
+
+
 def tilted(gain):
     """Return data whose log-likelihood is higher by `gain` at 2 than at -2."""
     return np.full(50, gain / 100)
 
 
+@pytest.mark.parametrize("model", [TwoRoots(), CostlyTwoRoots()], ids=["L-BFGS", "scores"])
 @pytest.mark.parametrize("on_cpu", [True, False])
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_each_asset_ends_at_the_peak_of_its_penalised_likelihood(on_cpu, dtype, monkeypatch):
+def test_each_asset_ends_at_the_peak_of_its_penalised_likelihood(model, on_cpu, dtype, monkeypatch):
     monkeypatch.setattr(Placement, "on_cpu", on_cpu)
     peaks = {3.0: 2, -3.0: 2, -5.0: -2}
-    batch = TwoRoots().fit_many({gain: tilted(gain) for gain in peaks}, dtype=dtype)
+    batch = model.fit_many({gain: tilted(gain) for gain in peaks}, dtype=dtype)
     for gain, peak in peaks.items():
-        for fit in (batch[gain], TwoRoots().fit(tilted(gain), dtype=dtype)):
+        for fit in (batch[gain], model.fit(tilted(gain), dtype=dtype)):
             assert fit.converged and fit.params["a"] == pytest.approx(peak, abs=0.01)
 
 

@@ -8,6 +8,7 @@ import pytest
 import jaxvol as jv
 from jaxvol.models.tick_sv.calibrating.calibrate import calibrate
 from jaxvol.models.tick_sv.calibrating.first_pass import measured
+from jaxvol.models.tick_sv.calibrating.signature import Signature
 from scripts import markets
 
 pytestmark = pytest.mark.usefixtures("optimised")
@@ -348,7 +349,7 @@ def test_diurnal_is_a_switch_or_a_number_of_terms():
 @pytest.mark.filterwarnings("ignore:.*changed the five-minute variance")  # bad prints of IBM
 def test_the_chosen_step_agrees_with_realized_variance(x64, shared, path, low, high):
     ticks = jv.read_ticks(shared / "data" / path, session="XNYS")
-    calibration, binned = calibrate(ticks, None, 8, ())
+    calibration, binned = calibrate(ticks, Signature(ticks).sampling(None), 8, ())
     net = measured(binned.bins, binned.calendar, calibration).returns.net
     total = np.sum(binned.bins.returns.seconds * net) + np.sum(binned.jumps.size**2)
     realized = jv.realized_measures(ticks, subsample=5, measures="rv")["rv"].sum()

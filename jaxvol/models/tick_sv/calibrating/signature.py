@@ -7,7 +7,6 @@ at that step but not at much longer ones.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from itertools import chain
 from operator import itemgetter
 from typing import NamedTuple
@@ -94,6 +93,7 @@ class Signature:
             fresh, rows, ticks.span, calendar, Samplings.of([self._plain]), smoothed=True
         )[1]
 
+        self._found: dict[int, _Estimate] = {}
         gaps = self._changes.gap
         usual = max(np.quantile(gaps, _SHORT_GAPS), _OF_MEAN_GAP * gaps.mean())
         self.steps = [x for x in STEPS if x >= (1 - _JITTER) * min(usual, bin, STEPS[-1])]
@@ -103,7 +103,7 @@ class Signature:
 
     def variances(self) -> pd.DataFrame:
         """Return each step's variance per second: net of noise, and the plain realized one."""
-        net = [each.windows.mean() for each in self._at_every_step.values()]
+        net = [each.windows.mean() for each in self._estimates(self.steps).values()]
         changes = self._changes
         squares = [
             np.sum(np.add.reduceat(changes.change, run_starts(changes.second // step)) ** 2)
@@ -118,7 +118,7 @@ class Signature:
     def sampling(self, step: int | None) -> Sampling:
         """Return how to bin the ticks, at a given step or else at the one that they call for."""
         short = max(self.steps[0], _SHORTEST_FOR_SQUARES)
-        found = self._estimates(sorted({step, min(short, step)})) if step else self._at_every_step
+        found = self._estimates(self.steps if step is None else sorted({step, min(short, step)}))
         step = step or self._choose(list(found.values()))
         steps = step, min(short, step)
         noises, bias = (
@@ -161,13 +161,12 @@ class Signature:
                 return False
         return True
 
-    @cached_property
-    def _at_every_step(self) -> dict[int, _Estimate]:
-        return self._estimates(self.steps)
-
     def _estimates(self, steps: Sequence[int]) -> dict[int, _Estimate]:
-        pairs = threads.each(self._pair, [steps[at : at + 2] for at in range(0, len(steps), 2)])
-        return dict(zip(steps, chain(*pairs), strict=True))
+        """Return the estimates at some steps. Each is made once."""
+        new = [step for step in steps if step not in self._found]
+        pairs = threads.each(self._pair, [new[at : at + 2] for at in range(0, len(new), 2)])
+        self._found |= zip(new, chain(*pairs), strict=True)
+        return {step: self._found[step] for step in steps}
 
     def _pair(self, steps: Sequence[int]) -> list[_Estimate]:
         """Measure at one step or two: at a first guess of the noise, and then at that found."""

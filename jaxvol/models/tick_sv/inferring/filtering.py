@@ -34,6 +34,8 @@ _LEAK = 0.5
 _NODES, _MASSES = np.polynomial.hermite_e.hermegauss(3)
 _LOG_WEIGHTS = (np.log(_MASSES / _MASSES.sum()) + _NODES**2 / 2).tolist()
 _OUTER = float(_NODES[-1])
+# The width over which the quadrature's spread turns from one formula to the other.
+_CORNER = 0.5
 _SUM = (1.0,) * SIZE
 # The log odds of one case against the other. The square of any larger odds overflows in float32.
 _SUREST = 40.0
@@ -163,6 +165,12 @@ def _predict(belief: Belief, row: Row, moves: _Transition) -> Belief:
     return Belief(total, jax.tree.map(lambda a, b: jnp.where(row.first, a, b), fresh, state))
 
 
+def _positive_part(x: Array) -> Array:
+    """Round off the corner, at which a maximum could come to rest and have no Hessian."""
+    within = jnp.clip(x + _CORNER / 2, 0.0, _CORNER)
+    return within**2 / (2 * _CORNER) + jnp.maximum(x - _CORNER / 2, 0.0)
+
+
 def gamma_evidence(
     mean: Array, variance: Array, value: Array, shape: Array, floor: Array, weight: Numeric = 1.0
 ) -> Evidence:
@@ -173,7 +181,7 @@ def gamma_evidence(
     guess = (prior + pull * seen) / (1 + pull)
     inverse = 1 / (guess + floor)
     share, excess = guess * inverse, value * inverse - 1
-    after_guess = 1 / (firmness + shape * share**2 * (1 + jnp.maximum(excess, 0.0)))
+    after_guess = 1 / (firmness + shape * share**2 * (1 + _positive_part(excess)))
     offset, spread = jnp.log(guess) - mean, jnp.sqrt(after_guess)
     offset += (shape * share * excess - offset * firmness) * after_guess
 

@@ -6,11 +6,12 @@ import pytest
 
 import jaxvol as jv
 from jaxvol.models.tick_sv.calibrating.calibrate import calibrate
+from jaxvol.models.tick_sv.calibrating.signature import Signature
 from scripts import markets
 
 
 def calibration_of(ticks, step, terms):
-    return calibrate(ticks, step, terms, ())[0]
+    return calibrate(ticks, Signature(ticks).sampling(step), terms, ())[0]
 
 
 def round_the_clock(factor, days=140):
