@@ -145,8 +145,9 @@ def _lent_density(spec: Spec, problem: Problem, u: Array) -> Array:
     """Return the log densities of the lent priors. A magnitude's is mirrored at zero."""
     centre, scale = problem.lent[0], jnp.where(problem.lent[1] > 0, problem.lent[1], 1.0)
     mirror = jnp.where(np.array(spec.supports) == "magnitude", -u, u)
-    squares = ((jnp.stack([u, mirror]) - centre) / scale) ** 2
-    return jax.nn.logsumexp(-(_LENT_FREEDOM + 1) / 2 * jnp.log1p(squares / _LENT_FREEDOM), axis=0)
+    # At its centre it bends as a normal density of that scale does.
+    squares = ((jnp.stack([u, mirror]) - centre) / scale) ** 2 / (_LENT_FREEDOM + 1)
+    return jax.nn.logsumexp(-(_LENT_FREEDOM + 1) / 2 * jnp.log1p(squares), axis=0)
 
 
 def _by_support(function: Callable[[Support, Array], Array], spec: Spec, u: Array) -> Array:

@@ -76,7 +76,7 @@ def run() -> list[Row]:
     with tempfile.TemporaryDirectory() as name:
         panel = PANEL if PANEL.exists() else simulated_panel(Path(name, "panel.parquet"))
         data = "minute bars" if panel == PANEL else "simulated minutes"
-        jobs = {"one asset": ((panel, "--symbol", SYMBOL), 3), f"{ASSETS} assets": ((panel,), 12)}
+        jobs = {"one asset": ((panel, "--symbol", SYMBOL), 3), f"{ASSETS} assets": ((panel,), 8)}
         for job, (arguments, most_imports) in jobs.items():
             task = f"`jaxvol fit`, {job}, {DAYS} days of {data}"
             fits = [

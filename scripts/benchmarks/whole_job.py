@@ -1,7 +1,7 @@
-"""TickSV's whole job: a year of IBM from its CSV file to bands, and 200 years of minute bars.
+"""TickSV's whole job: a year of IBM from its CSV file to bands, and a panel of minute bars.
 
-The bars run on a second CPU device, as a stand-in for an accelerator. If JAXVOL_BASELINE names
-another checkout, a few of the assets run there too. ASSETS changes their number.
+The panel has 20 assets, or ASSETS, of 252 days. If JAXVOL_BASELINE names another checkout, it runs
+there too. `python scripts/benchmarks/whole_job.py 500` does one panel, and prints its peak memory.
 """
 
 import json
@@ -15,7 +15,6 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
@@ -23,8 +22,7 @@ from scipy.signal import lfilter
 import jaxvol as jv
 
 ROOT = Path(__file__).resolve().parents[2]
-MINUTES, PRICES_A_MINUTE = 390, 10
-TWO_DEVICES = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
+DAYS, MINUTES, PRICES_A_MINUTE = 252, 390, 10
 
 
 def minute_bars(assets, days, first_seed=0):
@@ -53,52 +51,25 @@ def to_bands(data, **options):
     return result.spot_volatility(), result.integrated_variance()
 
 
-def one_by_one(assets, days):
-    """Time the job as any release can do it. The first asset pays for compiling."""
-    first, *others = minute_bars(assets + 1, days).values()
-    to_bands(first)
-    start = time.perf_counter()
-    for ticks in others:
-        to_bands(ticks)
-    return {"seconds": time.perf_counter() - start}
+def panel(assets, pooled=False):
+    """Time a panel to its bands. Other assets pay for compiling."""
+    options = {"pooled": True} if pooled else {}
+    to_bands(minute_bars(3, 30, assets), **options)
+    data, start = minute_bars(assets, DAYS), time.perf_counter()
+    spot, _ = to_bands(data, **options)
+    seconds = time.perf_counter() - start
+    assert len(spot) == assets * DAYS * MINUTES // 5 and np.isfinite(spot).all(axis=None)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    return {"seconds": seconds, "GB": peak / 1e9}
 
 
-def together(assets, days):
-    """Time a batch on the second device, and the part of that in which a program runs there."""
-    from jaxvol.kernels.programs import Program
-
-    device, spells, call = jax.devices()[1], [], Program.__call__
-
-    def timed_call(program, *arguments):
-        start = time.perf_counter()
-        result = jax.block_until_ready(call(program, *arguments))
-        if jax.tree.leaves(result)[0].devices() == {device}:
-            spells.append((start, time.perf_counter()))
-        return result
-
-    Program.__call__ = timed_call
-    to_bands(minute_bars(2, 21, assets), device=device)
-    panel, start, used = minute_bars(assets, days), time.perf_counter(), time.process_time()
-    spells.clear()
-    spot, _ = to_bands(panel, device=device)
-    seconds, used = time.perf_counter() - start, time.process_time() - used
-    assert len(spot) == assets * days * MINUTES // 5 and np.isfinite(spot).all(axis=None)
-    begins, ends = np.array(sorted(spells)).T
-    latest = np.maximum.accumulate(ends)
-    return {
-        "seconds": seconds,
-        "of the clock": np.sum(latest - np.maximum(begins, np.r_[0, latest[:-1]])) / seconds,
-        "of the CPU time": np.sum(ends - begins) / used,
-        "GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,
-    }
-
-
-def apart(job, assets, days, checkout=ROOT):
-    """Run a job in a new process, with the package of some checkout."""
-    command = [sys.executable, "-P", __file__, job.__name__, str(assets), str(days)]
-    environment = os.environ | TWO_DEVICES | {"PYTHONPATH": str(checkout)}
+def apart(assets, pooled=False, checkout=ROOT):
+    """Return the seconds of `panel` in a new process, with the package of some checkout."""
+    command = [sys.executable, "-P", __file__, str(assets), str(int(pooled))]
+    environment = os.environ | {"PYTHONPATH": str(checkout)}
     found = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout
-    return json.loads(found)
+    print(checkout.name, "pooled" if pooled else "unpooled", found.decode(), file=sys.stderr)
+    return json.loads(found)["seconds"]
 
 
 def year_of_ibm():
@@ -117,23 +88,20 @@ def year_of_ibm():
         reading = timed(partial(jv.read_ticks, path, session="XNYS"), 2)[1]
     fitting = timed(lambda: jv.estimate(replace(ticks)), 2)[1]
     print(f"Of IBM's, reading takes {reading:.1f} s and the fit {fitting:.1f} s", file=sys.stderr)
-    return Row("A year of IBM, CSV to bands", cold, warm, "`pandas.read_csv`", theirs, 1 / 8)
+    return Row("A year of IBM, CSV to bands", cold, warm, "`pandas.read_csv`", theirs, 1 / 5)
 
 
 def run():
     from scripts.benchmarks.timing import Row
 
     yield year_of_ibm()
-    assets, nan = int(os.environ.get("ASSETS", 200)), float("nan")
-    whole, task = apart(together, assets, 252), f"{assets} assets x 252 days of bars, to bands"
-    print(task, whole, file=sys.stderr)
-    if baseline := os.environ.get("JAXVOL_BASELINE"):
-        theirs = apart(one_by_one, 2, 252, baseline)["seconds"] * assets / 2
-        yield Row(task, nan, whole["seconds"], "the baseline, scaled from 2 assets", theirs, 10)
-    few, short = (apart(together, assets // 10, days)["seconds"] for days in (252, 63))
-    yield Row(task, nan, whole["seconds"], "10 times a tenth of the assets", 10 * few, 0.9)
-    yield Row("That tenth", nan, few, "4 times a quarter of its days", 4 * short, 0.9)
+    assets, nan = int(os.environ.get("ASSETS", 20)), float("nan")
+    baseline = os.environ.get("JAXVOL_BASELINE")
+    theirs = apart(assets, checkout=Path(baseline)) if baseline else nan
+    for way, target in {"unpooled": 2, "pooled": 3}.items():
+        task = f"{assets} assets x {DAYS} days of bars, {way}, to bands"
+        yield Row(task, nan, apart(assets, way == "pooled"), "the baseline", theirs, target)
 
 
 if __name__ == "__main__":
-    print(json.dumps(globals()[sys.argv[1]](*map(int, sys.argv[2:]))))
+    print(json.dumps(panel(*map(int, sys.argv[1:]))))

@@ -29,7 +29,7 @@ NUTS = {
     "target_accept": ["0.9", 1],
     "progress": ["no"],
 }
-MANY = {"memory": ["x", -1, np.inf, None], "progress": ["no"], "client": ["localhost"]}
+MANY = {"memory": ["x", -1, np.inf], "progress": ["no"], "client": ["localhost"]}
 REFUSED = {
     "fit": PLACE | HELD | START,
     "fit_many": PLACE | HELD | START | MANY,

@@ -60,8 +60,12 @@ compiled_for.clear()
 fits = model.fit_many(assets)
 sizes = {"chains": 2, "warmup": 50, "draws": 100}
 pair = {seed: assets[seed] for seed in (0, 1)}
-batches = [model.sample_many(pair, method=method, **sizes) for method in ("nuts", "hmc")]
+batches = [model.sample_many(pair, method="nuts", **sizes)]
 assert {0, 1, 2} in compiled_for and {1} not in compiled_for, compiled_for
+compiled_for.clear()
+# This sampler deals whole assets out.
+batches.append(model.sample_many(pair, method="hmc", **sizes))
+assert {0} in compiled_for and {1} in compiled_for, compiled_for
 for seed, fit in alone.items():
     np.testing.assert_allclose(fits[seed].params, fit.params, rtol=1e-3)
 for seed in pair:

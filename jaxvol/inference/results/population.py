@@ -114,7 +114,7 @@ class Population(NamedTuple):
 
     def lent(self) -> dict[str, Lent]:
         """Return each parameter's prior for one more asset, with the doubt about the population."""
-        variance = self.spread**2 * np.exp(self.log_spread_error**2 / 2) + self.mean_error**2
+        variance = self.spread**2 * np.exp(self.log_spread_error**2) + self.mean_error**2
         rows = zip(self.parameters, self.mean.tolist(), np.sqrt(variance).tolist(), strict=True)
         return {p.name: (mean, deviation) for p, mean, deviation in rows}
 

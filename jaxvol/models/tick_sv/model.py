@@ -85,7 +85,7 @@ class TickSV(TickSVBase):
         {"kappa": 1 / 300, "factor_sd": 0.1, "fast_kappa": 1 / 2000, "fast_sd": 0.3},
     )
     _chunk_lanes: ClassVar = likelihood.CPU_LANES
-    # docs/devices.md derives this from the kernels that a gradient launches.
+    # For each core. docs/devices.md derives this from the kernels that a gradient launches.
     _gpu_sessions: ClassVar = 1000
 
     def _prepare(self, data: object) -> Ticks:

@@ -91,6 +91,9 @@ def test_many_assets_are_extended_kept_or_fitted(jaxvol, many, rows):
 
 
 def test_the_saved_batch_follows_the_folder_and_can_stand_for_it(jaxvol, many, rows):
+    rows(["B/B", "CCC"], today=True).sort_values("time")[:300].to_csv("feed.csv", index=False)
+    code, printed, _ = jaxvol("watch", many / "batch.jaxvol", "feed.csv", "--no-follow")
+    assert code == 0 and "B/B,2020-01-09T09:3" in printed
     rows(["AAA"], today=True).to_parquet("today.parquet")
     Path("alone").mkdir()
     shutil.copy(many / "batch.jaxvol", "alone")
@@ -98,9 +101,6 @@ def test_the_saved_batch_follows_the_folder_and_can_stand_for_it(jaxvol, many, r
         assert jaxvol("fit", "today.parquet", "--extend", "--no-report", "--out", out)[0] == 0
         days = jv.load(out / "batch.jaxvol").integrated_variance().groupby("asset").size()
         assert days.to_dict() == days_of(out) == {"AAA": 6, "B/B": 5, "CCC": 5}
-    rows(["B/B", "CCC"], today=True).sort_values("time")[:300].to_csv("feed.csv", index=False)
-    code, printed, _ = jaxvol("watch", many / "batch.jaxvol", "feed.csv", "--no-follow")
-    assert code == 0 and "B/B,2020-01-09T09:3" in printed
 
 
 def test_failures_lose_nothing(jaxvol, many, rows):

@@ -47,7 +47,7 @@ def test_an_asset_that_fails_keeps_its_days(panel, batch, tmp_path):
 def test_mistakes_are_errors(panel, batch):
     with pytest.raises(jv.DataError, match="no asset 'Z'"):
         batch.extend({"Z": panel["A"]})
-    with pytest.raises(jv.DataError, match=r"No asset could be extended.*'A'.*quotes"):
+    with pytest.raises(jv.DataError, match=r"No asset took its data.*'A'.*quotes"):
         batch.extend({"A": replace(panel["A"], kind="quotes")})
     params = {"omega": 0.1, "alpha1": 0.15, "beta1": 0.75}
     other = jv.Batch({"A": jv.ACD().at(params, jv.Durations.from_array([1.0, 2.0, 0.5] * 20))})

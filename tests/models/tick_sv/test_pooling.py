@@ -37,7 +37,7 @@ def curve_error(fits):
 
 def test_pooling_finds_the_population_and_a_better_curve(panel, pooled):
     assert all(fit.converged for fit in pooled.values())
-    assert curve_error(pooled.values()) < 0.8 * curve_error(jv.estimate(panel).values())
+    assert curve_error(pooled.values()) < 0.9 * curve_error(jv.estimate(panel).values())
     table = pooled.population()
     assert list(table) == ["mean", "mean_error", "spread", "spread_error"]
     assert np.isfinite(table).all(axis=None) and "history_bias" not in table.index

@@ -103,15 +103,16 @@ def _step(
     level = level.following(found.net / local, found.precision)
 
     leak = divided(sums.info_vn, sums.info_vv)
-    score, information = sums.noise - leak * sums.signal, sums.info_nn - leak * sums.info_vn  # (7)
-    error = divided(score, information) - fixed.proportional * found.net - past.noise.mean
+    # (7) With one return the information is 0 but for rounding, so nothing is divided by it.
+    information = jnp.maximum(sums.info_nn - leak * sums.info_vn, 0.0)
+    expected = fixed.proportional * found.net + past.noise.mean
+    score = sums.noise - leak * sums.signal - information * expected
     # A bin far wilder than those before it says little about their noise.
     count = jnp.maximum(sums.number, 1.0)
     scale = jnp.maximum(found.scale, sums.squares / count / (2 + _WILD_ERRORS * (2 / count) ** 0.5))
     drift = time.drift(fixed.per_bin, fixed.per_night) * _unit(fixed, local, past.noise) ** 2
-    precision = jnp.maximum(information, 0.0) / scale**2
-    precision /= 1 + precision * divided((fixed.proportional * local) ** 2, found.precision)
-    state = ReturnState(level, past.noise.drifted(drift).seen(error, precision))
+    unit = scale**2 + information * divided((fixed.proportional * local) ** 2, found.precision)
+    state = ReturnState(level, past.noise.drifted(drift).scored(score / unit, information / unit))
     return state, _Step(state, local, drift)
 
 

@@ -28,8 +28,12 @@ class Walk(NamedTuple):
 
     def seen(self, error: Array, precision: Array) -> "Walk":
         """Take in an observation that lies `error` above the mean."""
-        variance = self.variance / (1 + self.variance * precision)
-        return Walk(self.mean + variance * precision * error, variance)
+        return self.scored(precision * error, precision)
+
+    def scored(self, score: Array, information: Array) -> "Walk":
+        """Take in a normal likelihood with this slope and curvature at the mean."""
+        variance = self.variance / (1 + self.variance * information)
+        return Walk(self.mean + variance * score, variance)
 
     def seen_in_ratio(self, found: Array, expected: Array | float, precision: Array) -> "Walk":
         """Take in (6), for a walk that is the log of a factor in a Gamma observation's mean."""

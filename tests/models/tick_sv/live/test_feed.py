@@ -1,3 +1,5 @@
+import io
+import zipfile
 from functools import partial
 from pathlib import Path
 
@@ -192,9 +194,8 @@ def test_time_passes_without_ticks_and_memory_stays_flat(case, start):
     sizes, day = [], rows["time"][0]
     for days in range(1, 35):
         live.update(rows[::20].assign(time=rows["time"] + pd.Timedelta(days=days)))
-        arrays = []
-        saving._encode(live, arrays)
-        sizes.append(sum(array.nbytes for array in arrays))
+        members = zipfile.ZipFile(io.BytesIO(saving.to_bytes(live))).filelist
+        sizes.append(sum(each.file_size for each in members if each.filename.endswith(".npy")))
     assert max(sizes[-7:]) < 1.05 * max(sizes[:7])
     assert live.time > day + pd.Timedelta(days=30) and live.counts["outside"] > 8 * 150
     assert np.isfinite(live.current()[1:].astype(float)).all()

@@ -18,7 +18,7 @@ def test_a_walk_is_filtered_and_smoothed_as_by_dense_algebra():
     columns = (
         Walk(*np.array(path).T[..., None]),
         drift[:, None],
-        np.arange(size)[:, None] == size - 1,
+        np.arange(size)[:, None] < size - 1,
     )
     found = tracking.smoothed(*columns)
     prior = 1 + np.minimum.outer(np.cumsum(drift), np.cumsum(drift))
