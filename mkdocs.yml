@@ -59,6 +59,7 @@ nav:
       - File layouts: layouts.md
       - The command line: command-line.md
       - Live volatility: live.md
+      - Value at risk: risk.md
       - Many assets: scale.md
       - Posteriors: bayesian.md
       - Devices and precision: devices.md

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from jaxvol.forecast.har import HAR as HAR
     from jaxvol.forecast.harcjn.model import HARCJN as HARCJN
     from jaxvol.forecast.likelihood.ach import ACH as ACH
+    from jaxvol.forecast.pooled.model import PooledHAR as PooledHAR
     from jaxvol.inference.contract import Residuals as Residuals
     from jaxvol.inference.model import Model as Model
     from jaxvol.inference.packing import Lanes as Lanes, Observations as Observations
@@ -88,6 +89,7 @@ _HOMES = {
     "forecast.likelihood.ach": "ACH",
     "forecast.har": "HAR",
     "forecast.harcjn.model": "HARCJN",
+    "forecast.pooled.model": "PooledHAR",
     "api": "estimate load",
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}
@@ -101,6 +103,8 @@ _HOOKS = {
     "plot_fitted": ("report.daily_plots", "draw_fitted"),
     "plot_signature": ("report.daily_plots", "draw_signature"),
     "plot_epps": ("report.daily_plots", "draw_epps"),
+    "risk_tables": ("forecast.risk.intraday", "risk_tables"),
+    "day_variances": ("forecast.risk.intraday", "day_variances"),
     "write_report": ("report.interactive.fit", "write_report"),
     "parameter_meanings": ("report.interactive.meanings", "meanings"),
 }

@@ -1,9 +1,11 @@
 """`jaxvol forecast`: daily variance forecasts, with a backtest."""
 
 from collections.abc import Mapping
+from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from shlex import quote
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from typing import TYPE_CHECKING, Annotated, NamedTuple, cast
 
 from typer import Option
 
@@ -24,14 +26,15 @@ from jaxvol.errors import DataError, DataWarning, warn
 if TYPE_CHECKING:
     import pandas as pd
 
+    from jaxvol.cli.forecasting.backtests import DailyModel
     from jaxvol.data.ticks import ReadOptions
-    from jaxvol.forecast import GARCH, HAR, HARCJN
     from jaxvol.realized.jumps.splits import Adjustments
     from jaxvol.report.forecast import ForecastingFit
 
-    Models = dict[str, HAR | HARCJN | GARCH]
+    Models = dict[str, DailyModel]
 
 MODELS: dict[str, tuple[str, dict[str, bool | str]]] = {
+    "Pooled-HAR": ("PooledHAR", {}),
     "HAR": ("HAR", {}),
     "HAR-log": ("HAR", {"log": True}),
     **{k: ("HAR", {"kind": k.lower()}) for k in ("HAR-J", "HAR-CJ", "HAR-SJ", "HARQ", "SHAR")},
@@ -60,7 +63,9 @@ class _Daily(NamedTuple):
 def command(
     files: shared.Files,
     out: shared.Out = Path("out"),
-    model: Annotated[str, Option(help=f"One of {', '.join(MODELS).lower()}.")] = "har",
+    model: Annotated[
+        str | None, Option(help=f"One of {', '.join(MODELS).lower()}. By default the first.")
+    ] = None,
     settings: Annotated[
         list[str] | None, Option("--set", help="An option of the model, such as lags=1,5,10.")
     ] = None,
@@ -79,57 +84,70 @@ def command(
         int | None, Option(help="Days in the backtest's first fit: two thirds, up to 1,000.")
     ] = None,
     scheme: Annotated[
-        str | None, Option(help="rolling (for HAR models alone), expanding or frozen (otherwise).")
+        str | None, Option(help="rolling (HAR's default), expanding, or frozen (the others').")
     ] = None,
     adjust: Adjust = None,
     *,
     reading: "ReadOptions",
 ) -> None:
-    """Forecast one asset's daily variance, from daily or intraday data.
+    """Forecast the daily variance of one asset or many, from daily or intraday data.
 
     Writes forecast.csv (row h is the mean daily variance of the next h days), params.csv,
     fit.jaxvol and report.html, and from 150 days on also backtest.csv and scores.csv.
     """
     from jaxvol._util import saving
-    from jaxvol.report.forecast import Outlook, forecast_report
+    from jaxvol.forecast.pooled.panel import for_asset
+    from jaxvol.report.forecast import Outlook, forecast_report, panel_report
     from jaxvol.report.tables import csv_bytes
 
     check_folder(out)
-    models = _models([model, *(compare or ())], shared.pairs(settings, "--set"))
+    models = _models(model, compare or [], shared.pairs(settings, "--set"))
     label, chosen = next(iter(models.items()))
-    if measure is not None and not isinstance(chosen, jaxvol.HAR):
+    if measure is not None and not isinstance(chosen, jaxvol.HAR | jaxvol.PooledHAR):
         raise DataError(f"{label} does not read realized variance: leave out --measure.")
     with collected_warnings() as warnings:
-        data, from_prices, notes = _daily(files, reading, every, read_adjustments(adjust), measure)
+        read = _read(files, reading, isinstance(chosen, jaxvol.PooledHAR), measure)
+        prepared = partial(_daily, every=every, adjust=read_adjustments(adjust), measure=measure)
+        if is_panel := isinstance(read, Mapping):
+            if adjust or compare or scheme:
+                raise DataError("--adjust, --compare and --scheme are for one asset: add --symbol.")
+            each = {name: for_asset(name, prepared, own) for name, own in read.items()}
+            data: object = {name: own.measures for name, own in each.items()}
+            from_prices = all(own.from_prices for own in each.values())
+            notes = tuple(dict.fromkeys(note for own in each.values() for note in own.notes))
+        else:
+            data, from_prices, notes = prepared(read)
         fit = _fit(chosen, data)
         plenty = len(fit.data) >= _ENOUGH_DAYS
         horizon = horizon or (_MONTH if plenty else 1)
         tables = {"forecast.csv": _forecast(fit, horizon), "params.csv": fit.to_frame()}
-        results = scores = None
         if (asked := compare or window is not None or scheme is not None) or plenty:
             window = min(_LONGEST_WINDOW, 2 * len(fit.data) // 3) if window is None else window
             try:
-                results = _backtest(models, data, horizon, window, scheme)
+                tables |= _backtest(models, fit, data, horizon, window, scheme)
             except DataError as error:
                 if asked:
                     raise
                 warn(f"There is no backtest. {error}", DataWarning)
-        if results is not None:
-            scores = jaxvol.forecast.evaluate(results)
-            tables |= {"backtest.csv": results.set_index("model"), "scores.csv": scores}
-    name = reading.get("symbol") or Path(files[0]).name
+    name, scores = reading.get("symbol") or Path(files[0]).name, tables.get("scores.csv")
     outlook = Outlook(label, fit, tables["forecast.csv"], from_prices)
     notes = (*notes, *fit.data.notes)
     remarks, doubts = list(map(as_flags, notes)), list(map(as_flags, warnings))
-    page = forecast_report(name, outlook, results, scores, remarks, doubts)
+    if is_panel:
+        page = panel_report(name, outlook, scores, remarks, doubts)
+    else:
+        results = None if scores is None else tables["backtest.csv"].reset_index()
+        page = forecast_report(name, outlook, results, scores, remarks, doubts)
     contents = {file: csv_bytes(table) for file, table in tables.items()}
     contents |= {SAVED_FIT: saving.to_bytes(fit), REPORT: page.render()}
     replace_files(out, contents, optional=["backtest.csv", "scores.csv"], sign="forecast.csv")
     sum_up([*notes, f"{name}: {outlook.headline()}"], warnings, out / REPORT)
 
 
-def _models(names: list[str], settings: Mapping[str, object]) -> "Models":
-    """Build the models by name. `settings` are for the first, and all get one target."""
+def _models(first: str | None, rivals: list[str], settings: Mapping[str, object]) -> "Models":
+    """Build the models by name. `settings` are for the first, which is HAR if they are its own."""
+    is_har = any(field.name in settings for field in fields(jaxvol.HAR))
+    names = [first or ("har" if is_har else "pooled-har"), *rivals]
     labels = {shared.model_key(label): label for label in MODELS}
     if unknown := [name for name in names if shared.model_key(name) not in labels]:
         raise DataError(
@@ -138,41 +156,46 @@ def _models(names: list[str], settings: Mapping[str, object]) -> "Models":
     chosen = list(dict.fromkeys(labels[shared.model_key(name)] for name in names))
     if "horizon" in settings:
         raise DataError("Give the horizon as --horizon, not with --set.")
-    whole_day = any(MODELS[label][0] != "HAR" for label in chosen)
     models: Models = {}
     for label in chosen:
         kind, defaults = MODELS[label]
-        if whole_day and kind == "HAR":
-            defaults = defaults | {"overnight": True}
         own = settings if label == chosen[0] else {}
         models[label] = shared.configured(getattr(jaxvol.forecast, kind), label, defaults, own)
     return models
 
 
-def _daily(
-    files: list[str],
-    reading: "ReadOptions",
-    every: str | None,
-    adjust: "Adjustments",
-    measure: str | None,
-) -> _Daily:
-    from jaxvol.forecast.daily_table import DailyTable
+def _read(
+    files: list[str], reading: "ReadOptions", takes_many: bool, measure: str | None
+) -> object:
+    """Return one asset's ticks or days, or a mapping of them."""
+    from jaxvol.forecast.pooled.panel import split_by_asset
     from jaxvol.reading import given
 
-    data: jaxvol.Ticks | pd.DataFrame = given.read(files, "days", reading)
+    if not takes_many:
+        return given.read(files, "days", reading)
+    found = given.days_of_one_or_many(files, reading)
+    return found if measure is not None else split_by_asset(found) or found
+
+
+def _daily(data: object, every: str | None, adjust: "Adjustments", measure: str | None) -> _Daily:
+    from jaxvol.data.unfinished import whole_days
+    from jaxvol.forecast.daily_table import DailyTable
+
     if isinstance(data, jaxvol.Ticks):
-        daily = _Daily(jaxvol.realized_measures(data, every, adjust=adjust), True, data.notes)
+        measures = jaxvol.realized_measures(whole_days(data), every, adjust=adjust)
+        daily = _Daily(measures, True, data.notes)
     elif every:
         raise DataError("This file has a row a day, so --every does not apply: leave it out.")
     else:
-        from_prices = DailyTable(data).is_from_prices and measure is None
-        measures = jaxvol.forecast.daily_measures(data, adjust=adjust)
-        daily = _Daily(measures, from_prices, tuple(data.attrs["notes"]))
+        table = DailyTable(data)
+        measures = jaxvol.forecast.daily_measures(cast("pd.DataFrame", data), adjust=adjust)
+        notes = tuple(table.attrs.get("notes", ()))
+        daily = _Daily(measures, table.is_from_prices and measure is None, notes)
     if measure is None:
         return daily
     table, key = DailyTable(daily.measures), "_".join(measure.strip("<>").lower().split())
     if key in table.holding("close") and key != "rv":
-        pick = "" if table.has("close") or "symbol" in reading else f" symbol={measure!r}"
+        pick = "" if table.has("close") else f" symbol={measure!r}"
         raise DataError(
             f"{measure} moves as prices do, not as variances. In place of --measure, pass"
             f"{pick} --model garch. If it is a variance after all, call the column rv."
@@ -204,12 +227,17 @@ def _no_variance(data: "pd.DataFrame") -> DataError:
     )
 
 
-def _fit(model: "HAR | HARCJN | GARCH", data: "pd.DataFrame") -> "ForecastingFit":
+def _fit(model: "DailyModel", data: object) -> "ForecastingFit":
+    import pandas as pd
+
     from jaxvol.report.forecast import ForecastingFit
 
-    if isinstance(model, jaxvol.HAR) and model.measure == "rv" and "rv" not in data:
-        raise _no_variance(data)
-    fit = model.fit(data)
+    if isinstance(data, pd.DataFrame) and "rv" not in data:
+        is_har = isinstance(model, jaxvol.HAR) and model.measure == "rv"
+        is_unclear = "return" not in data and data.shape[1] > 1
+        if is_har or (isinstance(model, jaxvol.PooledHAR) and is_unclear):
+            raise _no_variance(data)
+    fit = model.fit(cast("pd.DataFrame", data))
     if not isinstance(fit, ForecastingFit) or fit.status in ("failed", "too_few_events"):
         raise DataError(fit.message)
     return fit
@@ -223,17 +251,36 @@ def _forecast(fit: "ForecastingFit", horizon: int) -> "pd.DataFrame":
     if isinstance(fit, HARCJNFit):
         return fit.forecast(horizon, average=True)
     ahead = pd.RangeIndex(1, horizon + 1, name="horizon")
-    return pd.DataFrame({"variance": [fit.forecast(days) for days in ahead]}, ahead)
+    each = [fit.forecast(days) for days in ahead]
+    if isinstance(each[0], pd.Series):
+        return pd.DataFrame(each, ahead).unstack().to_frame("variance")
+    return pd.DataFrame({"variance": each}, ahead)
 
 
 def _backtest(
-    models: "Models", data: "pd.DataFrame", horizon: int, window: int, scheme: str | None
-) -> "pd.DataFrame":
-    quick = all(isinstance(model, jaxvol.HAR) for model in models.values())
-    return jaxvol.forecast.backtest(
-        models,
-        data,
-        window=window,
-        scheme=scheme or ("rolling" if quick else "frozen"),
-        horizon=[1, min(_WEEK, horizon), horizon],
-    )
+    models: "Models",
+    fit: "ForecastingFit",
+    data: object,
+    horizon: int,
+    window: int,
+    scheme: str | None,
+) -> "dict[str, pd.DataFrame]":
+    import pandas as pd
+
+    from jaxvol.cli.forecasting import backtests
+    from jaxvol.forecast.pooled.results import PooledHARFit
+
+    horizons = [1, min(_WEEK, horizon), horizon]
+    if isinstance(data, pd.DataFrame):
+        results = backtests.of_one(models, data, horizons, window, scheme)
+        scores = jaxvol.forecast.evaluate(results)
+        return {"backtest.csv": results.set_index("model"), "scores.csv": scores}
+    results = backtests.of_panel(next(iter(models)), cast(PooledHARFit, fit), horizons, window)
+    by_asset = results.groupby("asset", sort=False)
+    each = {
+        name: rows for name, rows in by_asset if rows["origin"].nunique() > 2 * _MONTH + horizon
+    }
+    if not each:
+        raise DataError("No asset has enough days after the window: shorten the window.")
+    scores = pd.concat({k: jaxvol.forecast.evaluate(x) for k, x in each.items()}, names=["asset"])
+    return {"backtest.csv": results.set_index("asset"), "scores.csv": scores}

@@ -18,6 +18,8 @@ from jaxvol.forecast.harcjn.model import HARCJN
 from jaxvol.forecast.harcjn.parts import HARC, JumpSize, Overnight
 from jaxvol.forecast.likelihood.ach import ACH
 from jaxvol.forecast.likelihood.garch import GARCH
+from jaxvol.forecast.pooled.model import PooledHAR
+from jaxvol.forecast.risk.evaluation import evaluate_risk
 
 __all__ = [
     "ACH",
@@ -27,11 +29,13 @@ __all__ = [
     "HARCJN",
     "JumpSize",
     "Overnight",
+    "PooledHAR",
     "backtest",
     "daily_measures",
     "diebold_mariano",
     "encompassing",
     "evaluate",
+    "evaluate_risk",
     "event_study",
     "mae",
     "mincer_zarnowitz",

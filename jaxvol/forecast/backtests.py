@@ -58,7 +58,7 @@ def backtest(
     """Forecast from each day after the first `window`, using no later data.
 
     Args:
-        models: `HAR`, `HARCJN` or `GARCH`, or several by name. All get the same days.
+        models: `PooledHAR`, `HAR`, `HARCJN` or `GARCH`, or several by name. All get the same days.
         data: Daily measures, or ticks.
         window: The number of days in the first fit.
         scheme: Refit on the latest `window` days ("rolling"), on all days so far ("expanding"),
@@ -78,7 +78,7 @@ def backtest(
     if not named or not all(
         isinstance(model, Forecaster) and not isinstance(model, type) for model in named.values()
     ):
-        raise DataError("backtest takes an unfitted HAR, HARCJN or GARCH, or a dict of them.")
+        raise DataError("backtest takes an unfitted daily model, such as HAR(), or a dict of them.")
     table = DailyTable(data)
     series = table.series(
         [name for model in named.values() for name in model.forecast_inputs(table)],

@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxvol.data.sessions import Sessions
 from jaxvol.data.ticks import Ticks
+from jaxvol.data.unfinished import whole_days
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.forecast.daily_checks import RANGE_NOTE, complete_days, trading_days
 from jaxvol.forecast.daily_series import DailySeries, as_dates
@@ -135,7 +137,9 @@ class DailyTable:
         # A model's own series have been through this already.
         self.known = data if isinstance(data, DailySeries) else None
         self.adjust = adjust if is_wanted(adjust) and self.known is None else False
+        self.sessions: Sessions | None = None
         if isinstance(data, Ticks):
+            self.sessions = (data := whole_days(data)).sessions
             data, self.adjust = realized_measures(data, adjust=adjust), False
         frame = _as_frame(data)
         self.given = {_key(name): frame.iloc[:, i] for i, name in enumerate(frame)}
@@ -304,13 +308,15 @@ class DailyTable:
     @property
     def has_range_variance(self) -> bool:
         """Whether `rv` is that of daily bars' ranges."""
+        if self.known is not None:
+            return RANGE_NOTE in self.known.notes
         for parts, recipe in _RECIPES["rv"][1:]:
             if all(map(self._spelling, parts)) and (rv := self._unadjusted("rv")) is not None:
                 ranges = recipe(*map(self._unadjusted, parts))
                 return np.allclose(rv, ranges, atol=0, equal_nan=True)
         return False
 
-    def _lone(self, name: str) -> np.ndarray | None:
+    def lone(self, name: str) -> np.ndarray | None:
         """Return the only column, whatever its name, unless that says that it holds prices."""
         if len(self.given) != 1 or self._bar:
             return None
@@ -335,9 +341,9 @@ class DailyTable:
         elif not self.has("close") or (self._spelling("rv") and not self.has_range_variance):
             remedy = "rename the one that holds it, or pass the table that realized_measures gives"
         elif self.has("rv"):
-            remedy = "daily bars serve only HAR, in levels or logs, and GARCH"
+            remedy = "daily bars serve only HAR, in levels or logs, and GARCH or PooledHAR"
         else:
-            remedy = "closes serve only GARCH, and HAR needs each day's high and low"
+            remedy = "closes serve only GARCH and PooledHAR, and HAR needs each day's high and low"
         present = ", ".join(list(self.given)[:30]) or "none"
         return DataError(f"The daily data have no column {name!r} (they have {present}): {remedy}.")
 
@@ -354,7 +360,7 @@ class DailyTable:
         for name in names:
             found = self.find(name) if len(days) else self._unadjusted(name)
             if found is None and len(names) == 1:
-                found = self._lone(name)
+                found = self.lone(name)
             if found is None:
                 raise self._missing(name)
             columns[name] = found

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxvol._util.arguments import check_choice, check_count, check_flag
 from jaxvol.errors import DataError, DataWarning, warn
+from jaxvol.forecast import confidence_set
 from jaxvol.forecast.regression import Regression, long_run_sum, regress
 
 # Newey-West errors span at least a week.
@@ -16,15 +17,17 @@ _LEAST_HAC_LAGS = 5
 
 
 def _quasi_likelihood(actual: np.ndarray, forecast: np.ndarray) -> np.ndarray:
-    positive = (actual > 0) & (forecast > 0)
+    positive = (actual >= 0) & (forecast > 0)
     if not positive.all():
         warn(
-            f"QLIKE is undefined: {(~positive).sum():,} forecasts or outcomes are not positive. "
-            "Drop flat days, and use the insanity filter or logs.",
+            f"QLIKE is undefined: {(~positive).sum():,} forecasts are not positive, or outcomes "
+            "negative. Use the insanity filter or logs.",
             DataWarning,
         )
-    share = actual / np.where(positive, forecast, np.nan)
-    return share - np.log(share) - 1
+    forecast = np.where(positive, forecast, np.nan)
+    # The outcome's log is the same for every forecast, so for a zero any constant will do.
+    usual = actual[actual > 0].mean() if (actual > 0).any() else 1.0
+    return actual / forecast - np.log(np.where(actual > 0, actual, usual) / forecast) - 1
 
 
 _LOSSES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
@@ -68,7 +71,10 @@ def mae(actual: ArrayLike, forecast: ArrayLike) -> float:
 
 
 def qlike(actual: ArrayLike, forecast: ArrayLike) -> float:
-    """Return the mean of `a/f - log(a/f) - 1`, which is 0 for a perfect forecast."""
+    """Return the mean of `a/f - log(a/f) - 1`, which is 0 for a perfect forecast.
+
+    Inside the log, an outcome of zero counts as the others' mean. That changes no comparison.
+    """
     return _mean_loss("qlike", actual, forecast)
 
 
@@ -178,13 +184,17 @@ def evaluate(
     The columns are `n`, `mse`, `rmse`, `mae` and `qlike`; `mz_const`, `mz_slope` and `mz_r2` of
     the Mincer-Zarnowitz regression; and `dm` and `dm_p_value`, the two-sided Diebold-Mariano test
     of `loss` against `benchmark` (by default the first model). A negative `dm` beats it.
+    The model confidence set of `loss` at 90% holds the models whose `mcs_p_value` is 0.1 or more.
     """
     rows = {}
     for horizon, actual, forecasts in _by_horizon(results):
         if benchmark is not None:
             check_choice("benchmark", benchmark, list(forecasts))
         base = forecasts.iloc[:, 0] if benchmark is None else forecasts[benchmark]
-        for name, forecast in forecasts.items():
+        check_choice("loss", loss, _LOSSES)
+        losses = [_LOSSES[loss](*_paired(actual, x)) for _, x in forecasts.items()]
+        in_set = confidence_set.p_values(np.column_stack(losses), horizon)
+        for (name, forecast), mcs_p_value in zip(forecasts.items(), in_set, strict=True):
             line = mincer_zarnowitz(actual, forecast, horizon=horizon)
             test = diebold_mariano(actual, forecast, base, loss=loss, horizon=horizon)
             rows[horizon, name] = {
@@ -194,6 +204,7 @@ def evaluate(
                 "mz_r2": line.r_squared,
                 "dm": test.statistic,
                 "dm_p_value": test.p_value,
+                "mcs_p_value": mcs_p_value,
             }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["horizon", "model"])
 

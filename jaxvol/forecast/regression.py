@@ -41,17 +41,21 @@ class Regression:
 
     def to_frame(self) -> pd.DataFrame:
         """Return each coefficient with its error, z statistic and two-sided p-value."""
-        from scipy.special import ndtr
-
-        z = self.params / self.std_errors
-        table = pd.concat([self.params, self.std_errors], axis=1).rename_axis("parameter")
-        return table.assign(z=z, p_value=2 * ndtr(-z.abs()))
+        return with_tests(self.params, self.std_errors)
 
     def summary(self) -> str:
         """Return the fit as text."""
         errors = "classical" if self.hac_lags is None else f"Newey-West, {self.hac_lags} lags"
         table = self.to_frame().rename_axis(None).to_string(float_format="{:.4g}".format)
         return f"{self.nobs:,} days, R^2 {self.r_squared:.4f}, errors: {errors}\n{table}"
+
+
+def with_tests(params: pd.Series, errors: pd.Series) -> pd.DataFrame:
+    """Return estimates with their errors, z statistics and two-sided p-values."""
+    from scipy.special import ndtr
+
+    table = pd.DataFrame({"estimate": params, "std_error": errors}).rename_axis("parameter")
+    return table.assign(z=params / errors, p_value=2 * ndtr(-(params / errors).abs()))
 
 
 def long_run_sum(scores: np.ndarray, lags: int, *, flat: bool = False) -> np.ndarray:

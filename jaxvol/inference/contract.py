@@ -57,6 +57,8 @@ class Likelihood(ABC, Generic[D]):
     _chunk_lanes: ClassVar[int | None] = None
     # An estimate of the sessions, for each core of the CPU, from which a GPU is quicker.
     _gpu_sessions: ClassVar[int | None] = None
+    # With fewer observations, a fit has the status "too_few_events".
+    _fewest_events: ClassVar[int] = 20
     # Starting values that lead to other modes. Each costs every fit one more search.
     _rival_starts: ClassVar[tuple[HostParams, ...]] = ()
 

@@ -1,6 +1,7 @@
 """Tables with a row a day. They are read as ticks are, and only the last step differs."""
 
 from collections.abc import Mapping
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from jaxvol.reading.files.opening import frame_tables, open_tables
 from jaxvol.reading.files.sources import Paths, find_files
 from jaxvol.reading.findings import NOTABLE_SHARE, Findings, counted, listing
 from jaxvol.reading.options import Options
-from jaxvol.reading.read import label_files, name_of, pick_parts
+from jaxvol.reading.read import group_assets, label_files, name_of, parts_of, pick_parts
 from jaxvol.reading.times.placing import is_newest_first
 
 DAILY_OPTIONS = ("symbol", "format", "columns", "dayfirst", "decimal", "bar_stamp", "clean")
@@ -89,7 +90,21 @@ def label_days(source: Paths | Frame, options: Options) -> list[LabelledTable]:
 
 def read_days(labelled: list[LabelledTable], options: Options) -> pd.DataFrame:
     """Do the work of `read_daily` on labelled tables."""
-    parts = pick_parts(labelled, options)
+    return _days_of(pick_parts(labelled, options), labelled, options)
+
+
+def read_daily_assets(source: Paths | Frame, options: Options) -> dict[str, pd.DataFrame]:
+    """Return `read_daily` of each asset, which a column of symbols or its files' names give."""
+    is_frame = isinstance(source, Columnar | pd.Series)
+    found: dict[str, tuple[list[RawRows], list[LabelledTable]]] = {}
+    for name, own in ({"": source} if is_frame else group_assets(cast(Paths, source))).items():
+        labelled = label_days(own, options)
+        for part in parts_of(labelled, options):
+            found.setdefault(part.symbol or name, ([], labelled))[0].append(part)
+    return {name: _days_of(*found[name], options) for name in sorted(found)}
+
+
+def _days_of(parts: list[RawRows], labelled: list[LabelledTable], options: Options) -> pd.DataFrame:
     findings = Findings(name_of(parts))
     frame = pd.concat([_dated(part, options) for part in parts])
     for part in parts:

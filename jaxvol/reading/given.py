@@ -5,6 +5,7 @@ The reader is loaded only if there is something to read.
 
 import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
 from typing import Literal, TypeAlias, TypeGuard, TypeVar, cast
 
 import numpy as np
@@ -14,7 +15,7 @@ from jaxvol._util.files import PathLike
 from jaxvol.data.calendars import session_name
 from jaxvol.data.ticks import Columnar, Frame, PanelOptions, ReadOptions, Ticks
 from jaxvol.data.zones import zone_name
-from jaxvol.errors import DataError
+from jaxvol.errors import DataError, held_warnings, warn
 
 T = TypeVar("T")
 Name = TypeVar("Name", bound=Hashable)
@@ -89,6 +90,29 @@ def panel(source: Mapping[Name, Source[Ticks]] | Unread, reading: ReadOptions) -
             found[name] = read(each, "ticks", reading)
         except DataError as error:
             raise DataError(f"{name!r}: {error}") from None
+    return found
+
+
+def days_of_one_or_many(source: object, reading: ReadOptions) -> object:
+    """Return what `read` does of days, or a mapping of such data if they are no one asset's."""
+    from jaxvol.reading.daily_tables import is_daily, read_daily_assets
+    from jaxvol.reading.options import Options
+
+    try:
+        with held_warnings() as held:
+            found: object = read(source, "days", reading)
+    except DataError:
+        if not _is_unread(source) or "symbol" in (reading := _checked(reading)):
+            raise
+        unread = cast(Unread, source)
+        many: Mapping[str, object] = {}
+        with suppress(DataError), held_warnings() as held:
+            is_table = is_daily(unread, options := Options(**reading))
+            many = read_daily_assets(unread, options) if is_table else panel(unread, reading)
+        if len(found := many) < 2:
+            raise
+    for warning in held:
+        warn(str(warning), type(warning))
     return found
 
 

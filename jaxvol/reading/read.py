@@ -169,7 +169,7 @@ def asset_readers(
     assets: dict[str, list[RawRows]] = defaultdict(list)
     seen = set()
     for name, tables in groups:
-        for part in _read_parts(label_tables(tables, settings), settings):
+        for part in parts_of(label_tables(tables, settings), settings):
             seen.add(key := part.symbol or name)
             if wanted is None or any(_same(key, choice) for choice in wanted):
                 assets[key].append(part)
@@ -239,7 +239,7 @@ def pick_parts(labelled: list[LabelledTable], options: Options) -> list[RawRows]
         if len(alike) == 1 and (contract := alike.pop()):
             labelled = [one for one in labelled if one.format.contract == contract]
             options = replace(options, symbol=contract)
-    parts = _read_parts(labelled, options)
+    parts = parts_of(labelled, options)
     rows: Counter[str] = Counter()
     for part in (part for part in parts if part.symbol):
         rows[str(part.symbol)] += len(part.rows["time"])
@@ -287,7 +287,7 @@ def _for_quotes(options: Options) -> PanelOptions:
     )
 
 
-def _read_parts(labelled: list[LabelledTable], options: Options) -> list[RawRows]:
+def parts_of(labelled: list[LabelledTable], options: Options) -> list[RawRows]:
     """Read the tables of one kind. A file whose dates are ambiguous follows the others."""
     kinds = {one.kind for one in labelled}
     preferred = ("quotes", "quote bars") if options.source == "mid" else KINDS

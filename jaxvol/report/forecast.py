@@ -7,14 +7,16 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from jaxvol.forecast.daily_series import DailySeries
 from jaxvol.forecast.har import HARFit
 from jaxvol.forecast.harcjn.model import HARCJNFit
 from jaxvol.forecast.likelihood.garch import GARCHFit
+from jaxvol.forecast.pooled.results import PooledHARFit
 from jaxvol.report.axes import BLUE, GREY, ORANGE, day_axis, finish, marked, new_figure
 from jaxvol.report.page import Page
 from jaxvol.report.summaries import add_data
 
-ForecastingFit = HARFit | HARCJNFit | GARCHFit
+ForecastingFit = PooledHARFit | HARFit | HARCJNFit | GARCHFit
 
 _RECENT_DAYS = 66
 # A squared return can be all but zero. The log axis ends at this share of the lowest forecast.
@@ -46,7 +48,13 @@ class Outlook(NamedTuple):
 
     def headline(self) -> str:
         """Say what was fitted and what it expects."""
-        data, variance = self.fit.data, self.forecast["variance"]
+        data, variance = _days_of(self.fit), self.forecast["variance"]
+        if variance.index.nlevels > 1:
+            first = variance.xs(1, level="horizon")
+            return (
+                f"{self.label} on {len(first):,} assets expects variances of "
+                f"{self._spoken(first.min())} to {self._spoken(first.max())} on the next day."
+            )
         expected = f"{self._spoken(variance.iloc[0])} on the next day"
         if len(variance) > 1:
             expected += f", and {self._spoken(variance.iloc[-1])} a day over {len(variance)} days"
@@ -71,14 +79,8 @@ def forecast_report(
     warnings: Sequence[str],
 ) -> Page:
     """Lay out a daily model's forecast by horizon, its backtest if any, and its parameters."""
-    label, fit, forecast, of_log_returns = outlook
-    page = Page(f"Variance forecast for {name}")
-    units = "of log returns, not annualised" if of_log_returns else "in the units of the data"
-    page.text(f"{outlook.headline()} Variances are {units}.")
-    for warning in warnings:
-        page.warning(warning)
-
-    page.heading("Forecast")
+    label, fit, forecast, _ = outlook
+    page = _begun(name, outlook, warnings)
     has_horizons = len(forecast) > 1 or "lower" in forecast
     figure, axes = new_figure(3.0, columns=2 if has_horizons else 1)
     _recent_panel(axes[0], fit, forecast)
@@ -88,7 +90,7 @@ def forecast_report(
         ax.ticklabel_format(axis="y", style="plain")
     page.figure(figure, "Recent daily variance, and the forecast by horizon")
     rows = forecast.loc[sorted({1, min(5, len(forecast)), len(forecast)})]
-    page.table(rows.rename(index=lambda h: f"mean of the next {h} days" if h > 1 else "next day").T)
+    page.table(rows.rename(index=_span).T)
     if "lower" in forecast:
         page.text("The band is the model's 90% range of outcomes, at the estimated parameters.")
 
@@ -106,6 +108,47 @@ def forecast_report(
             "forecast has a Mincer-Zarnowitz (MZ) slope of 1." + (beats if "DM" in table else "")
         )
 
+    return _ended(page, fit, notes)
+
+
+def panel_report(
+    name: str,
+    outlook: Outlook,
+    scores: pd.DataFrame | None,
+    notes: Sequence[str],
+    warnings: Sequence[str],
+) -> Page:
+    """Lay out the forecasts of many assets, a row for each."""
+    page, table = _begun(name, outlook, warnings), outlook.forecast["variance"].unstack()
+    table = table[sorted({1, min(5, table.shape[1]), table.shape[1]})]
+    page.table(table.rename(columns=_span))
+    if scores is not None:
+        page.heading("Backtest")
+        page.table(scores["qlike"].droplevel("model").unstack().rename(columns=_span).round(3))
+        page.text("QLIKE, of which less is better. Each forecast used only the days before it.")
+    return _ended(page, outlook.fit, notes)
+
+
+def _span(days: int) -> str:
+    return f"mean of the next {days} days" if days > 1 else "next day"
+
+
+def _days_of(fit: ForecastingFit) -> DailySeries:
+    """Return the fitted days, of the first asset if there are several."""
+    return fit.data.assets[0].days if isinstance(fit, PooledHARFit) else fit.data
+
+
+def _begun(name: str, outlook: Outlook, warnings: Sequence[str]) -> Page:
+    page, is_known = Page(f"Variance forecast for {name}"), outlook.of_log_returns
+    units = "of log returns, not annualised" if is_known else "in the units of the data"
+    page.text(f"{outlook.headline()} Variances are {units}.")
+    for warning in warnings:
+        page.warning(warning)
+    page.heading("Forecast")
+    return page
+
+
+def _ended(page: Page, fit: ForecastingFit, notes: Sequence[str]) -> Page:
     page.heading("Parameters")
     page.text(f"{fit.model!r}: {fit.status}. {fit.message}")
     page.table(fit.to_frame())
@@ -114,12 +157,12 @@ def forecast_report(
 
 
 def _recent_panel(ax: Axes, fit: ForecastingFit, forecast: pd.DataFrame) -> None:
-    outcome = fit.model.outcome(fit.data)[-_RECENT_DAYS:]
+    outcome = fit.model.outcome(days := _days_of(fit))[-_RECENT_DAYS:]
     ax.plot(np.arange(1 - len(outcome), 1), outcome, color=GREY, linewidth=1, label="outcome")
     ax.plot(1, forecast["variance"].iloc[0], "o", color=BLUE, label="forecast")
     ax.set_ylim(bottom=0)
     ax.legend(frameon=False, fontsize=9)
-    finish(ax, "The latest days", "daily variance", f"days from {fit.data.name_day(-1)}")
+    finish(ax, "The latest days", "daily variance", f"days from {days.name_day(-1)}")
 
 
 def _horizon_panel(ax: Axes, forecast: pd.DataFrame) -> None:

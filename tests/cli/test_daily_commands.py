@@ -94,3 +94,38 @@ def test_daily_bars_with_a_split(tmp_path):
     bars["Close"].to_csv(path)
     with pytest.raises(jv.DataError, match="--model garch"):
         forecast()
+    assert "Pooled-HAR on 119 days" in run("forecast", path, "--out", tmp_path)
+    assert 0.5 < pd.read_csv(tmp_path / "forecast.csv").variance[0] / 1e-4 < 2
+
+
+def test_a_rival_changes_nothing_of_the_first_model(daily_file, tmp_path):
+    frame = pd.read_csv(daily_file, index_col=0)
+    frame.assign(
+        **{"return": frame["overnight"] + (frame["c"] ** 0.5) * (-1) ** np.arange(300)}
+    ).to_csv(path := tmp_path / "days.csv")
+    for out, more in {"alone": (), "compared": ("--compare", "garch")}.items():
+        run("forecast", path, "--model", "har", *more, "--out", tmp_path / out)
+    for file in ("forecast.csv", "backtest.csv"):
+        alone, compared = (pd.read_csv(tmp_path / out / file) for out in ("alone", "compared"))
+        pd.testing.assert_frame_equal(alone, compared[: len(alone)])
+    means = compared.groupby("model")[["forecast", "actual"]].mean()
+    assert_allclose(means.loc["GARCH"], means.loc["HAR"], rtol=0.4)
+
+
+def test_a_panel_in_any_layout(tmp_path):
+    steps = np.random.default_rng(0).normal(0, [0.01, 0.02, 0.04], (240, 3))
+    dates = pd.bdate_range("2020-01-01", periods=240, name="date")
+    closes = pd.DataFrame(100 * np.exp(steps.cumsum(axis=0)), dates, ["AA", "BB", "<C>"])
+    closes.to_csv(tmp_path / "wide.csv")
+    closes.rename_axis(columns="symbol").stack().rename("close").to_csv(tmp_path / "long.csv")
+    (tmp_path / "files").mkdir()
+    for name in closes:
+        closes[name].rename("close").to_csv(tmp_path / "files" / f"{name}.csv")
+    for source in ("wide.csv", "long.csv", "files"):
+        assert "on 3 assets" in run("forecast", tmp_path / source, "--out", tmp_path / "out")
+        table = pd.read_csv(tmp_path / "out/forecast.csv")
+        assert list(table) == ["asset", "horizon", "variance"]
+        assert_allclose(sorted(table.query("horizon == 1").variance), [1e-4, 4e-4, 16e-4], rtol=0.5)
+        assert len(pd.read_csv(tmp_path / "out/scores.csv")) == 9
+        assert "<C>" not in (tmp_path / "out/report.html").read_text()
+    assert len(jv.load(tmp_path / "out/fit.jaxvol").risk_forecast([1, 10])) == 6

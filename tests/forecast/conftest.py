@@ -34,3 +34,20 @@ def bars():
     frame = pd.DataFrame(columns, pd.bdate_range("2020-01-01", periods=300, name="Date"))
     frame.attrs["variance"] = float(np.mean(deviation**2))
     return frame
+
+
+@pytest.fixture(scope="session")
+def daily_panel():
+    """Six assets' days, whose log variances share a factor. Nights add a fifth of a session."""
+    rng, days, assets = np.random.default_rng(0), 1200, 6
+    shocks = rng.normal(0, 0.15, (days, 1)) + rng.normal(0, 0.1, (days, assets))
+    variance = np.exp(lfilter([1], [1, -0.97], shocks, axis=0) - 10 + np.arange(assets) / 4)
+    dates = pd.bdate_range("2015-01-01", periods=days)
+    nights = 0.2 * np.where(dates.day_of_week == 0, 1.8, 1.0)[:, None]
+    columns = {
+        "rv": variance * rng.gamma(10, 0.1, variance.shape),
+        "return": np.sqrt(variance * (1 + nights) * 0.6) * rng.standard_t(5, variance.shape),
+        "truth": variance,
+    }
+    frames = (pd.DataFrame({k: x[:, n] for k, x in columns.items()}, dates) for n in range(assets))
+    return {f"S{n}": frame[100 * (n == 5) :] for n, frame in enumerate(frames)}

@@ -9,12 +9,13 @@ import numpy as np
 from jaxvol._util import saving
 from jaxvol._util.arguments import check_choice, check_count
 from jaxvol.data.ticks import ReadOptions
-from jaxvol.errors import ConvergenceWarning, DataError, DataWarning, warn
+from jaxvol.errors import ConvergenceWarning, DataError, DataWarning, held_warnings, warn
 from jaxvol.forecast.backtests import Windows
 from jaxvol.forecast.daily_series import DailySeries
 from jaxvol.forecast.daily_table import DailyData, DailyTable
 from jaxvol.forecast.har.design import HARDesign
 from jaxvol.forecast.har.results import HARFit
+from jaxvol.forecast.pooled.panel import RANGE, REALIZED, DailyAsset
 from jaxvol.forecast.regression import window_regressions
 from jaxvol.reading import given
 
@@ -93,7 +94,12 @@ class HAR(HARDesign):
         fit = HARFit._of(self, table.series(self.forecast_inputs(table), self._variances), hac_lags)
         if doubt := fit._doubt():
             warn(f"HAR: {doubt}", ConvergenceWarning)
-        return fit
+        days = DailySeries(fit.data.labels, {"rv": fit.data[self._target]})
+        # Only `risk_forecast` reads the returns, so it is the one to warn of them.
+        with held_warnings() as held:
+            asset = DailyAsset.beside(days, RANGE if table.has_range_variance else REALIZED, table)
+        doubts = tuple(map(str, held))
+        return replace(fit, returns=replace(asset, days=replace(asset.days, notes=doubts)))
 
     def forecast_inputs(self, table: DailyTable) -> list[str]:
         """Name the daily columns that the model reads."""

@@ -17,7 +17,10 @@ from jaxvol.forecast.daily_checks import warn_if_unlike
 from jaxvol.forecast.daily_series import DailySeries, moving_mean
 from jaxvol.forecast.daily_table import DailyData, DailyTable
 from jaxvol.forecast.har.design import HARDesign
+from jaxvol.forecast.pooled.panel import DailyAsset
 from jaxvol.forecast.regression import Regression, regress
+from jaxvol.forecast.risk.daily import Past
+from jaxvol.forecast.risk.methods import DailyRisk
 from jaxvol.inference.results.stationarity import doubt_of_fit
 
 if TYPE_CHECKING:
@@ -28,12 +31,17 @@ _plot_fitted: Hook[["Axes | None", pd.DataFrame], "Axes"] = Hook("plot_fitted")
 
 @saving.saveable
 @dataclass(frozen=True, eq=False, repr=False)
-class HARFit:
-    """A fitted `HAR`, with the days that it was fitted to."""
+class HARFit(DailyRisk):
+    """A fitted `HAR`, with the days that it was fitted to.
+
+    Attributes:
+        returns: Those days with any returns that came with them. Its notes are doubts about these.
+    """
 
     model: HARDesign
     data: DailySeries
     regression: Regression
+    returns: DailyAsset | None = None
 
     @classmethod
     def _of(cls, model: HARDesign, series: DailySeries, hac_lags: int | None) -> "HARFit":
@@ -166,6 +174,17 @@ class HARFit:
     def save(self, path: PathLike) -> None:
         """Write the fit to a file that `jaxvol.load` reads."""
         saving.write(self, path)
+
+    @property
+    def _pasts(self) -> list[Past]:
+        def mean_variance(count: int) -> np.ndarray:
+            refit = self._of(replace(self.model, horizon=count), self.data, None)
+            return np.append(np.full(self.model._warmup, np.nan), refit._predict(self.data))
+
+        asset = self.returns or DailyAsset.given(self.data, self.data[self.model._target])
+        for doubt in self.returns.days.notes if self.returns else ():
+            warn(doubt, DataWarning)
+        return [Past(asset, mean_variance, is_whole_day=self.model.overnight)]
 
     def _label(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(values, self.data.index[-self.nobs :], name=name)

@@ -34,6 +34,9 @@ from jaxvol.forecast.likelihood.base import (
 )
 from jaxvol.forecast.likelihood.garch_t import MONTH, GarchRegression, warn_if_no_variance
 from jaxvol.forecast.likelihood.refitting import forecast_each_window
+from jaxvol.forecast.pooled.panel import DailyAsset
+from jaxvol.forecast.risk.daily import Past
+from jaxvol.forecast.risk.methods import DailyRisk
 from jaxvol.inference.contract import Residuals
 from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import DeviceParams, HostParams, Parameter, Params
@@ -71,7 +74,7 @@ def _own_lanes(part: str, lanes: Lanes) -> Lanes:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class HARCJNFit(DailyFit):
+class HARCJNFit(DailyRisk, DailyFit):
     """A fitted `HARCJN`. Its residuals are those of the continuous part."""
 
     model: "HARCJN"
@@ -129,6 +132,14 @@ class HARCJNFit(DailyFit):
         table /= self.model._scale**2
         table.insert(4, "jump_probability", days["hazard"].mean(axis=1))
         return table
+
+    @property
+    def _pasts(self) -> list[Past]:
+        def mean_variance(count: int) -> np.ndarray:
+            return np.append(np.full(len(self.data) - 1, np.nan), self._variances(count).mean())
+
+        asset = DailyAsset.given(self.data, self.data["c"] + self.data["j"])
+        return [Past(asset, mean_variance, is_whole_day=True)]
 
     def _variances(self, days: int) -> np.ndarray:
         """Return the `variance` of `forecast`, without the work for its quantiles."""

@@ -13,13 +13,16 @@ from jaxvol.forecast.daily_table import DailyTable
 from jaxvol.forecast.likelihood.base import DailyFit
 from jaxvol.forecast.likelihood.garch_t import GarchRegression
 from jaxvol.forecast.likelihood.refitting import forecast_each_window
+from jaxvol.forecast.pooled.panel import CLOSES, DailyAsset
+from jaxvol.forecast.risk.daily import Past
+from jaxvol.forecast.risk.methods import RollingRisk
 
 # No price rises on more days in a row than this.
 _MOST_RISES = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class GARCHFit(DailyFit):
+class GARCHFit(RollingRisk, DailyFit):
     """A fitted `GARCH`."""
 
     model: "GARCH"
@@ -28,11 +31,22 @@ class GARCHFit(DailyFit):
         """Forecast the mean daily variance of the `horizon` days after the last."""
         return float(self._variances(check_count("horizon", horizon)).mean())
 
+    @property
+    def _pasts(self) -> list[Past]:
+        if self.status == "failed":
+            raise DataError(f"A failed fit gives no forecast. {self.message}")
+        asset = DailyAsset.given(self.data, self.data["return"] ** 2, CLOSES)
+        return [Past(asset, lambda count: self._ahead(count, slice(None)).mean(axis=0), True)]
+
     def _variances(self, days: int) -> np.ndarray:
+        return self._ahead(days, slice(-1, None))[:, 0]
+
+    def _ahead(self, days: int, origins: slice) -> np.ndarray:
+        """Return the expected variance of each of the days (rows) that follow some origins."""
         with self._placement.active():
             path = self.model._evaluate(GarchRegression._path, self.estimates, self.data)
-        variance, square = path.state.variance[-1], path.error[-1] ** 2
-        variances = np.empty(days)
+        variance, square = path.state.variance[origins], path.error[origins] ** 2
+        variances = np.empty((days, len(variance)))
         for day in range(days):
             variances[day] = variance
             ahead = self.model._update(self.estimates, variance, variance, square)

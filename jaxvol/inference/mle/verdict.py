@@ -8,7 +8,6 @@ from jaxvol.inference.mle.modes import Mode, at_kink, is_finite
 from jaxvol.inference.task import Task
 
 _EVENTS_PER_PARAMETER = 5
-_FEWEST_EVENTS = 20
 # Standard errors, in unconstrained coordinates, beyond which the data say nothing of a parameter.
 _VAGUE, _VAGUE_IF_BOUNDED = 1e3, 20.0
 # This far from zero in those coordinates, a bounded parameter is within about 2% of its bound.
@@ -47,7 +46,7 @@ def judge(task: Task, mode: Mode, dtype: np.dtype) -> Verdict:
     covariance, robust = spread @ curve.jacobian.T, spread @ curve.score_products @ spread.T
 
     estimated = sum(not p.penalised and p.name not in task.fixed for p in task.parameters)
-    needed = max(_EVENTS_PER_PARAMETER * estimated, _FEWEST_EVENTS)
+    needed = max(_EVENTS_PER_PARAMETER * estimated, task.model._fewest_events)
     if task.size < needed:
         status = "too_few_events"
         message = (

@@ -157,6 +157,10 @@ class Batch(Mapping[Hashable, R | Failure], Generic[R]):
         """Return every asset's `rolling_forecast`, indexed by asset first."""
         return self._stacked("rolling_forecast", options, arguments)
 
+    def risk_forecast(self, *arguments: object, **options: object) -> pd.DataFrame:
+        """Return every asset's `risk_forecast`, indexed by asset first."""
+        return self._stacked("risk_forecast", options, arguments)
+
     def population(self) -> pd.DataFrame:
         """Return each parameter's mean and spread over the assets, for a batch of TickSV's fits.
 

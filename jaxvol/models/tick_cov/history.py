@@ -10,6 +10,7 @@ from jaxvol.data.joining import joined
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError
 from jaxvol.models.tick_cov.states.motion import CovEvidence
+from jaxvol.models.tick_sv.diary import Diary
 from jaxvol.realized.covariance.panel import Name, Panel
 
 
@@ -21,11 +22,13 @@ class CovHistory:
     Attributes:
         evidence: Each group's readings.
         rates: For each session, what `daily_rates` gives.
+        diary: The assets' days, if they were kept.
     """
 
     dates: np.ndarray
     evidence: tuple[CovEvidence, ...]
     rates: tuple[np.ndarray, ...]
+    diary: Diary | None = None
 
     def before(self, date: np.datetime64) -> "CovHistory | None":
         """Return the sessions before a date, if there are any."""

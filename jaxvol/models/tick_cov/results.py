@@ -1,10 +1,10 @@
 """What a fit of TickCov gives: covariances, correlations, betas, portfolios and forecasts."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
-from typing import Unpack
+from typing import Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -17,9 +17,9 @@ from jaxvol._util.progress import shown
 from jaxvol.data.joining import in_same_session
 from jaxvol.data.sessions import SECOND, Sessions, Step, step_nanoseconds, union
 from jaxvol.data.ticks import ReadOptions, Ticks, describe_sessions
-from jaxvol.errors import DataError
+from jaxvol.errors import DataError, held_warnings
 from jaxvol.inference.devices import Placement
-from jaxvol.inference.results.batch import Batch
+from jaxvol.inference.results.batch import Batch, by_asset
 from jaxvol.inference.results.result import Result
 from jaxvol.models.tick_cov.forecasting import Outlook, daily_rates
 from jaxvol.models.tick_cov.history import CovHistory, followed, recent_panel
@@ -29,9 +29,13 @@ from jaxvol.models.tick_cov.measuring.halts import without_halts
 from jaxvol.models.tick_cov.measuring.variances import Variances, edges_of
 from jaxvol.models.tick_cov.states.group import CovGroup
 from jaxvol.models.tick_cov.states.motion import CovEvidence, Track
+from jaxvol.models.tick_cov.whole_days import WholeDays, portfolio_risk
 from jaxvol.models.tick_sv import USUAL_SECONDS, normal_reach
+from jaxvol.models.tick_sv.diary import Diary
+from jaxvol.models.tick_sv.inferring.standing import Asked, Until, risk_tables
+from jaxvol.models.tick_sv.results import TickSVResult
 from jaxvol.reading import given
-from jaxvol.realized.covariance.matrices import position_of, weight_vector
+from jaxvol.realized.covariance.matrices import position_of, to_correlations, weight_vector
 from jaxvol.realized.covariance.panel import Name, Panel, asset_index, listed, matrix_frame
 
 # This share of two variances' errors is taken to be a move that both missed, and the rest to
@@ -207,27 +211,64 @@ class TickCovFit:
         return pd.DataFrame(np.sqrt(rows / years), self._times(every), columns)
 
     @shown("forecasting")
-    def forecast(self, horizon: int = 1) -> pd.DataFrame:
+    def forecast(self, horizon: int = 1, *, overnight: bool = False) -> pd.DataFrame:
         """Forecast the covariance of the next session's log returns, as one square frame.
 
         It is for a session of the regular length, without jumps or the night, and not annualised.
 
         Args:
             horizon: Add up this many sessions.
+            overnight: Give the covariance from close to close instead: with jumps, nights, and the
+                calendar's weekends and holidays.
         """
         horizon, names = check_count("horizon", horizon), list(self.assets)
         tracks, total = self._tracks(True), np.zeros((len(names), len(names)))
         for ahead, products in enumerate(Outlook(self._known.rates).ahead(horizon), 1):
             matrix = self._assembly.matrix([track.ahead(ahead) for track in tracks])
             total += matrix * products * self.sessions.open_seconds
+        if check_flag("overnight", overnight):
+            whole = WholeDays(self._diary, self.sessions, horizon)
+            total = whole.covariance(len(self._diary.dates) - 1, total)
         return pd.DataFrame(total, asset_index(names), asset_index(names, None))
 
     @shown("forecasting")
-    def rolling_forecast(self) -> pd.DataFrame:
+    def risk_forecast(
+        self,
+        days: int | Sequence[int] | None = None,
+        until: Until | None = None,
+        risk: float = 0.01,
+        level: float = 0.9,
+        *,
+        weights: Mapping[Name, float] | pd.Series | None = None,
+    ) -> pd.DataFrame:
+        """Forecast the risk from the last prices to some ends, as TickSV's `risk_forecast` does.
+
+        Args:
+            weights: A portfolio's, as in `portfolio_volatility`. Without them, each asset has rows.
+        """
+        asked, names = Asked.of(days, until, risk, level), list(self.assets)
+        vector = np.ones(len(names)) if weights is None else weight_vector(weights, names)
+        held, fits = (
+            np.flatnonzero(vector).tolist(),
+            cast(list[TickSVResult], [*self.assets.values()]),
+        )
+        if stale := [names[k] for k in held if np.isnan(self._diary.variance[k, -1])]:
+            raise DataError(
+                f"The last session has no prices of {listed(stale)}: give it no weight."
+            )
+        tables, counts = risk_tables(TickSVResult._standing(fits, self._diary, asked), asked, held)
+        if weights is None:
+            return by_asset(dict(zip(names, tables, strict=True)))
+        each = np.array([self.forecast(int(n) or 1, overnight=bool(n)) for n in counts])
+        return portfolio_risk(tables, vector[held], to_correlations(each)[:, held][:, :, held])
+
+    @shown("forecasting")
+    def rolling_forecast(self, *, overnight: bool = False) -> pd.DataFrame:
         """Return each session's covariance as `forecast` gave it after the session before.
 
         The layout is that of `integrated_covariance`, and a short session counts by its own length.
         The first session has a row only after `apply` to later days, which is a test out of sample.
+        `overnight` is that of `forecast`.
         """
         sessions, tracks, count = self.sessions, self._tracks(True), len(self.assets)
         seconds, rates = np.bincount(sessions.day, sessions.seconds), self._known.rates
@@ -237,6 +278,11 @@ class TickCovFit:
         for day, products in enumerate(forecasts, first):
             matrix = self._assembly.matrix([track.expected[day] for track in tracks])
             matrices[day - first] = matrix * products * seconds[day]
+        if check_flag("overnight", overnight):
+            whole = WholeDays(self._diary, sessions, 1)
+            origins = np.searchsorted(self._diary.dates, sessions.dates[first:]) - 1
+            for at, origin in enumerate(origins):
+                matrices[at] = whole.covariance(origin, matrices[at])
         return matrix_frame(matrices, sessions.index[first:], list(self.assets))
 
     @shown("applying the fit")
@@ -264,7 +310,9 @@ class TickCovFit:
                 raise DataError(f"The price of {name!r} never changes: give other days.")
         assets = self._assets_with(new, lambda name, ticks: self.assets[name].apply(ticks))
         evidence = self._read(assets, new.sessions, smoothed=True)
-        history = self._known.before(first)
+        if (history := self._known.before(first)) is not None and self._has_diary:
+            with held_warnings():  # Splits in the earlier days are no news of these.
+                history = replace(history, diary=self._diary.on(self._diary.dates < first))
         return replace(
             self, assets=assets, sessions=new.sessions, evidence=evidence, history=history
         )
@@ -342,6 +390,21 @@ class TickCovFit:
         rates = daily_rates(variances, self._edges(None))
         own = CovHistory(self.sessions.dates, self.evidence, rates)
         return own if self.history is None else self.history.then(own)
+
+    @property
+    def _has_diary(self) -> bool:
+        return self.history is None or self.history.diary is not None
+
+    @cached_property
+    def _diary(self) -> Diary:
+        """The history's days, and then these. The night between the two is unknown."""
+        own = Diary.together([cast(TickSVResult, fit)._diary() for fit in self.assets.values()])
+        own = own.on(own.dates >= self.sessions.dates[0])
+        if self.history is None:
+            return own
+        if self.history.diary is None:
+            raise DataError("This fit was saved without its earlier nights: apply the first anew.")
+        return self.history.diary.then(own)
 
     def _read(
         self, assets: Batch, sessions: Sessions, *, smoothed: bool

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from types import SimpleNamespace as Old
+from typing import cast
 
 import numpy as np
 
@@ -61,7 +62,7 @@ def _result(name: str, old: Old) -> TickSVFit | TickSVPosterior:
     is_basic = profile is None or profile.source is None
     model = TickSV(**options, _is_basic=is_basic)
     if is_basic or profile.last_close in (None, ticks.sessions.close[-1]):
-        model = model._calibrated_on(ticks).model
+        model = cast(TickSV, model._calibrated_on(ticks).model)
     else:
         params = vars(old).get("estimates") or {k: x.mean() for k, x in old.draws.items()}
         calibration = _calibration(old.model, params, bar_length(ticks), allowed_repeats(ticks))

@@ -9,8 +9,10 @@ import pandas as pd
 
 from jaxvol._util.arguments import check_choice, check_flag, check_probability
 from jaxvol._util.progress import shown
-from jaxvol.data.sessions import SECOND, Grid, Step
+from jaxvol.data.sessions import SECOND, Grid, Sessions, Step
 from jaxvol.data.ticks import ReadOptions, Ticks
+from jaxvol.data.unfinished import is_unfinished
+from jaxvol.errors import held_warnings
 from jaxvol.inference.packing import Observations
 from jaxvol.inference.parameters import HostParams
 from jaxvol.inference.results.fit import Fit
@@ -23,10 +25,12 @@ from jaxvol.models.tick_sv.base import TickSVBase
 from jaxvol.models.tick_sv.binning.moves import STRETCH
 from jaxvol.models.tick_sv.calibrating.signature import Signature
 from jaxvol.models.tick_sv.calibration import SQUARES
+from jaxvol.models.tick_sv.diary import Diary
 from jaxvol.models.tick_sv.inferring import bands
 from jaxvol.models.tick_sv.inferring.forecasts import Outlook, Wanted, usual_interval
 from jaxvol.models.tick_sv.inferring.horizons import next_bin
 from jaxvol.models.tick_sv.inferring.requests import Cuts
+from jaxvol.models.tick_sv.inferring.standing import Asked, Standing, Until, risk_tables, shares_of
 from jaxvol.models.tick_sv.measuring.sample import Measured
 from jaxvol.reading import given
 
@@ -196,6 +200,53 @@ class TickSVResult(Answering):
         return self._ahead(query, Wanted.checked(level, jumps, risk), draws)
 
     @shown("forecasting")
+    def risk_forecast(
+        self,
+        days: int | Sequence[int] | None = None,
+        until: Until | None = None,
+        risk: float = 0.01,
+        level: float = 0.9,
+    ) -> pd.DataFrame:
+        """Forecast the risk of the log return from the last price to some ends, a row for each.
+
+        It holds the rest of today, nights, weekends and holidays, jumps and the announcements.
+        Beyond today the variance is `PooledHAR`'s, from this result's days.
+
+        Args:
+            days: End at this close after the last price, or at several. By default at the next.
+            until: Instead, end at these times. A date stands for its close, and a time in closed
+                hours for the close before it.
+            risk: The chance of a fall beyond the value at risk.
+            level: The probability that the band holds.
+
+        Returns:
+            The expected `variance`; the same as annualised `volatility`, with the band `lower` to
+            `upper` of what will be realized; and the falls `value_at_risk` and
+            `expected_shortfall`, as positive numbers.
+        """
+        asked = Asked.of(days, until, risk, level)
+        return risk_tables(self._standing([self], self._diary(), asked), asked, [0])[0][0]
+
+    def _diary(self) -> Diary:
+        return Diary.of(self.data, self.integrated_variance(jumps=True)["variance"])
+
+    @staticmethod
+    def _standing(results: Sequence["TickSVResult"], diary: Diary, asked: Asked) -> Standing:
+        """Return where some results stand, by the clock of the one with the latest price."""
+
+        def forecast(asset: int, horizon: Step | None) -> pd.DataFrame:
+            return results[asset].forecast(horizon, None, asked.level, jumps=True, risk=asked.risk)
+
+        def shares(asset: int, sessions: Sessions) -> tuple[np.ndarray, np.ndarray]:
+            own = results[asset]
+            return shares_of(own.model._fitted(own.params.to_dict(), []), 0, sessions)
+
+        latest = max(results, key=lambda each: each.data.time[-1])
+        ticks, is_open = latest.data, is_unfinished(latest.data, latest.model._bin)
+        now = ticks.time[-1] if is_open else ticks.sessions.close[-1]
+        return Standing(ticks.sessions, int(now), diary, forecast, shares)
+
+    @shown("forecasting")
     def _ahead(self, query: Query, wanted: Wanted, draws: int | None) -> pd.DataFrame:
         outlook, record = self._outlook(query), None
         if wanted.risk is not None and query.view == "rolling":
@@ -263,9 +314,11 @@ class TickSVResult(Answering):
         check_probability("level", level)
         if bar_stamp is not None:
             check_choice("bar_stamp", bar_stamp, ("start", "end"))
+        with held_warnings():  # Splits long past are no news to a feed.
+            diaries = [each._diary() for each in results]
         members = [
-            Member(each.data, each._fitted(), each._measured(smoothed=False), each._records())
-            for each in results
+            Member(x.data, x._fitted(), x._measured(smoothed=False), x._records(), diary)
+            for x, diary in zip(results, diaries, strict=True)
         ]
         return Live._after(members, names, level, bar_stamp)
 

@@ -10,8 +10,11 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.arguments import check_choice, check_positive
-from jaxvol.errors import DataError
+from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.realized.covariance.panel import Name, listed
+
+# Weights whose sum is within this share of 100 may be percentages.
+_NEAR_PERCENT = 0.1
 
 
 def as_matrices(covariance: pd.DataFrame) -> np.ndarray:
@@ -67,6 +70,12 @@ def weight_vector(weights: Mapping[Name, float] | pd.Series, names: list[Hashabl
         vector[position_of(name, names)] += float(weight)
     if not vector.any():
         raise DataError("Every weight is zero: give at least one that is not.")
+    if np.isclose(vector.sum(), 100, rtol=_NEAR_PERCENT):
+        warn(
+            f"The weights sum to {vector.sum():g}, as percentages do, and are used as given: for "
+            "shares of the value, divide them by 100.",
+            DataWarning,
+        )
     return vector
 
 

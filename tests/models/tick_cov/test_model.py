@@ -251,3 +251,19 @@ def test_bad_input_is_named(simulated, fit):
     for message, call in calls.items():
         with pytest.raises(jv.DataError, match=message):
             call()
+
+
+def test_forecasts_from_close_to_close(simulated, fit, early):
+    whole, weights = early.forecast(overnight=True), dict.fromkeys(list(fit.assets)[:2], 0.5)
+    assert np.linalg.eigvalsh(whole).min() > 0 and list(whole) == list(fit.assets)
+    assert np.trace(whole) > np.trace(early.forecast())
+    for later in (fit.apply(simulated.panel), early.apply(days(simulated, 4, 5))):
+        rolling = later.rolling_forecast(overnight=True)
+        np.testing.assert_allclose(rolling.loc[fit.sessions.index[4]], whole, rtol=1e-3)
+    table = early.risk_forecast([1, 10], weights=weights)
+    expected = [early.forecast(n, overnight=True).iloc[:2, :2].sum().sum() / 4 for n in (1, 10)]
+    np.testing.assert_allclose(table["variance"], expected)
+    own = early.risk_forecast([1, 10]).loc[list(weights), "value_at_risk"]
+    assert (table["value_at_risk"] < own.groupby("end").mean()).all()
+    with pytest.warns(jv.DataWarning, match="sum to 100"):
+        early.risk_forecast(weights=dict.fromkeys(weights, 50))

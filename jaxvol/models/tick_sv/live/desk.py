@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +11,15 @@ import pandas as pd
 from jaxvol._util.saving import saveable
 from jaxvol.data.calendars import continued
 from jaxvol.data.sessions import DAY, NAT, SECOND, Sessions, Step
-from jaxvol.errors import DataWarning, warn
+from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.models.tick_sv.binning.rows import Calendar, Rows
 from jaxvol.models.tick_sv.inferring.forecasts import Wanted
 from jaxvol.models.tick_sv.inferring.horizons import future_of
+from jaxvol.models.tick_sv.inferring.standing import Asked, Standing, risk_tables, shares_of
 from jaxvol.models.tick_sv.live import bars
 from jaxvol.models.tick_sv.live.assets import LiveAssets
 from jaxvol.models.tick_sv.live.bars import Spacing
+from jaxvol.models.tick_sv.live.days import LiveDays
 from jaxvol.models.tick_sv.live.progress import Minutes, Progress
 
 # The calendar is looked up this many sessions ahead, which hold every day of the week.
@@ -56,6 +58,7 @@ class Desk:
         is_fed: Whether a tick or a time has come since the fit. Until then, the rest of the fit's
             last segment is closed without a word: the fit's own tables hold it.
         undo: For bars, the progress before the last bin and that bin's rows, as one may come again.
+        days: None in a feed that was saved without them.
     """
 
     assets: LiveAssets
@@ -68,6 +71,7 @@ class Desk:
     is_fed: bool = False
     spacing: Spacing = field(default_factory=Spacing)
     undo: tuple[Progress, Rows] | None = None
+    days: LiveDays | None = None
 
     @cached_property
     def _segment(self) -> Calendar:
@@ -78,6 +82,10 @@ class Desk:
     @property
     def _close(self) -> int:
         return int(self.sessions.close[self._segment.grid.span[0]])
+
+    @property
+    def _date(self) -> np.datetime64:
+        return self.sessions.dates[self._segment.day[0]]
 
     def _end_of(self, count: int) -> int:
         """Return when so many of the segment's bins have ended."""
@@ -175,9 +183,10 @@ class Desk:
             done.clear()
         while self.progress.done == self._segment.size and (at := self._next_segment()) >= 0:
             is_new_day = self.sessions.day[at] != self._segment.day[0]
-            self.progress = self.progress.opening(
-                int(self.sessions.open[at]), is_new_day=is_new_day
-            )
+            opened = int(self.sessions.open[at])
+            if is_new_day and self.days is not None:
+                self.days = self.days.opening(self._date, self.progress, opened)
+            self.progress = self.progress.opening(opened, is_new_day=is_new_day)
             self.undo, self.is_fed = None, not is_clean
             del self._segment
             done += self._close_bins(is_clean)
@@ -187,16 +196,44 @@ class Desk:
         self, horizon: Step | None, every: Step | None, wanted: Wanted
     ) -> list[pd.DataFrame]:
         """Return each asset's forecast from the end of the last closed bin."""
-        now, span, day = self.reached, self._segment.grid.span[0], self._segment.day[0]
-        # With only the last bin under way, it is the next session that a user wants to know of.
-        if len(self.pending) and self.progress.done + 1 >= self._segment.size:
-            now = self._close
-        known = self.sessions.take(np.arange(np.searchsorted(self.sessions.day, day), span + 1))
+        known, now = self._present
         sessions, grid = future_of(known, now, horizon, every)
         calendar = Calendar.of(sessions, self.assets.bin).of_segments(
             len(known.day) - 1, grid.span[-1]
         )
         return self.progress.forecasts(self.assets, calendar, grid, wanted)
+
+    def risk_forecast(self, asked: Asked) -> list[pd.DataFrame]:
+        """Return each asset's risk from the end of the last closed bin."""
+        if self.days is None:
+            raise DataError("This feed was saved without its days: start again from its fit.")
+        (known, now), wanted = self._present, Wanted(asked.level, True, asked.risk)
+        ahead = cache(lambda horizon: self.forecast(horizon, None, wanted))
+        to_come = [own["variance"].sum() for own in ahead(None)]
+        sessions, grid = future_of(known, now, None, None)
+        is_open = sessions.day[grid.span[0]] == 0
+        diary = self.days.through(self._date, self.progress, np.where(is_open, to_come, 0.0))
+
+        def table(asset: int) -> pd.DataFrame:
+            standing = Standing(
+                known,
+                now,
+                diary.of_asset(asset),
+                lambda _, horizon: ahead(horizon)[asset],
+                lambda _, sessions: shares_of(self.assets.fitted, asset, sessions),
+            )
+            return risk_tables(standing, asked, [0])[0][0]
+
+        return list(map(table, range(len(self.assets))))
+
+    @property
+    def _present(self) -> tuple[Sessions, int]:
+        """Today's segments up to the one under way, and the time that forecasts start from."""
+        now, span, day = self.reached, self._segment.grid.span[0], self._segment.day[0]
+        # With only the last bin under way, it is the next session that a user wants to know of.
+        if len(self.pending) and self.progress.done + 1 >= self._segment.size:
+            now = self._close
+        return self.sessions.take(np.arange(np.searchsorted(self.sessions.day, day), span + 1)), now
 
     def _close_bins(self, is_clean: bool) -> list[Minutes]:
         segment, done = self._segment, []

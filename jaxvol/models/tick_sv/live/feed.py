@@ -17,6 +17,7 @@ from jaxvol.models.tick_sv.binning.jumps import Jumps
 from jaxvol.models.tick_sv.binning.rows import Rows
 from jaxvol.models.tick_sv.binning.running import across_assets
 from jaxvol.models.tick_sv.inferring.forecasts import Wanted
+from jaxvol.models.tick_sv.inferring.standing import Asked, Until
 from jaxvol.models.tick_sv.live import reading
 from jaxvol.models.tick_sv.live.desk import Desk
 from jaxvol.models.tick_sv.live.progress import Minutes
@@ -180,7 +181,20 @@ class Live:
         `forecast("5min")` is for the next five minutes, and `forecast(every=None)` to the close.
         """
         wanted = Wanted.checked(level, jumps, risk)
-        found = [desk.forecast(horizon, every, wanted) for desk in self._desks]
+        return self._stacked([desk.forecast(horizon, every, wanted) for desk in self._desks])
+
+    def risk_forecast(
+        self,
+        days: int | Sequence[int] | None = None,
+        until: Until | None = None,
+        risk: float = 0.01,
+        level: float = 0.9,
+    ) -> pd.DataFrame:
+        """Forecast the risk from `time` to some ends, as `fit.risk_forecast` does."""
+        asked = Asked.of(days, until, risk, level)
+        return self._stacked([desk.risk_forecast(asked) for desk in self._desks])
+
+    def _stacked(self, found: list[list[pd.DataFrame]]) -> pd.DataFrame:
         frames = [found[desk][place] for desk, place in self._places.T]
         if self._names is None:
             return frames[0]

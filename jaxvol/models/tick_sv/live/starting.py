@@ -6,18 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.data.sessions import Sessions, union
+from jaxvol.data.sessions import TRADING_DAYS, Sessions, union
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError, held_warnings
 from jaxvol.models.tick_sv.binning.jumps import Jumps
 from jaxvol.models.tick_sv.binning.rows import Rows
 from jaxvol.models.tick_sv.binning.running import across_assets, during
 from jaxvol.models.tick_sv.calibration import PROXIES
+from jaxvol.models.tick_sv.diary import Diary
 from jaxvol.models.tick_sv.inferring.likelihood import Filtering
 from jaxvol.models.tick_sv.inferring.moments import moments
 from jaxvol.models.tick_sv.inferring.requests import Fitted, request
 from jaxvol.models.tick_sv.live import cleaning
 from jaxvol.models.tick_sv.live.assets import LiveAssets
+from jaxvol.models.tick_sv.live.days import LiveDays
 from jaxvol.models.tick_sv.live.desk import Desk
 from jaxvol.models.tick_sv.live.progress import Minutes, Progress, on_host
 from jaxvol.models.tick_sv.measuring.sample import Measured
@@ -31,6 +33,7 @@ class Member(NamedTuple):
     fitted: Fitted
     measured: Measured
     records: np.ndarray
+    diary: Diary
 
     @property
     def opens_late(self) -> bool:
@@ -86,7 +89,17 @@ def desk_after(members: Sequence[Member], level: float, stamps_start: bool | Non
         else _last_minute(members, sessions, level)
     )
     desk.progress, desk.undo = desk.progress._replace(last=last, jumps=progress.jumps), None
+    desk.days = _days(members, opened, logs[:, -1])
     return desk
+
+
+def _days(members: Sequence[Member], opened: int, latest: np.ndarray) -> LiveDays:
+    """Return the days before the last session, which opened at that time, with these log prices."""
+    diary = Diary.together([each.diary for each in members])
+    jumps = (each.measured.jumps for each in members)
+    jumped = np.array([np.sum(own.size[own.time >= opened] ** 2) for own in jumps])
+    past, previous = diary.on(slice(-TRADING_DAYS, -1)), latest - diary.whole[:, -1]
+    return LiveDays(past, opened, previous, diary.overnight[:, -1], jumped)
 
 
 def _assets(members: Sequence[Member], level: float) -> LiveAssets:
@@ -124,7 +137,7 @@ def _assets(members: Sequence[Member], level: float) -> LiveAssets:
 def _last_minute(members: Sequence[Member], sessions: Sessions, level: float) -> Minutes:
     """Return the last bin before some sessions, in which none has ended yet."""
     bands = []
-    for _, fitted, measured, _ in members:
+    for _, fitted, measured, *_ in members:
         calendar = measured.calendar
         if not (count := int(np.searchsorted(calendar.starts, sessions.open[0]))):
             raise DataError("live needs a fit whose ticks cover a whole minute.")

@@ -1,0 +1,1 @@
+"""PooledHAR: one daily model for many assets."""
