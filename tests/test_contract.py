@@ -130,7 +130,8 @@ def test_no_model_is_left_out():
         for name in module.__all__
         if hasattr(getattr(module, name), "sample_prior") and name != "Model"
     }
-    assert names == {*INTRADAY, *DAILY}
+    # PooledHAR cannot simulate, so forecast/test_pooled.py takes it through the other verbs.
+    assert names == {*INTRADAY, *DAILY, "PooledHAR"}
 
 
 def test_fit_and_summary(case):

@@ -10,6 +10,7 @@ import pytest
 
 import jaxvol as jv
 from jaxvol.cli import forecast
+from jaxvol.forecast.pooled.panel import DailyPanel
 
 RNG = np.random.default_rng(0)
 PRICE = 50 * np.exp(RNG.normal(0, 2e-3, (90, 40)).cumsum().reshape(90, 40)).round(4)
@@ -21,7 +22,7 @@ CLOSE, RV = BARS.Close, jv.forecast.daily_measures(BARS).rv.rename_axis("Date")
 RETURN = np.log(CLOSE).diff()
 FLAG = r"""--(?:\w+first|\w+ (?:'[^']+'|"[^"]+"|[\w=,]*\w))"""
 
-# What a file holds, and the flags with which it is refused.
+# What a file holds, and the flags with which HAR refuses it.
 TROUBLES = {
     "closes": (CLOSE, ""),
     "one column of another name": (CLOSE.rename("SP500"), ""),
@@ -59,6 +60,7 @@ def attempt(jaxvol, monkeypatch):
 
     monkeypatch.setattr(forecast, "_forecast", stop)
     monkeypatch.setattr(jv.forecast.GARCH, "fit", prepare)
+    monkeypatch.setattr(jv.PooledHAR, "fit", prepare)
 
     def run(flags):
         try:
@@ -86,7 +88,19 @@ def assert_remedies_work(attempt, flags):
 def test_every_remedy_works(attempt, tmp_path, trouble, spelling):
     table, flags = TROUBLES[trouble]
     table.to_csv(tmp_path / "a.csv", **spelling)
-    assert_remedies_work(attempt, flags)
+    assert_remedies_work(lambda more: attempt(f"--model har {more}"), flags)
+
+
+@pytest.mark.parametrize("trouble", [name for name, (_, flags) in TROUBLES.items() if not flags])
+def test_the_default_model_reads_them_rightly_or_has_a_remedy(attempt, tmp_path, trouble):
+    TROUBLES[trouble][0].to_csv(tmp_path / "a.csv")
+    if isinstance(panel := attempt(""), str):
+        panel = attempt(re.findall(rf"{FLAG}(?: {FLAG})*", panel)[0])
+    if isinstance(panel, DailyPanel):
+        found, is_closes = panel.assets[0].days["rv"], panel.kind == "closes"
+        np.testing.assert_allclose(found, RETURN[1:] ** 2 if is_closes else RV, atol=1e-12)
+    else:
+        np.testing.assert_allclose(panel["return"], RETURN[1:], atol=1e-12)
 
 
 def test_a_file_without_a_header(attempt, tmp_path):

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -99,3 +100,29 @@ def test_an_unfinished_session_is_left_out():
     part = jv.Ticks.from_frame(frame[:-200], session="XNYS")
     with pytest.warns(jv.DataWarning, match="unfinished"):
         assert jv.HAR().fit(part).forecast() == pytest.approx(jv.HAR().fit(whole).forecast())
+
+
+def test_the_engines_other_verbs(daily_panel, tmp_path):
+    days, model = daily_panel["S0"], jv.PooledHAR()
+    fit = model.fit(days)
+    assert "converged" in fit.summary() and np.isfinite(fit.diagnostics()["p_value"]).all()
+    assert model.at(fit.params, days).log_likelihood == pytest.approx(fit.log_likelihood)
+    batch = model.fit_many({"A": days, "B": daily_panel["S1"]})
+    assert_allclose(batch.risk_forecast(5).loc["A"], fit.risk_forecast(5), rtol=1e-3)
+    fit.report(tmp_path / "report.html")
+    assert "PooledHAR" in (tmp_path / "report.html").read_text()
+    posterior = model.sample(days, method="importance")
+    assert (abs(posterior.params - fit.params) < 0.5 * fit.std_errors).all()
+    with pytest.raises(jv.DataError, match="cannot simulate"):
+        model.simulate(fit.params)
+
+
+def test_the_gradient_matches_finite_differences(daily_panel, x64):
+    days, model = daily_panel["S0"][:300], jv.PooledHAR()
+    params = model.fit(days).params.to_dict()
+    gradient = jax.grad(lambda x: model.log_likelihood(x, days))(params)
+    for name in ("const@1", "mean_60@22", "leverage_5@126"):
+        up, down = (
+            model.log_likelihood(params | {name: params[name] + x}, days) for x in (1e-5, -1e-5)
+        )
+        assert gradient[name] == pytest.approx((up - down) / 2e-5, rel=1e-4, abs=1e-6)

@@ -1,5 +1,6 @@
 """The ends of risk forecasts, and the sessions, nights and closed days that lie before each."""
 
+from dataclasses import replace
 from datetime import date
 from typing import NamedTuple
 
@@ -129,11 +130,12 @@ def after_each_day(asset: DailyAsset, count: int) -> Stretch:
     if hours is None or not calendars.is_exchange(hours.name):
         dates = np.busday_offset(origins, count, "backward", _weekdays(asset).tolist())
         return Stretch(counts, (dates - origins).astype(int) - count, counts)
+    # The days may begin before the sessions that are at hand, as a live feed's do.
     first = hours.take(np.flatnonzero(hours.day == 0))
+    shift = int((origins[0] - first.dates[0]).astype(int)) * DAY
+    first = replace(first, dates=origins[:1], open=first.open + shift, close=first.close + shift)
     with held_warnings():
-        listed = calendars.continued(
-            first, first.dates[0], int(np.ptp(origins).astype(int)) + count
-        )
+        listed = calendars.continued(first, origins[0], int(np.ptp(origins).astype(int)) + count)
     at = np.searchsorted(listed.dates, origins, "right") - 1
     opened = np.cumsum(np.bincount(listed.day, listed.seconds)) / listed.open_seconds
     closed = (listed.dates[at + count] - origins).astype(int) - count

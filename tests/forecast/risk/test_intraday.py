@@ -4,6 +4,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvol as jv
+from jaxvol.forecast.daily_series import DailySeries
+from jaxvol.forecast.pooled.panel import DailyAsset
+from jaxvol.forecast.risk import ends
 
 
 @pytest.fixture(scope="module")
@@ -56,3 +59,11 @@ def test_an_announcement_adds_to_its_day(fit):
     with_news = model.at(params, fit.data).risk_forecast([1, 2])["variance"]
     ratios = with_news / fit.risk_forecast([1, 2])["variance"]
     assert ratios.iloc[0] == pytest.approx(1, rel=0.02) and ratios.iloc[1] > 1.1
+
+
+def test_the_calendar_reaches_back_before_the_sessions_at_hand(ticks):
+    days = DailySeries(ticks.sessions.dates.astype("datetime64[ns]"), {})
+    last = ticks.select("2020-01-16").sessions
+    found = ends.after_each_day(DailyAsset(days, "realized", last), 2)
+    assert found.closed.tolist() == [2, 2, 0, 0, 0, 2, 2, 0, 0, 0, 3]
+    assert_allclose(found.open, 2)
