@@ -27,6 +27,8 @@ R = TypeVar("R")
 _ASSETS_A_THREAD = 2
 # Preparing takes up to about this many bytes for each byte of the data, or of their file.
 _WORKING_BYTES = 20
+# On a CPU, the packed chunks and the device's copy of them share the host's memory with the tasks.
+_COPIES_ON_CPU = 3
 
 
 class _Prepared(NamedTuple, Generic[P]):
@@ -54,8 +56,10 @@ def run(
     budget, placement = (job.memory or HOST_MEMORY) / 2, None
     prepared = _prepared(job, assets, budget)
     while True:
-        is_narrow = placement is None or placement.on_cpu
-        wave = _next_wave(prepared, budget, job.most_assets if is_narrow else float("inf"))
+        if placement is None or placement.on_cpu:
+            wave = _next_wave(prepared, budget / _COPIES_ON_CPU, job.most_assets)
+        else:
+            wave = _next_wave(prepared, budget, float("inf"))
         if not wave:
             return
         tasks = [each.task for each in wave if isinstance(each.task, Task)]

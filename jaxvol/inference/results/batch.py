@@ -8,7 +8,7 @@ from typing import Generic, NoReturn, Protocol, Self, TypeVar, Unpack, runtime_c
 
 import pandas as pd
 
-from jaxvol._util import saving, threads
+from jaxvol._util import memory, saving, threads
 from jaxvol._util.bundling import bundles
 from jaxvol._util.cluster import cause_of
 from jaxvol._util.display import Card, counted
@@ -298,8 +298,10 @@ class Batch(Mapping[Hashable, R | Failure], Generic[R]):
                 named = signature(getattr(alike[0], verb)).bind(*arguments, **options).arguments
                 alike[0]._work_ahead(alike, verb, named)
             tables |= zip(names, threads.each(table, names), strict=True)
-            for each in wave if is_large else ():
-                each._release()
+            if is_large:
+                for each in wave:
+                    each._release()
+                memory.release()
         frames = {name: x for name, x in tables.items() if isinstance(x, pd.DataFrame)}
         reasons = {name: each.message for name, each in self.items() if name not in results}
         reasons |= {name: x for name, x in tables.items() if isinstance(x, str)}

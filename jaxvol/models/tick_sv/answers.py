@@ -39,8 +39,9 @@ from jaxvol.models.tick_sv.measuring.table import Table
 _DRAWN_BINS, DRAW_COUNTS = 60_000, (0, 1, 2, 3, 4, 6, 8, 12, 24)
 # Pieces times draws are computed this many at a time, which bounds memory.
 _AT_ONCE = 2**21
-# Assets are answered together up to this many bins.
-_BINS_TOGETHER = 800_000
+# Assets are answered together up to this many bins, which fill an accelerator's widest call. A CPU
+# gains nothing from so many.
+_BINS_TOGETHER, _BINS_ON_CPU = 800_000, 200_000
 # The moments of this many queries are kept.
 _KEPT_QUERIES = 4
 
@@ -188,7 +189,8 @@ class Answering(Result[TickSVBase, Ticks]):
 
         for placement in {result._placement for result in results}:
             alike = [result for result in results if result._placement == placement]
-            for wave in bundles(alike, lambda result: result.nobs, _BINS_TOGETHER):
+            most = _BINS_ON_CPU if placement.on_cpu else _BINS_TOGETHER
+            for wave in bundles(alike, lambda result: result.nobs, most):
                 requests = threads.each(asked, wave)
                 found = iter(moments([x for own in requests for x in own], placement))
                 for result, own in zip(wave, requests, strict=True):
