@@ -107,7 +107,9 @@ def command(
         raise DataError(f"{label} does not read realized variance: leave out --measure.")
     with collected_warnings() as warnings:
         read = _read(files, reading, isinstance(chosen, jaxvol.PooledHAR), measure)
-        prepared = partial(_daily, every=every, adjust=read_adjustments(adjust), measure=measure)
+        prepared = partial(
+            _daily, every=every, adjust=read_adjustments(adjust), measure=measure, reading=reading
+        )
         if is_panel := isinstance(read, Mapping):
             if adjust or compare or scheme:
                 raise DataError("--adjust, --compare and --scheme are for one asset: add --symbol.")
@@ -177,7 +179,13 @@ def _read(
     return found if measure is not None else split_by_asset(found) or found
 
 
-def _daily(data: object, every: str | None, adjust: "Adjustments", measure: str | None) -> _Daily:
+def _daily(
+    data: object,
+    every: str | None,
+    adjust: "Adjustments",
+    measure: str | None,
+    reading: "ReadOptions",
+) -> _Daily:
     from jaxvol.data.unfinished import whole_days
     from jaxvol.forecast.daily_table import DailyTable
 
@@ -195,7 +203,7 @@ def _daily(data: object, every: str | None, adjust: "Adjustments", measure: str 
         return daily
     table, key = DailyTable(daily.measures), "_".join(measure.strip("<>").lower().split())
     if key in table.holding("close") and key != "rv":
-        pick = "" if table.has("close") else f" symbol={measure!r}"
+        pick = "" if table.has("close") or "symbol" in reading else f" symbol={measure!r}"
         raise DataError(
             f"{measure} moves as prices do, not as variances. In place of --measure, pass"
             f"{pick} --model garch. If it is a variance after all, call the column rv."

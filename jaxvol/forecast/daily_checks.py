@@ -11,6 +11,10 @@ from jaxvol.reading.daily_tables import days_apart, period_name
 from jaxvol.realized.table import VARIANCES
 
 RANGE_NOTE = "The daily variance is estimated from each day's high and low."
+ONE_SET_OF_RANGES = (
+    "Of the fitted days and the new ones, only one set has its variance from daily highs "
+    "and lows, which is a noisier measure. Give data of one kind, or fit again."
+)
 _NOT_NEGATIVE = {*VARIANCES, "c", "j", "jump", "rq", "rs_down", "rs_up"}
 # Percent are 100 times decimals, and no market's volatility changes by a factor of 30.
 _UNIT_CHANGE = 30.0
@@ -64,11 +68,7 @@ def _warn_left_out(days: DailySeries, rows: np.ndarray, what: str) -> None:
 def warn_if_unlike(fitted: DailySeries, new: DailySeries) -> None:
     """Warn if new data are not measured as those were that a model was fitted to."""
     if (RANGE_NOTE in fitted.notes) != (RANGE_NOTE in new.notes):
-        warn(
-            "Of the fitted days and the new ones, only one set has its variance from daily highs "
-            "and lows, which is a noisier measure. Give data of one kind, or fit again.",
-            DataWarning,
-        )
+        warn(ONE_SET_OF_RANGES, DataWarning)
     for name in sorted(fitted.columns.keys() & new.columns.keys()):
         is_variance = name.lower() in VARIANCES or name == "c"
         before, now = (abs(x[name][x[name] != 0]) for x in (fitted, new))

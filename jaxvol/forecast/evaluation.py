@@ -186,12 +186,12 @@ def evaluate(
     of `loss` against `benchmark` (by default the first model). A negative `dm` beats it.
     The model confidence set of `loss` at 90% holds the models whose `mcs_p_value` is 0.1 or more.
     """
+    check_choice("loss", loss, _LOSSES)
     rows = {}
     for horizon, actual, forecasts in _by_horizon(results):
         if benchmark is not None:
             check_choice("benchmark", benchmark, list(forecasts))
         base = forecasts.iloc[:, 0] if benchmark is None else forecasts[benchmark]
-        check_choice("loss", loss, _LOSSES)
         losses = [_LOSSES[loss](*_paired(actual, x)) for _, x in forecasts.items()]
         in_set = confidence_set.p_values(np.column_stack(losses), horizon)
         for (name, forecast), mcs_p_value in zip(forecasts.items(), in_set, strict=True):

@@ -34,15 +34,18 @@ def of_one(
         return backtest(own, data, window=window, scheme=scheme or usual, horizon=horizons)
 
     def first_window(label: str) -> tuple[int, float]:
-        table, model = DailyTable(data), models[label]
+        model = models[label]
         days = table.series(model.forecast_inputs(table))
         outcome = model.outcome(days)[days.labels <= main["origin"].iloc[0]]
         return len(outcome), outcome.mean()
 
-    first, *rivals = models
+    (first, *rivals), table = models, DailyTable(data)
     parts = [main := tested(first, window)]
+    if not rivals:
+        return main
+    _, wanted = first_window(first)
     for label in rivals:
-        (count, mean), (_, wanted) = first_window(label), first_window(first)
+        count, mean = first_window(label)
         rows = tested(label, count).drop(columns="actual")
         rows["forecast"] *= wanted / mean
         parts.append(rows.merge(main[["horizon", "origin", "actual"]]))

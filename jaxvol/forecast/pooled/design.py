@@ -11,6 +11,7 @@ from jax import Array
 from jaxvol._util.arguments import check_flag, settle, settle_flags
 from jaxvol.data.ticks import ReadOptions
 from jaxvol.errors import DataError, DataWarning, warn
+from jaxvol.forecast.daily_checks import ONE_SET_OF_RANGES
 from jaxvol.forecast.daily_series import DailySeries
 from jaxvol.forecast.pooled import inputs
 from jaxvol.forecast.pooled.inputs import HORIZONS, Inputs
@@ -81,11 +82,7 @@ class PooledDesign(Model[DailyPanel]):
                 "coefficients differ. Give data of one kind, or fit again."
             )
         if new.kind != fitted.kind:
-            warn(
-                "Of the fitted days and the new ones, only one set has its variance from daily "
-                "highs and lows, which is a noisier measure. Give data of one kind, or fit again.",
-                DataWarning,
-            )
+            warn(ONE_SET_OF_RANGES, DataWarning)
         return self, new
 
     @property

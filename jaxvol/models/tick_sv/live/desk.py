@@ -311,5 +311,5 @@ class Desk:
         known = self.sessions
         if time >= known.close[-1]:
             count = _SESSIONS_AHEAD + (time - int(known.close[-1])) // DAY
-            self.sessions = continued(known, known.dates[self._segment.day[0]], count)
+            self.sessions = continued(known, self._date, count)
             del self._segment
