@@ -99,6 +99,7 @@ _HOOKS = {
     "read_frame": ("reading.read", "read_frame"),
     "plot": ("report.figures", "overview"),
     "plot_changes": ("report.change_points", "intensity_figure"),
+    "plot_events": ("report.event_plot", "event_figure"),
     "plot_filtered": ("report.daily_plots", "filtered_figure"),
     "plot_fitted": ("report.daily_plots", "draw_fitted"),
     "plot_signature": ("report.daily_plots", "draw_signature"),

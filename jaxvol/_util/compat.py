@@ -18,12 +18,18 @@ def enable_x64(enabled: bool = True) -> AbstractContextManager[object]:
     return switch(enabled)
 
 
-def inference_data(groups: Mapping[str, Mapping[str, np.ndarray]]) -> Any:
-    """Build ArviZ's container from arrays `(chains, draws, ...)` by group and name."""
+def inference_data(
+    groups: Mapping[str, Mapping[str, np.ndarray]], **labels: Mapping[str, object]
+) -> Any:
+    """Build ArviZ's container from arrays `(chains, draws, ...)` by group and name.
+
+    `labels` are its `coords` and `dims`.
+    """
     import arviz
 
     build: Callable[..., object] = arviz.from_dict
-    return build(**groups) if arviz.__version__.startswith("0.") else build(groups)
+    is_old = arviz.__version__.startswith("0.")
+    return build(**groups, **labels) if is_old else build(groups, **labels)
 
 
 def psislw(ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -201,34 +201,45 @@ def closed_limits(sessions: Sessions, closed: Sequence[int], clock: str) -> np.n
     return daily_limits(dates, closed, clock).reshape(-1, 2)
 
 
-def next_sessions(sessions: Sessions, count: int = 1, *, again: bool = False) -> Sessions:
-    """Return the `count` sessions that follow the last of `sessions`, with the same closed hours.
+def listed_between(sessions: Sessions, first: int, last: int) -> Sessions:
+    """Do as `schedule` does for the market of some sessions, with the same closed hours.
 
     Sessions given as hours or inferred from data know no holidays. They skip Saturdays and
     Sundays unless `sessions` holds one.
+    """
+    name = sessions.name.removesuffix(INFERRED)
+    if sessions.hours:
+        dates = dates_around(first, last)
+        limits = daily_limits(dates, sessions.hours, sessions.clock)
+        listed = _from_limits(name, sessions.tz, dates, limits)
+    else:
+        listed = schedule(session_name(name), sessions.tz, first, last)
+    if sessions.closed:
+        listed = listed.without(*closed_limits(listed, sessions.closed, sessions.clock).T)
+    if not is_hours(name):
+        return listed
+    weekday = listed.index.day_of_week
+    is_open = (weekday < 5) | weekday.isin(sessions.index.day_of_week)
+    return listed.take(np.flatnonzero(is_open[listed.day]))
+
+
+def next_sessions(sessions: Sessions, count: int = 1, *, again: bool = False) -> Sessions:
+    """Return the `count` sessions that follow the last of `sessions`, with the same closed hours.
 
     Args:
         again: Begin with the last of `sessions`, with all of its spans.
     """
     if count < 1:
         raise DataError(f"count must be at least 1, not {count}.")
-    name, first = sessions.name.removesuffix(INFERRED), int(sessions.close[-1])
+    first = int(sessions.close[-1])
     first, last = first - 2 * DAY if again else first, first + (2 * count + _LONGEST_CLOSURE) * DAY
-    if sessions.hours:
-        dates = dates_around(first, last)
-        limits = daily_limits(dates, sessions.hours, sessions.clock)
-        ahead = _from_limits(name, sessions.tz, dates, limits)
-    else:
-        ahead = schedule(session_name(name), sessions.tz, first, last)
-    if sessions.closed:
-        ahead = ahead.without(*closed_limits(ahead, sessions.closed, sessions.clock).T)
+    ahead = listed_between(sessions, first, last)
     later = ahead.dates >= sessions.dates[-1] + np.timedelta64(0 if again else 1, "D")
-    if is_hours(name):
-        weekday = ahead.index.day_of_week
-        later &= (weekday < 5) | weekday.isin(sessions.index.day_of_week)
     days = np.flatnonzero(later)[:count]
     if len(days) < count:
-        raise DataError(f"The {name} calendar lists too few sessions after {sessions.dates[-1]}.")
+        raise DataError(
+            f"The {ahead.name} calendar lists too few sessions after {sessions.dates[-1]}."
+        )
     chosen = ahead.take(np.flatnonzero(np.isin(ahead.day, days)))
     if doubt := holiday_doubt(sessions.name, chosen.dates):
         warn(doubt, DataWarning)

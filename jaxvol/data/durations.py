@@ -50,6 +50,11 @@ class EventRule:
     dates: np.ndarray | None = None
     realized: np.ndarray | None = None
 
+    @property
+    def has_hindsight(self) -> bool:
+        """Whether a day's threshold depends on all of that day's ticks."""
+        return self.kind in ("default", "per_day")
+
     def __str__(self) -> str:
         """Return the call that applies this rule."""
         if self.kind == "trades":
@@ -123,6 +128,8 @@ class Durations:
         baseline: In the data of an applied ACD fit, the averages of the sample that was fitted.
         realized: For price durations of ticks, what checks a fit's total.
         corrections: For those too, each spell's own rough measure of `correction`, or NaN.
+        causal: Where each day's threshold comes from its own ticks, the same ticks' durations at
+            thresholds from the days before. Forecasts use those.
     """
 
     values: np.ndarray
@@ -144,6 +151,7 @@ class Durations:
     baseline: Baseline | None = None
     realized: RealizedVariance | None = None
     corrections: np.ndarray | None = None
+    causal: "Durations | None" = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -152,6 +160,11 @@ class Durations:
     def span(self) -> np.ndarray:
         """The series of each spell."""
         return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
+
+    def _with_correction(self, correction: float) -> "Durations":
+        assert self.credit is not None and self.tail_credit is not None
+        credit, tail = (x * correction / self.correction for x in (self.credit, self.tail_credit))
+        return replace(self, credit=credit, tail_credit=tail, correction=correction)
 
     def __repr__(self) -> str:
         size = f"{len(self):,} in {len(self.tail):,} series"

@@ -1,6 +1,7 @@
 """Ticks to the durations between price, trade or volume events."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -139,13 +140,31 @@ def price_paths(ticks: Ticks, *, in_currency: bool) -> Days:
 
 
 def crossings(
-    ticks: Ticks, days: Days, thresholds: Thresholds, factor: float | None = None
+    ticks: Ticks,
+    days: Days,
+    thresholds: Thresholds,
+    factor: float | None = None,
+    usual: float | None = None,
 ) -> Durations:
-    """Return the price durations at these thresholds. `factor` is a correction already known."""
+    """Return the price durations at these thresholds.
+
+    Args:
+        factor, usual: A fit's correction, and its usual threshold, which the first day expects.
+    """
+    if first := int(np.argmax(np.isfinite(thresholds.sizes))):
+        ticks, days = ticks.select(start=str(ticks.sessions.dates[first])), days[first:]
+        thresholds = thresholds._replace(sizes=thresholds.sizes[first:])
+    durations, causal = _crossings(ticks, days, thresholds, factor), None
+    if thresholds.rule.has_hindsight:
+        sizes = daily.carried_forward(thresholds.sizes, usual or float(np.median(thresholds.sizes)))
+        with suppress(DataError):  # No price may move by those.
+            expected = Thresholds(sizes, EventRule("daily"), ())
+            causal = _crossings(ticks, days, expected, durations.correction)
+    return replace(durations, realized=RealizedVariance.of(ticks), causal=causal)
+
+
+def _crossings(ticks: Ticks, days: Days, thresholds: Thresholds, factor: float | None) -> Durations:
     sizes, rule, notes = thresholds
-    if first := int(np.argmax(np.isfinite(sizes))):
-        ticks = ticks.select(start=str(ticks.sessions.dates[first]))
-        days, sizes = days[first:], sizes[first:]
     sizes = sizes[ticks.sessions.day]
     events = _events(days, sizes)
     durations = _between(ticks, events, f"the price never moves by {sizes.min():g}")
@@ -167,7 +186,6 @@ def crossings(
         correction=factor,
         rule=rule,
         notes=(*notes, note),
-        realized=RealizedVariance.of(ticks),
         corrections=measured_corrections(ticks, events, squares),
     )
 

@@ -121,6 +121,12 @@ def predict_thresholds(
     return np.sqrt(forecast[earlier]) * realized[known][0], is_har[earlier]
 
 
+def carried_forward(realized: np.ndarray, first: float) -> np.ndarray:
+    """Return for each day the exponentially weighted mean of the earlier days' thresholds."""
+    squares = pd.Series(np.append(first, realized[:-1]) ** 2)
+    return np.sqrt(squares.ewm(alpha=1 - _DECAY).mean().to_numpy())
+
+
 def bias_correction(
     ticks: Ticks, events: Sequence[np.ndarray], squares: Sequence[np.ndarray]
 ) -> float:

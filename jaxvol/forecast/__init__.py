@@ -1,4 +1,4 @@
-"""Daily forecasting systems and their evaluation. See docs/forecasting.md."""
+"""Daily forecasting systems, and the evaluation of forecasts. See docs/forecasting.md."""
 
 from jaxvol.forecast.backtests import backtest
 from jaxvol.forecast.daily_table import daily_measures
@@ -16,6 +16,7 @@ from jaxvol.forecast.event_study import event_study
 from jaxvol.forecast.har import HAR
 from jaxvol.forecast.harcjn.model import HARCJN
 from jaxvol.forecast.harcjn.parts import HARC, JumpSize, Overnight
+from jaxvol.forecast.intraday.comparison import compare
 from jaxvol.forecast.likelihood.ach import ACH
 from jaxvol.forecast.likelihood.garch import GARCH
 from jaxvol.forecast.pooled.model import PooledHAR
@@ -31,6 +32,7 @@ __all__ = [
     "Overnight",
     "PooledHAR",
     "backtest",
+    "compare",
     "daily_measures",
     "diebold_mariano",
     "encompassing",

@@ -30,7 +30,7 @@ def _quasi_likelihood(actual: np.ndarray, forecast: np.ndarray) -> np.ndarray:
     return actual / forecast - np.log(np.where(actual > 0, actual, usual) / forecast) - 1
 
 
-_LOSSES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+LOSSES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "mse": lambda actual, forecast: (actual - forecast) ** 2,
     "mae": lambda actual, forecast: np.abs(actual - forecast),
     "qlike": _quasi_likelihood,
@@ -52,7 +52,7 @@ def _paired(*series: ArrayLike) -> list[np.ndarray]:
 
 
 def _mean_loss(loss: str, actual: ArrayLike, forecast: ArrayLike) -> float:
-    return float(_LOSSES[loss](*_paired(actual, forecast)).mean())
+    return float(LOSSES[loss](*_paired(actual, forecast)).mean())
 
 
 def mse(actual: ArrayLike, forecast: ArrayLike) -> float:
@@ -109,10 +109,10 @@ def diebold_mariano(
     """
     from scipy.special import ndtr, stdtr
 
-    check_choice("loss", loss, _LOSSES)
+    check_choice("loss", loss, LOSSES)
     check_choice("alternative", alternative, ("two-sided", "less", "greater"))
     actual, first, second = _paired(actual, first, second)
-    gap = _LOSSES[loss](actual, first) - _LOSSES[loss](actual, second)
+    gap = LOSSES[loss](actual, first) - LOSSES[loss](actual, second)
     n, h, centred = len(gap), check_count("horizon", horizon), gap - gap.mean()
     if n <= h:
         raise DataError(f"{n} forecasts are too few to test at horizon {h}: give more.")
@@ -186,13 +186,13 @@ def evaluate(
     of `loss` against `benchmark` (by default the first model). A negative `dm` beats it.
     The model confidence set of `loss` at 90% holds the models whose `mcs_p_value` is 0.1 or more.
     """
-    check_choice("loss", loss, _LOSSES)
+    check_choice("loss", loss, LOSSES)
     rows = {}
     for horizon, actual, forecasts in _by_horizon(results):
         if benchmark is not None:
             check_choice("benchmark", benchmark, list(forecasts))
         base = forecasts.iloc[:, 0] if benchmark is None else forecasts[benchmark]
-        losses = [_LOSSES[loss](*_paired(actual, x)) for _, x in forecasts.items()]
+        losses = [LOSSES[loss](*_paired(actual, x)) for _, x in forecasts.items()]
         in_set = confidence_set.p_values(np.column_stack(losses), horizon)
         for (name, forecast), mcs_p_value in zip(forecasts.items(), in_set, strict=True):
             line = mincer_zarnowitz(actual, forecast, horizon=horizon)

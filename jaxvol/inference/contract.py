@@ -24,8 +24,25 @@ D = TypeVar("D")
 # The working memory for one observation of a step that does little.
 LIGHT_CELL_BYTES = 400
 
+# The times of day over which a diurnal curve is averaged.
+DAY_POINTS = np.linspace(0, 1, 201)
+
 # `sample(params, key, paths)`: see `Likelihood._path_sampler`.
 PathSampler = Callable[[HostParams, Array, int], np.ndarray | Array]
+
+
+class Reversion(NamedTuple):
+    """Where the variance per second stands at some times, and where it is heading.
+
+    Attributes:
+        now: Its expected value at the time.
+        usual: The mean over a day that it reverts to.
+        speed: The rate, per second, at which the gap between their logs fades.
+    """
+
+    now: np.ndarray
+    usual: np.ndarray
+    speed: np.ndarray | float
 
 
 class Residuals(NamedTuple):
@@ -205,6 +222,23 @@ class Likelihood(ABC, Generic[D]):
         parameter.
         """
         raise DataError(f"{type(self).__name__} is not a model of intraday volatility.")
+
+    def _reversion(
+        self, params: HostParams, data: D, span: np.ndarray, time: np.ndarray
+    ) -> Reversion:
+        """Return the state so many seconds into some spans, by the data up to each such time.
+
+        A model that has this, `_watched` and `_readers` gets `forecast` and `rolling_forecast`.
+        """
+        raise DataError(f"{type(self).__name__} gives no forecast of intraday volatility.")
+
+    def _watched(self, data: D) -> float:
+        """Return the seconds from the open of the last span to the last price."""
+        raise DataError(f"{type(self).__name__} gives no forecast of intraday volatility.")
+
+    def _without_hindsight(self, data: D, *, warns: bool) -> D:
+        """Return the data as they could have been made at the time, or else warn, if asked to."""
+        return data
 
     def _readers(self, params: HostParams, data: D) -> tuple[Reader, ...]:
         """Return ways to measure the variance in these data without the model's dynamics.

@@ -41,7 +41,9 @@ def durations_like(fitted: Durations, data: object) -> Durations:
     if rule.kind == "volume":
         return events.volume_durations(data, volume=rule.size)
     days = events.price_paths(data, in_currency=rule.kind == "price_threshold")
-    return events.crossings(data, days, _thresholds(fitted, rule, data, days), fitted.correction)
+    assert fitted.threshold is not None
+    thresholds, usual = _thresholds(fitted, rule, data, days), float(np.median(fitted.threshold))
+    return events.crossings(data, days, thresholds, fitted.correction, usual)
 
 
 def changes_like(fitted: PriceChanges, data: object) -> PriceChanges:
@@ -178,15 +180,9 @@ def _checked(data: Durations, fitted: Durations, rule: EventRule | None) -> Dura
         return data
     if data.credit is None or data.tail_credit is None or data.correction == fitted.correction:
         return data
-    ratio = fitted.correction / data.correction
     notes = [note for note in data.notes if not note.startswith("An event is credited")]
-    return replace(
-        data,
-        credit=ratio * data.credit,
-        tail_credit=ratio * data.tail_credit,
-        correction=fitted.correction,
-        notes=(*notes, events.carried_credit_note(fitted.correction)),
-    )
+    credited = (*notes, events.carried_credit_note(fitted.correction))
+    return replace(data._with_correction(fitted.correction), notes=credited)
 
 
 def _agree(ours: EventRule | None, theirs: EventRule | None) -> bool:

@@ -4,17 +4,22 @@ However the variance moves, that of a spell is its credit times an exit time Z. 
 reading of the variance over its own length, with an error that is known.
 """
 
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.data.durations import Durations
+from jaxvol.data.durations import Baseline, Durations
 from jaxvol.data.thresholds import MIN_EVENTS
+from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.inference.model import Model
 from jaxvol.inference.parameters import HostParams
 from jaxvol.inference.results.totals import RoughTotal
 from jaxvol.inference.results.truth.readings import Ceilings, Reader, Readings, Scale
 from jaxvol.kernels.laws import exit_time
+from jaxvol.models.carry_over import rule_of
+from jaxvol.models.spells_to_intervals import search_spans
 from jaxvol.realized.duration_variance import TAIL_EVENTS
 
 _EXIT_TIME_VARIANCE = 2 / 3
@@ -26,12 +31,59 @@ _STRETCHES, _LONE_DISCOUNT = 78, 0.9
 _BURST = 0.01
 
 
+class Running(NamedTuple):
+    """The spells that are under way at some times.
+
+    Attributes:
+        spell: Their positions among the spells with each series' tail after its last.
+        before: Those of the completed spells that they follow, or -1 for a series' first.
+        age, credit: How long they have lasted, and the variance that their events stand for.
+    """
+
+    spell: np.ndarray
+    before: np.ndarray
+    age: np.ndarray
+    credit: np.ndarray
+
+    @classmethod
+    def at(cls, data: Durations, span: np.ndarray, time: np.ndarray) -> "Running":
+        if data.credit is None or data.tail_credit is None:
+            raise DataError("Only price durations give a volatility: use price_durations.")
+        start, credit, series = (
+            np.insert(spells, data.offsets[1:], tails)
+            for spells, tails in (
+                (data.start, data.tail_start),
+                (data.credit, data.tail_credit),
+                (data.span, np.arange(len(data.tail))),
+            )
+        )
+        first = data.offsets[span] + span
+        spell = np.maximum(search_spans(series, start, span, time) - 1, first)
+        before = np.where(spell > first, spell - span - 1, -1)
+        return cls(spell, before, np.maximum(time - start[spell], 0.0), credit[spell])
+
+
 class EventModel(Model[Durations]):
     """A model of durations. What events say of the variance does not depend on its equations."""
 
     def _readers(self, params: HostParams, data: Durations) -> tuple[Reader, ...]:
         """Return the one reader of price durations. Others have none."""
         return () if data.credit is None or data.sessions is None else (partial(_read, data),)
+
+    def _watched(self, data: Durations) -> float:
+        return float(data.tail_start[-1] + data.tail[-1])
+
+    def _without_hindsight(self, data: Durations, *, warns: bool) -> Durations:
+        causal, rule = data.causal, rule_of(data)
+        if causal is not None and not data.covariates:
+            return replace(causal._with_correction(data.correction), baseline=Baseline.of(data))
+        if warns and rule is not None and rule.has_hindsight:
+            warn(
+                "Each day's threshold comes from all of that day's ticks, so these forecasts look "
+                "ahead. Fit to price_durations(ticks, per_day=78, predicted=True) instead.",
+                DataWarning,
+            )
+        return data
 
     def _rough_total(self, params: HostParams, data: Durations) -> RoughTotal | None:
         """Return the variance that the events are credited with, if they came from ticks."""

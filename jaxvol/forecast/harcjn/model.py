@@ -93,7 +93,7 @@ class HARCJNFit(DailyRisk, DailyFit):
             fits[part] = replace(fit, status=self.status, message=self.message, **own)
         return fits
 
-    def forecast(
+    def forecast(  # type: ignore[override]
         self,
         horizon: int = 22,
         *,

@@ -27,7 +27,7 @@ class GARCHFit(RollingRisk, DailyFit):
 
     model: "GARCH"
 
-    def forecast(self, horizon: int = 1) -> float:
+    def forecast(self, horizon: int = 1) -> float:  # type: ignore[override]
         """Forecast the mean daily variance of the `horizon` days after the last."""
         return float(self._variances(check_count("horizon", horizon)).mean())
 

@@ -30,7 +30,7 @@ _plot_fitted: Hook[["Axes | None", pd.DataFrame], "Axes"] = Hook("plot_fitted")
 class PooledHARFit(RollingRisk, Fit[PooledDesign, DailyPanel]):
     """A fitted `PooledHAR`. Of many assets, every result is indexed by asset first."""
 
-    def forecast(
+    def forecast(  # type: ignore[override]
         self, horizon: int | None = None, *, data: Data[DailyPanel] | None = None
     ) -> float | pd.Series:
         """Forecast the mean of `rv` over the `horizon` days after the last: by default, one.
@@ -46,7 +46,7 @@ class PooledHARFit(RollingRisk, Fit[PooledDesign, DailyPanel]):
         assets = pd.Index(list(self.data.names), name="asset", tupleize_cols=False)
         return pd.Series(last, assets, name="variance")
 
-    def rolling_forecast(self, horizon: int = 1) -> pd.DataFrame:
+    def rolling_forecast(self, horizon: int = 1) -> pd.DataFrame:  # type: ignore[override]
         """Return `forecast` as it stood after each day, as a column `variance` by `origin`."""
         pairs = zip(self.data.assets, self._mean_variances(horizon), strict=True)
         return self.data.stacked(

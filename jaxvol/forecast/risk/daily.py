@@ -1,6 +1,6 @@
 """From forecasts of the sessions' variance to the risk of the whole return after a close.
 
-    variance = session (open + night (nights + 0.4 closed))
+    variance = session (open + night (nights + 0.4 closed) + announced)
 
 `session` is the model's mean over those days, and the rest is a `Stretch`. `night` is learnt from
 the asset's own returns. A fall, in deviations, follows Student's t with a scale and a tail of its
@@ -33,7 +33,7 @@ _PRIOR_NIGHTS, _PRIOR_DAYS = 10, 100
 # A few nights with news make most of an asset's own sum, so its panel counts as this many days.
 _PANEL_DAYS = 250
 # One return counts as at most this many sessions' variance, or a split would stay for years.
-_WILDEST = 100.0
+WILDEST = 100.0
 # The relative variance of a night's squared return.
 _NIGHT_DISPERSION = 4.0
 # The record of earlier forecasts fades with this memory in days.
@@ -125,7 +125,7 @@ def in_panel(pasts: Sequence[Past]) -> list[Past]:
 
 def _shrunk_mean(values: np.ndarray, prior: float | np.ndarray, weight: float) -> np.ndarray:
     is_known = np.isfinite(values)
-    known = np.where(is_known, np.clip(values, -_WILDEST, _WILDEST), 0.0)
+    known = np.where(is_known, np.clip(values, -WILDEST, WILDEST), 0.0)
     return (_faded(known, LONG_RUN) + weight * prior) / (_faded(is_known, LONG_RUN) + weight)
 
 
@@ -139,7 +139,8 @@ def _faded(values: np.ndarray, memory: float) -> np.ndarray:
 def variances(parts: Sequence[np.ndarray], ahead: Stretch) -> np.ndarray:
     """Return what the open time and the closed time add to the variance, given `Past.parts`."""
     session, night = parts
-    return np.array([session * ahead.open, night * (ahead.nights + CLOSED_DAY * ahead.closed)])
+    closed = night * (ahead.nights + CLOSED_DAY * ahead.closed) + session * ahead.announced
+    return np.array([session * ahead.open, closed])
 
 
 def risk_of(
@@ -191,7 +192,7 @@ def ahead_of(pasts: Sequence[Past], stretches: Sequence[Stretch], asked: Asked) 
     for count in {int(x) for own in stretches for x in own.nights} - {0}:
         chances = _chances(pasts, count, asked.risk)
         for past, own, chance, table in zip(pasts, stretches, chances, found, strict=True):
-            stretch = Stretch._make(x[own.nights == count] for x in own)
+            stretch = Stretch._make(x[own.nights == count] for x in np.broadcast_arrays(*own))
             parts = variances([x[-1] for x in past.parts(count)], stretch)
             if not np.all(parts[0] > 0):
                 raise DataError("The forecast of the variance is not positive: use another model.")

@@ -27,11 +27,13 @@ class Stretch(NamedTuple):
         nights: The number of sessions that have opened.
         closed: The further days, such as weekends, on which the market was closed.
         open: The open time, in regular sessions.
+        announced: What announcements add to the nights, in sessions' variance.
     """
 
     nights: np.ndarray
     closed: np.ndarray
     open: np.ndarray
+    announced: np.ndarray | float = 0.0
 
 
 class Ends(NamedTuple):

@@ -14,6 +14,7 @@ from jaxvol.forecast.pooled.inputs import inputs_of
 from jaxvol.forecast.pooled.panel import REALIZED, DailyAsset
 from jaxvol.forecast.pooled.prior import prior_for
 from jaxvol.forecast.risk import daily, ends
+from jaxvol.forecast.risk.announced import AnnouncedNights
 from jaxvol.forecast.risk.daily import Past, Risk
 from jaxvol.forecast.risk.ends import Ends
 from jaxvol.models.tick_sv.diary import Diary
@@ -53,10 +54,14 @@ def risk_tables(
 ) -> tuple[list[pd.DataFrame], np.ndarray]:
     """Supply the hook of that name."""
     found = ends.ends_in(standing.sessions, standing.now, asked)
-    pasts = _pasts_of(standing.diary, standing.sessions)
+    nights = AnnouncedNights.of(standing, found)
+    pasts = _pasts_of(standing.diary.without_nights(nights.past.sum(axis=0) > 0), standing.sessions)
     stretches = [
-        found.stretch._replace(open=_later_shares(standing, asset, found))
-        for asset in range(len(pasts))
+        found.stretch._replace(
+            open=_later_shares(standing, asset, found),
+            announced=nights.added(past, standing.diary.of_asset(asset)),
+        )
+        for asset, past in enumerate(pasts)
     ]
     later, years = daily.ahead_of(pasts, stretches, asked), standing.sessions.per_year
     each = (

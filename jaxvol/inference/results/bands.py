@@ -40,7 +40,7 @@ def host_generator(key: Array) -> np.random.Generator:
     return np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
 
-def _draw_paths(
+def draw_paths(
     sample: PathSampler, draws: Sequence[HostParams], paths: int, seed: int
 ) -> Iterator[np.ndarray]:
     """Yield `paths` rows for each set of parameters. Row `i` uses the same noise in every call."""
@@ -68,7 +68,7 @@ def _summarise(
     total = np.zeros(())
     kept = []
     for which, draws in enumerate((plan.centre, plan.band)):
-        for rows in _draw_paths(sample, draws, plan.paths, seed):
+        for rows in draw_paths(sample, draws, plan.paths, seed):
             if which == 0 or not plan.centre:
                 total = total + rows.mean(axis=0, dtype=float) / len(draws)
             if which == 1 and np.isfinite(rows).all():

@@ -14,8 +14,9 @@ from jaxvol.data.ticks import ReadOptions
 from jaxvol.inference.contract import D, Residuals as Residuals
 from jaxvol.inference.parameters import HostParams
 from jaxvol.inference.results.bands import PathDraws
+from jaxvol.inference.results.questions.intraday import Intraday
 from jaxvol.inference.results.residual_tests import normal_scores, residual_tests
-from jaxvol.inference.results.result import M, Result
+from jaxvol.inference.results.result import M
 from jaxvol.inference.results.stationarity import doubt_of_fit
 from jaxvol.inference.results.totals import doubt_of_total, may_be_far
 from jaxvol.inference.task import Data, Task
@@ -28,7 +29,7 @@ _NUDGE = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Result[M, D]):
+class Fit(Intraday[M, D]):
     """A model at one set of parameters.
 
     `status` is "converged", "boundary", "singular", "too_few_events", "not_converged",
@@ -157,6 +158,13 @@ class Fit(Result[M, D]):
         if self.model._band == "state" or self.covariance is None:
             return plan
         return PathDraws(self._normal_draws(-(-draws // paths), seed), paths, centre)
+
+    def _path_plan(self, draws: int, seed: int) -> PathDraws:
+        plan = self._estimate_plan(draws, seed)
+        count = -(-draws // plan.paths)
+        if self.covariance is None:
+            return PathDraws([self.estimates] * count, plan.paths)
+        return PathDraws(self._normal_draws(count, seed), plan.paths)
 
     def _task(self) -> Task[D]:
         """Return a task that maps these parameters to and from unconstrained coordinates."""

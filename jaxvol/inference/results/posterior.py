@@ -9,12 +9,14 @@ import pandas as pd
 from jaxvol._util.arguments import check_count, check_flag, check_seed
 from jaxvol._util.compat import inference_data
 from jaxvol._util.progress import progress_bar, shown
+from jaxvol.data.sessions import Step
 from jaxvol.data.ticks import ReadOptions
 from jaxvol.errors import DataError
 from jaxvol.inference.contract import D
 from jaxvol.inference.results.bands import PathDraws
 from jaxvol.inference.results.mixing import mixing
-from jaxvol.inference.results.result import M, Result
+from jaxvol.inference.results.questions.intraday import Intraday
+from jaxvol.inference.results.result import M
 from jaxvol.inference.results.stationarity import doubt_of_draws
 from jaxvol.inference.task import Data
 
@@ -29,7 +31,7 @@ _MAX_POINTWISE_BYTES = 2**31
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Posterior(Result[M, D]):
+class Posterior(Intraday[M, D]):
     """Draws of a model's parameters. Its bands join parameter and state uncertainty.
 
     `status` is "converged", "doubtful" if a diagnostic failed or many draws are not stationary,
@@ -80,19 +82,27 @@ class Posterior(Result[M, D]):
             rows[name] = row
         return self._estimates_table().join(pd.DataFrame.from_dict(rows, orient="index"))
 
-    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
+    def to_arviz(self, *, log_likelihood: bool = True, paths: Step | None = None) -> Any:
         """Return the draws for ArviZ: `InferenceData` before its version 1, then `DataTree`.
 
         Args:
             log_likelihood: Whether to add each observation's log density given its past, which
                 `loo` and `compare` need. It takes 8 bytes for each draw and observation.
+            paths: An interval, such as "30min". It adds `volatility`, a path for each draw as
+                `paths` gives them, along the dimension `time`, which is in UTC.
         """
         groups = {"posterior": {k: d for k, d in self.draws.items() if k not in self.fixed}}
         if self.stats:
             groups["sample_stats"] = self.stats
         if check_flag("log_likelihood", log_likelihood):
             groups["log_likelihood"] = {"obs": self._pointwise()}
-        return inference_data(groups)
+        if paths is None:
+            return inference_data(groups)
+        count, grid = int(np.prod(self._shape)), self.model._sessions(self.data).grid(paths)
+        drawn = self._volatility_paths(grid, paths, self._plan(count, 0), count, 0, "truth")
+        groups["posterior"]["volatility"] = drawn.to_numpy().T.reshape(*self._shape, -1)
+        times = {"time": drawn.index.tz_convert(None).to_numpy()}
+        return inference_data(groups, coords=times, dims={"volatility": ["time"]})
 
     @shown("simulating")
     def predictive(self, draws: int = 20, *, seed: int = 0) -> list[D]:

@@ -29,7 +29,8 @@ from jaxvol.inference.contract import D, Likelihood, PathSampler
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.results.bands import PathDraws, variance_bands
 from jaxvol.inference.results.totals import doubt_of_total, is_told
-from jaxvol.inference.results.truth.band import ErrorSettings, Truth, about, summed
+from jaxvol.inference.results.truth.about import about, summed
+from jaxvol.inference.results.truth.band import ErrorSettings, Truth
 from jaxvol.inference.task import Data
 from jaxvol.reading import given
 

@@ -1,7 +1,9 @@
 """The verbs that the ACD family adds to its likelihood: volatility, simulation and forecasts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Unpack
+from datetime import timedelta
+from typing import Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -9,19 +11,23 @@ import pandas as pd
 from jaxvol._util.arguments import check_count, check_positive, check_probability, check_seed
 from jaxvol.data.calendars import simulated_sessions
 from jaxvol.data.durations import Covariates, Durations
-from jaxvol.data.sessions import Grid
+from jaxvol.data.sessions import Grid, Step
 from jaxvol.data.ticks import ReadOptions
 from jaxvol.errors import DataError
-from jaxvol.inference.contract import PathSampler
+from jaxvol.inference.contract import PathSampler, Reversion
 from jaxvol.inference.parameters import HostParams, Params
 from jaxvol.inference.results.fit import Fit
 from jaxvol.inference.task import Data
 from jaxvol.models.acd import simulation, variance
 from jaxvol.models.acd.likelihood import DurationLikelihood
+from jaxvol.models.acd.reversion import reversion
+from jaxvol.models.event_readings import Running
 from jaxvol.models.sizes import THRESHOLD, series_lengths
 
 _HORIZON = 10
 _PATHS = 10_000
+# An `every` of None means the whole horizon, so leaving it out needs another value.
+_NOT_GIVEN = timedelta(0)
 # The standard errors by which an impact must differ from 0. Without dependence, the estimate of the
 # decay is free to flatter the impact, so the usual 2 is too few.
 _SIGNIFICANT = 2.5
@@ -48,18 +54,29 @@ class DurationFit(Fit["DurationModel", Durations]):
         variances = (weights @ self.covariance * weights).sum(axis=1)
         return bool((impacts**2 < _SIGNIFICANT**2 * variances).all())
 
-    def forecast(
+    def forecast(  # type: ignore[override]
         self,
-        steps: int | None = None,
+        steps: int | Step | None = None,
         *,
-        horizon: int | None = None,
+        horizon: int | Step | None = None,
+        every: Step | None = _NOT_GIVEN,
         level: float = 0.9,
         covariates: Covariates | None = None,
         paths: int = _PATHS,
         seed: int = 0,
         **reading: Unpack[ReadOptions],
     ) -> pd.DataFrame:
-        """Forecast the next `horizon` durations. See the model's `forecast`."""
+        """Forecast the next `horizon` durations, as the model's `forecast` does, or volatility.
+
+        Given `every`, or a `horizon` that is a time such as "30min", it forecasts volatility as
+        other intraday models do.
+        """
+        if isinstance(steps, Step) or isinstance(horizon, Step) or every is not _NOT_GIVEN:
+            is_twice = steps is not None and horizon is not None
+            if is_twice or covariates is not None or (paths, seed) != (_PATHS, 0):
+                raise DataError("A forecast of volatility takes one horizon, every and level.")
+            ahead = cast(Step | None, horizon if steps is None else steps)
+            return super().forecast(ahead, "5min" if every is _NOT_GIVEN else every, level)
         return self.model.forecast(
             self.estimates,
             self.data,
@@ -79,10 +96,21 @@ class DurationModel(DurationLikelihood):
     _fit_class = DurationFit
 
     def _path_sampler(self, data: Durations, grid: Grid, *, smoothed: bool) -> PathSampler:
+        return variance.path_sampler(self, *self._to_the_close(data), grid)
+
+    def _reversion(
+        self, params: HostParams, data: Durations, span: np.ndarray, time: np.ndarray
+    ) -> Reversion:
+        state = self._to_the_close(data)[0](params)
+        return reversion(self, params, state, data, Running.at(data, span, time))
+
+    def _to_the_close(
+        self, data: Durations
+    ) -> tuple[Callable[[HostParams], tuple[np.ndarray, ...]], Durations]:
+        """Return what gives every spell's location and scale, and the data with whole tails."""
         to_close = np.maximum(self._sessions(data).seconds - data.tail_start, 1e-30)
         whole = replace(data, tail=to_close)
-        state = replace(self, censored=True)._evaluator(DurationModel._full_state, whole)
-        return variance.path_sampler(self, state, whole, grid)
+        return replace(self, censored=True)._evaluator(DurationModel._full_state, whole), whole
 
     def simulate(
         self,

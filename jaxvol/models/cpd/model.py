@@ -27,7 +27,7 @@ from jaxvol.data.sessions import Grid
 from jaxvol.data.ticks import ReadOptions
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.inference import estimation
-from jaxvol.inference.contract import PathSampler, Residuals
+from jaxvol.inference.contract import PathSampler, Residuals, Reversion
 from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import DeviceParams, HostParams, Parameter, Params, check_values
 from jaxvol.inference.results.batch import Batch
@@ -38,7 +38,7 @@ from jaxvol.models import carry_over
 from jaxvol.models.cpd import em, filtering, paths, quadrature
 from jaxvol.models.cpd.intensity_laws import OUT_OF_REACH, BatchFilter
 from jaxvol.models.cpd.online import OnlineFilter
-from jaxvol.models.event_readings import EventModel
+from jaxvol.models.event_readings import EventModel, Running
 from jaxvol.models.sizes import DAYS, THRESHOLD, series_lengths
 
 if TYPE_CHECKING:
@@ -204,6 +204,11 @@ class CPD(EventModel):
     def _path_sampler(self, data: Durations, grid: Grid, *, smoothed: bool) -> PathSampler:
         build = paths.smoothed_sampler if smoothed else paths.filtered_sampler
         return build(data, grid, self.nodes)
+
+    def _reversion(
+        self, params: HostParams, data: Durations, span: np.ndarray, time: np.ndarray
+    ) -> Reversion:
+        return paths.reversion(params, data, Running.at(data, span, time), self.nodes)
 
     @shown("fitting")
     def fit(

@@ -14,17 +14,22 @@ from jax import Array
 from jaxvol.data.durations import Durations
 from jaxvol.data.sessions import Grid, Sessions
 from jaxvol.errors import DataError
-from jaxvol.inference.contract import PathSampler
+from jaxvol.inference.contract import PathSampler, Reversion
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.packing import padded_size
 from jaxvol.inference.parameters import HostParams
 from jaxvol.models.cpd.filtering import draw_starts, extend
 from jaxvol.models.cpd.intensity_laws import BatchFilter
+from jaxvol.models.event_readings import Running
 from jaxvol.models.spells_to_intervals import search_spans, spreader
 
 _MAX_EVENTS = 20_000_000
 # A walker's random numbers have their own stretch of places, 2 to this power long.
 _DEPTH_BITS = 28
+# A hazard is the slope of the log survival over this share of the median duration.
+_NUDGE = 1e-4
+# At a shape of 1 or less the mean intensity over time is zero, so it counts as at least this.
+_LEAST_SHAPE = 1.25
 
 
 class _Spells:
@@ -129,6 +134,23 @@ def filtered_sampler(data: Durations, grid: Grid, nodes: int) -> PathSampler:
         return variance.reshape(-1, paths).T
 
     return sample
+
+
+def reversion(params: HostParams, data: Durations, running: Running, nodes: int) -> Reversion:
+    """Return the hazard of each running spell, which is its mean intensity.
+
+    Calm regimes last longest, so the mean intensity over time is `(shape - 1) / rate`.
+    """
+    batch = BatchFilter(data.values, data.offsets, nodes, data.tail)
+    nudge, law = _NUDGE * np.median(data.values), batch.law(params)
+    ages = np.append(running.age, running.age + nudge)
+    survival, later = np.split(batch.predict(law, np.tile(running.before, 2), ages)[1], 2)
+    # The survival underflows after a long halt. Only a new, calm regime can have lasted so long.
+    hazard = np.where(
+        survival > later, (survival - later) / nudge, law.shape / (law.rate + running.age)
+    )
+    usual = (max(law.shape, _LEAST_SHAPE) - 1) / law.rate
+    return Reversion(running.credit * hazard, running.credit * usual, law.p * hazard)
 
 
 def _uniforms(seed: np.uint64, stream: int, places: np.ndarray) -> np.ndarray:

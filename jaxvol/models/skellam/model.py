@@ -14,7 +14,7 @@ from jaxvol.data.calendars import simulated_sessions
 from jaxvol.data.changes import PriceChanges, as_price_changes
 from jaxvol.data.sessions import Grid
 from jaxvol.errors import DataError, DataWarning, warn
-from jaxvol.inference.contract import PathSampler, Residuals
+from jaxvol.inference.contract import PathSampler, Residuals, Reversion
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.model import Model
 from jaxvol.inference.packing import Lanes, Layout, Observations
@@ -30,6 +30,7 @@ from jaxvol.models.sizes import series_lengths
 from jaxvol.models.skellam import curves, filtering, jumps
 from jaxvol.models.skellam.filtering import Memory, Reaction
 from jaxvol.models.skellam.readings import change_readers, lasting_total
+from jaxvol.models.skellam.reversion import reversion
 from jaxvol.models.spells_to_intervals import spreader
 
 _POWERS = {"unit": 0.0, "inverse_sqrt": 0.5, "inverse": 1.0}
@@ -272,6 +273,16 @@ class SkellamGAS(Model[PriceChanges]):
             return spread((scale * variance)[None])
 
         return sample
+
+    def _reversion(
+        self, params: HostParams, data: PriceChanges, span: np.ndarray, time: np.ndarray
+    ) -> Reversion:
+        laws = self._evaluate(SkellamGAS._laws, params, data)
+        return reversion(laws, params["phi"], data, span, time)
+
+    def _watched(self, data: PriceChanges) -> float:
+        assert data.time is not None
+        return float(data.time[data.offsets[-2] :].max(initial=0.0))
 
     def _diurnal(
         self, params: HostParams, data: PriceChanges, time_of_day: np.ndarray

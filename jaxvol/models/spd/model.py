@@ -9,8 +9,9 @@ from jaxvol.data.calendars import simulated_sessions
 from jaxvol.data.durations import Durations
 from jaxvol.data.sessions import Grid
 from jaxvol.errors import DataError
-from jaxvol.inference.contract import PathSampler
+from jaxvol.inference.contract import PathSampler, Reversion
 from jaxvol.inference.parameters import HostParams, Params, check_range
+from jaxvol.models.event_readings import Running
 from jaxvol.models.sizes import DAYS, THRESHOLD, series_lengths
 from jaxvol.models.spd import paths
 from jaxvol.models.spd.likelihood import SPDLikelihood
@@ -52,6 +53,11 @@ class SPD(SPDLikelihood):
 
     def _path_sampler(self, data: Durations, grid: Grid, *, smoothed: bool) -> PathSampler:
         return paths.sampler(self, data, grid, smoothed=smoothed)
+
+    def _reversion(
+        self, params: HostParams, data: Durations, span: np.ndarray, time: np.ndarray
+    ) -> Reversion:
+        return paths.reversion(self, params, data, span, time, Running.at(data, span, time))
 
     def simulate(
         self,

@@ -13,7 +13,7 @@ from jaxvol._util.run_lengths import run_starts
 from jaxvol.data.durations import Durations
 from jaxvol.data.sessions import Grid, Sessions
 from jaxvol.errors import DataError
-from jaxvol.inference.contract import PathSampler
+from jaxvol.inference.contract import DAY_POINTS, PathSampler, Reversion
 from jaxvol.inference.packing import pad_rows, padded_size
 from jaxvol.inference.parameters import HostParams
 from jaxvol.inference.results.bands import host_generator
@@ -22,6 +22,7 @@ from jaxvol.kernels.cpu.host import host_device
 from jaxvol.kernels.kalman import Gaussian, Matrix, Vector
 from jaxvol.kernels.laws import exit_time
 from jaxvol.kernels.recurrence import linear_recurrence
+from jaxvol.models.event_readings import Running
 from jaxvol.models.sizes import MOST_SIMULATED
 from jaxvol.models.spd import filtering
 from jaxvol.models.spd.likelihood import SPDLikelihood
@@ -99,6 +100,39 @@ def sampler(model: SPDLikelihood, data: Durations, grid: Grid, *, smoothed: bool
         return np.add.reduceat(variance, interval_starts).T
 
     return sample
+
+
+def reversion(
+    model: SPDLikelihood,
+    params: HostParams,
+    data: Durations,
+    span: np.ndarray,
+    time: np.ndarray,
+    running: Running,
+) -> Reversion:
+    """Return the variance of the spells that run at some times, given how long they have lasted."""
+    sessions, factors = model._sessions(data), model._factors(params)
+
+    def level_at(time_of_day: np.ndarray) -> np.ndarray:
+        curve = model._log_curve(params, model._clock(time_of_day, sessions.length), xp=np)
+        return np.exp(params["mu"] + curve + np.zeros_like(time_of_day))
+
+    filtered = model._evaluate(type(model)._filter, params, data)[0]
+    states = jax.tree.map(lambda entry: entry[running.before], filtered)
+    level = level_at(sessions.time_of_day(span, time))
+    waited, is_running = running.age / running.credit * level, np.ones(len(span), bool)
+    columns = states, data.values[running.before], running.before < 0, is_running, waited
+    states = _row_laws(factors, *pad_rows(columns))[0]
+
+    def mean_of(weights: Vector) -> np.ndarray:
+        mean, variance = (
+            np.asarray(x, float)[: len(span), 0] for x in kalman.project(states, weights)
+        )
+        return np.exp(mean + variance / 2)
+
+    moving, *lasting = factors.variance_weights
+    usual = level_at(DAY_POINTS).mean() * mean_of([0.0, *lasting]) * np.exp(float(moving) ** 2 / 2)
+    return Reversion(level * mean_of(factors.variance_weights), usual, params["kappa"])
 
 
 def _cut(data: Durations, grid: Grid, smoothed: bool) -> tuple[_Rows, _Pieces]:

@@ -21,15 +21,15 @@ from jaxvol.errors import DataError
 from jaxvol.inference.contract import PathSampler
 from jaxvol.inference.parameters import HostParams
 from jaxvol.inference.results.bands import host_generator, variance_bands
-from jaxvol.inference.results.result import Result
+from jaxvol.inference.results.questions.horizons import future_of
+from jaxvol.inference.results.questions.intraday import Intraday
 from jaxvol.models.tick_sv.base import Tables, TickSVBase
-from jaxvol.models.tick_sv.binning.rows import Calendar
+from jaxvol.models.tick_sv.binning.rows import Calendar, next_bin
 from jaxvol.models.tick_sv.binning.running import across_assets, during
 from jaxvol.models.tick_sv.inferring import chains
 from jaxvol.models.tick_sv.inferring.bands import Moments
 from jaxvol.models.tick_sv.inferring.chains import Chain
-from jaxvol.models.tick_sv.inferring.horizons import future_of, next_bin
-from jaxvol.models.tick_sv.inferring.moments import chain_of, moments
+from jaxvol.models.tick_sv.inferring.moments import chains_of, moments
 from jaxvol.models.tick_sv.inferring.requests import Cuts, Fitted, Request, View, request
 from jaxvol.models.tick_sv.measuring.sample import Measured, with_future
 from jaxvol.models.tick_sv.measuring.table import Table
@@ -82,7 +82,7 @@ class Subject(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Answering(Result[TickSVBase, Ticks]):
+class Answering(Intraday[TickSVBase, Ticks]):
     """The part of `TickSVResult` that users do not see."""
 
     _tables: Tables | None = field(default=None, metadata=UNSAVED)
@@ -231,7 +231,7 @@ class Answering(Result[TickSVBase, Ticks]):
             @lru_cache(maxsize=1)
             def chain_at(items: tuple[tuple[str, float], ...]) -> Chain[np.ndarray]:
                 fitted = self.model._fitted(dict(items), [])
-                chain = chain_of(request(query.view, fitted, table, calendar, part), placement)
+                (chain,) = chains_of(request(query.view, fitted, table, calendar, part), placement)
                 if by_day:
                     chain.last[chain.last] = ends
                 return chain

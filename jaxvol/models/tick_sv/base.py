@@ -1,5 +1,6 @@
 """TickSV's options, and how they calibrate and measure ticks. Its results build on this."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import InitVar, dataclass, field, replace
 from functools import cached_property
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxvol._util.arguments import check_count
+from jaxvol._util.arguments import check_count, settle
 from jaxvol._util.saving import saveable
 from jaxvol.data.sessions import DAY, SECOND
 from jaxvol.data.ticks import Ticks
@@ -17,7 +18,7 @@ from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.inference.model import Model
 from jaxvol.inference.packing import Lanes, Observations
 from jaxvol.inference.parameters import DeviceParams, HostParams, Lent, Parameter
-from jaxvol.models.tick_sv import announcements, doubts, equations
+from jaxvol.models.tick_sv import doubts, equations
 from jaxvol.models.tick_sv.binning.rows import Calendar
 from jaxvol.models.tick_sv.calibrating.calibrate import calibrate, source_of
 from jaxvol.models.tick_sv.calibrating.sampling import MINUTE, bar_length, bin_length
@@ -29,6 +30,9 @@ from jaxvol.models.tick_sv.measuring.sample import Measured, State
 from jaxvol.models.tick_sv.measuring.settings import Settings
 from jaxvol.models.tick_sv.measuring.table import Table
 from jaxvol.models.tick_sv.pooling import Panel
+from jaxvol.models.tick_sv.regressors import announcements, covariates
+from jaxvol.models.tick_sv.regressors.announcements import Announcements, Given
+from jaxvol.models.tick_sv.regressors.covariates import Covariates
 
 # The terms of the usual diurnal curve, in sessions of up to twelve hours and in longer ones.
 _TERMS, _TERMS_IF_LONG, _LONG_SESSION = 8, 12, 43_200
@@ -72,15 +76,18 @@ class TickSVBase(Model[Ticks]):
         _start: After `apply`, where the earlier sample ended.
         _panel: What a pooled fit, or `prior_from`, has lent it.
         _is_basic: The model has only the parameters that the first release had.
+        _only_spike: Its announcements have only the spike, as in the releases that had no more.
     """
 
     step: int | None = None
     diurnal: bool | int | None = None
-    announcements: tuple[str, ...] = ()
+    announcements: Announcements | Given = ()
+    covariates: Covariates | pd.DataFrame | pd.Series | None = None
     _calibration: Calibration | None = field(default=None, repr=False)
     _start: Checkpoint | None = field(default=None, repr=False)
     _is_basic: bool = field(default=False, repr=False)
     _panel: Panel | None = field(default=None, repr=False)
+    _only_spike: bool = field(default=False, repr=False)
     # The released constructor has this.
     _profile: InitVar[None] = None
 
@@ -92,15 +99,59 @@ class TickSVBase(Model[Ticks]):
             object.__setattr__(self, "diurnal", None if self.diurnal else 0)
         if self.diurnal is not None and check_count("diurnal", self.diurnal, 0) > _MOST_TERMS:
             raise DataError(f"diurnal takes at most {_MOST_TERMS} terms, not {self.diurnal}.")
-        object.__setattr__(self, "announcements", announcements.as_text(self.announcements))
-        settled = self._calibration, self._start, self._is_basic, self._panel
-        kinds = Calibration | None, Checkpoint | None, bool, Panel | None
+        settle(self, announcements=announcements.held(self.announcements))
+        settle(self, covariates=Covariates.of(self.covariates))
+        settled = self._calibration, self._start, self._is_basic, self._panel, self._only_spike
+        kinds = Calibration | None, Checkpoint | None, bool, Panel | None, bool
         if _profile is not None or not all(map(isinstance, settled, kinds)):
             raise DataError("An option with an underscore is what a fit learns: leave it out.")
+        if self._kinds and self._calibration is not None and not self._calibration.events:
+            settle(self, _only_spike=True)
+        if self._kinds or self.covariates is not None:
+            self._check_names()
+
+    def _check_names(self) -> None:
+        listed = equations.listing(0.0, _MOST_TERMS, optional=True, regressors=self._regressors())
+        name, count = Counter(each.name for each in listed).most_common(1)[0]
+        if count > 1 or "bin" in self._kinds:  # That name stands beside the parameters'.
+            raise DataError(
+                f"The name {name if count > 1 else 'bin'!r} would be taken twice: rename that "
+                "announcement or covariate."
+            )
 
     def __repr__(self) -> str:
-        news = f", announcements=<{len(self.announcements)} times>" if self.announcements else ""
-        return f"{type(self).__name__}(step={self.step}, diurnal={self.diurnal}{news})"
+        options = [f"step={self.step}", f"diurnal={self.diurnal}"]
+        if kinds := self._kinds:
+            counts = (f"{len(times)} {kind}" for kind, times in kinds.items())
+            listed = ", ".join(counts).replace(f" {announcements.PLAIN}", " times")
+            options.append(f"announcements=<{listed}>")
+        if self._covariates is not None:
+            options.append(f"covariates=<{', '.join(self._covariates.names)}>")
+        return f"{type(self).__name__}({', '.join(options)})"
+
+    @property
+    def _announced(self) -> Announcements:
+        return cast(Announcements, self.announcements)
+
+    @property
+    def _kinds(self) -> dict[str, tuple[str, ...]]:
+        return announcements.by_kind(self._announced)
+
+    @property
+    def _covariates(self) -> Covariates | None:
+        return cast(Covariates | None, self.covariates)
+
+    def _regressors(self) -> list[Parameter]:
+        """Return the parameters of the announcements and the covariates."""
+        listed = [
+            parameter
+            for kind in self._kinds
+            for parameter in announcements.parameters(kind, only_spike=self._only_spike)
+        ]
+        spreads = () if self._calibration is None else self._calibration.covariates
+        sds = {each.name: each.sd for each in spreads}
+        names = () if self._covariates is None else self._covariates.names
+        return listed + [covariates.parameter(name, sds.get(name, 1.0)) for name in names]
 
     def _settle(self, data: Ticks) -> tuple[Self, Observations, Mapping[str, object]]:
         """Calibrate the ticks, unless this model's calibration is theirs, and measure them."""
@@ -111,6 +162,7 @@ class TickSVBase(Model[Ticks]):
             tables = self._calibrated_on(data)
         model, measured = cast(Self, tables.model), tables.measured[True]
         doubts.warn_of_sample(measured)
+        doubts.warn_of_covariates(model._covariates, model._calibrated, measured.calendar)
         return model, model._observations(measured.table, measured.calendar), {"_tables": tables}
 
     def _calibrated_on(self, ticks: Ticks) -> Tables:
@@ -118,7 +170,11 @@ class TickSVBase(Model[Ticks]):
         terms = usual if self.diurnal is None else self.diurnal
         signature, panel = Signature(ticks), () if self._panel is None else self._panel.usual
         sampling = signature.sampling(self.step and int(self.step))
-        calibration, binned = calibrate(ticks, sampling, terms, self.announcements, panel)
+        calibration, binned = calibrate(ticks, sampling, terms, self._announced, panel)
+        doubts.warn_of_unseen(calibration.events)
+        if self._covariates is not None:
+            spreads = self._covariates.spreads(binned.calendar)
+            calibration = replace(calibration, covariates=spreads)
         step, start = sampling.steps[0], State.fresh(calibration).measuring
         model = replace(self, step=step, diurnal=terms, _calibration=calibration, _start=None)
         measured = Measured.of_bins(binned, calibration, start, smoothed=True)
@@ -182,21 +238,31 @@ class TickSVBase(Model[Ticks]):
         """Return what inference reads of this model, at its estimates and draws of them."""
         every = [equations.as_measured(x, self._bin) for x in (centre, *draws) if x is not None]
         params = {name: np.array([[each[name] for each in every]], float) for name in every[0]}
-        options = self.diurnal or 0, self.announcements
+        options = self.diurnal or 0, self._announced, self._covariates
         return Fitted((self._calibrated,), self._settings, *options, params, centre is not None)
 
     def _observations(self, table: Table, calendar: Calendar) -> Observations:
-        series = equations.calendar_columns(calendar, self.diurnal or 0, self.announcements)
+        series = self._known_columns(calendar)
         series |= {name: getattr(table, name)[0] for name in (*likelihood.READ, "constant")}
-        series["season"] = self._settings.pattern(calendar)[0]
         return Observations(np.unique_counts(calendar.grid.span).counts, series, self._constants)
+
+    def _known_columns(self, calendar: Calendar) -> dict[str, np.ndarray]:
+        """Return what the equations read of some bins that does not come from their ticks."""
+        columns = equations.calendar_columns(calendar, self.diurnal or 0, self._announced)
+        given, calibration = self._covariates, self._calibration
+        if given is not None:
+            spreads = given.spreads(calendar) if calibration is None else calibration.covariates
+            columns |= given.columns(spreads, calendar)
+        if calibration is None:
+            return columns | {"season": np.zeros(calendar.size)}
+        return columns | {"season": self._settings.pattern(calendar)[0]}
 
     def _observe(self, data: Ticks) -> Observations:
         return self._settle(data)[1]
 
     def _listing(self, level: float = 0.0) -> list[Parameter]:
-        terms, announced = self.diurnal or 0, bool(self.announcements)
-        listed = equations.listing(level, terms, optional=not self._is_basic, announced=announced)
+        terms, regressors = self.diurnal or 0, self._regressors()
+        listed = equations.listing(level, terms, optional=not self._is_basic, regressors=regressors)
         if self._panel is None or self._calibration is None:
             return listed
         return self._panel.lend(listed, self._calibration.market[1])

@@ -96,6 +96,39 @@ class Proxy:
 
 @saveable
 @dataclass(frozen=True)
+class EventJump:
+    """The price jump at one kind of announcement.
+
+    Attributes:
+        events: The number of them in the sample.
+        square: A jump's mean square, in seconds of the recent days' variance.
+    """
+
+    kind: str
+    events: int
+    chance: float
+    square: float
+
+
+@saveable
+@dataclass(frozen=True)
+class Spread:
+    """A covariate over the sample."""
+
+    name: str
+    mean: float
+    sd: float
+    lowest: float
+    highest: float
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The effect is exponential, so it goes no further beyond the range than that is wide."""
+        return 2 * self.lowest - self.highest, 2 * self.highest - self.lowest
+
+
+@saveable
+@dataclass(frozen=True)
 class Calibration:
     """All that turns one asset's ticks into a table.
 
@@ -129,6 +162,8 @@ class Calibration:
     jump_square: float = 0.0
     excess: float = 0.0
     small_jumps: float = 0.0
+    events: tuple[EventJump, ...] = ()
+    covariates: tuple[Spread, ...] = ()
 
     @property
     def market(self) -> Market:

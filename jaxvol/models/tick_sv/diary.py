@@ -45,6 +45,10 @@ class Diary(NamedTuple):
     def on(self, days: slice | np.ndarray) -> "Diary":
         return Diary._make(x[..., days] for x in self)
 
+    def without_nights(self, is_left_out: np.ndarray) -> "Diary":
+        whole, overnight = np.where(is_left_out, np.nan, [self.whole, self.overnight])
+        return self._replace(whole=whole, overnight=overnight)
+
     def of_asset(self, asset: int) -> "Diary":
         return Diary(self.dates, *(x[[asset]] for x in self[1:]))
 

@@ -1,11 +1,12 @@
-"""Warnings of what the data did: a column that broke or is lacking, and a halted session."""
+"""Warnings about the data: a broken or lacking column, a halt, or regressors out of step."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from jaxvol.data.sessions import DAY, Sessions
 from jaxvol.errors import DataWarning, warn
+from jaxvol.models.tick_sv.binning.rows import Calendar
 from jaxvol.models.tick_sv.calibration import (
     CHANGES,
     PROXIES,
@@ -13,8 +14,11 @@ from jaxvol.models.tick_sv.calibration import (
     SQUARES,
     TICKS,
     VOLUME,
+    Calibration,
+    EventJump,
 )
 from jaxvol.models.tick_sv.measuring.sample import Measured
+from jaxvol.models.tick_sv.regressors.covariates import Covariates
 
 # A proxy that breaks again within this time of its last break is still in the same trouble.
 SAME_TROUBLE = 30 * DAY
@@ -67,3 +71,18 @@ def warn_of_lacking(needed: Collection[str], columns: Collection[str]) -> set[st
             f"The ticks have no {names}, which the fit uses: the bands will be wider.", DataWarning
         )
     return lacking
+
+
+def warn_of_unseen(kinds: Sequence[EventJump]) -> None:
+    """Name the kinds of announcement of which a sample holds none."""
+    if unseen := [repr(each.kind) for each in kinds if not each.events]:
+        warn(
+            f"No event of {' or '.join(unseen)} falls in these sessions, so its effect is the "
+            "prior's and not an estimate. Check the dates and the zone, or give more days.",
+            DataWarning,
+        )
+
+
+def warn_of_covariates(given: Covariates | None, calibration: Calibration, bins: Calendar) -> None:
+    if given is not None:
+        given.warn_of(calibration.covariates, bins)

@@ -1,7 +1,7 @@
 """TickSV's parameters, and the parts of the log variance that they give."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
 import jax.numpy as jnp
@@ -10,9 +10,10 @@ import numpy as np
 from jaxvol._util.arrays import ArrayLibrary, Numeric
 from jaxvol.inference.parameters import Parameter, Params
 from jaxvol.kernels.diurnal import spline_basis
-from jaxvol.models.tick_sv import announcements
 from jaxvol.models.tick_sv.binning.rows import Calendar
 from jaxvol.models.tick_sv.inferring.filtering import Dynamics
+from jaxvol.models.tick_sv.regressors import announcements
+from jaxvol.models.tick_sv.regressors.announcements import Announcements
 
 Value = TypeVar("Value", bound=Numeric)
 
@@ -31,8 +32,6 @@ OPTIONAL = {
     "fast_leverage": 0.0,
     "jump_effect": 0.0,
     "fast_jump_effect": 0.0,
-    "announcement": 0.0,
-    "announcement_kappa": 1 / 600,
 }
 
 
@@ -41,7 +40,9 @@ def diurnal_sd(term: int | np.ndarray) -> np.ndarray:
     return 0.6 / np.power(term, 0.75)
 
 
-def listing(level: float, terms: int, *, optional: bool, announced: bool) -> list[Parameter]:
+def listing(
+    level: float, terms: int, *, optional: bool, regressors: Sequence[Parameter] = ()
+) -> list[Parameter]:
     """Return the parameters, for data whose mean log variance is about `level`."""
     listed = [
         Parameter("mu", "real", 0.0, ("Normal", 0, 2), shift=level),
@@ -69,12 +70,7 @@ def listing(level: float, terms: int, *, optional: bool, announced: bool) -> lis
             Parameter("jump_effect", "real", 0.0, ("Normal", 0, 1), scale=0.15),
             Parameter("fast_jump_effect", "real", 0.0, ("Normal", 0, 1), scale=0.3),
         ]
-    if announced:
-        listed += [
-            Parameter("announcement", "real", 0.5, ("Normal", 0.5, 1.5)),
-            Parameter("announcement_kappa", "positive", 1.0, ("LogNormal", 0, 1), scale=1 / 600),
-        ]
-    return [parameter._replace(penalised=True) for parameter in listed]
+    return [parameter._replace(penalised=True) for parameter in (*listed, *regressors)]
 
 
 def completed(params: Mapping[str, Value]) -> dict[str, Value | float]:
@@ -110,15 +106,9 @@ def as_measured(params: Params, bin: Numeric) -> dict[str, Numeric]:
     }
 
 
-def calendar_columns(
-    bins: Calendar, terms: int, announced: tuple[str, ...]
-) -> dict[str, np.ndarray]:
+def calendar_columns(bins: Calendar, terms: int, announced: Announcements) -> dict[str, np.ndarray]:
     """Return what `calendar` reads of some bins, apart from each asset's own `season`."""
-    columns = {"basis": spline_basis(bins.time_of_day, terms)}
-    if announced:
-        at_end = announcements.since(announced, bins.sessions, bins.grid.span, bins.grid.end)
-        columns["since"] = np.maximum(at_end - bins.seconds / 2, 0.0)
-    return columns
+    return {"basis": spline_basis(bins.time_of_day, terms)} | announcements.columns(announced, bins)
 
 
 def curve(params: Params, basis: np.ndarray | jnp.ndarray, xp: ArrayLibrary = np) -> Numeric:
@@ -129,10 +119,8 @@ def curve(params: Params, basis: np.ndarray | jnp.ndarray, xp: ArrayLibrary = np
 
 def calendar(params: Params, columns: Mapping[str, Numeric], xp: ArrayLibrary = jnp) -> Numeric:
     """Return the part of the log variance that the clock and the calendar give."""
-    total = columns["season"] + curve(params, xp.asarray(columns["basis"]), xp)
-    if "since" in columns:
-        total += params["announcement"] * xp.exp(-params["announcement_kappa"] * columns["since"])
-    return total
+    usual = columns["season"] + curve(params, xp.asarray(columns["basis"]), xp)
+    return usual + announcements.effect(params, columns, xp)
 
 
 def day_level(

@@ -63,6 +63,7 @@ def extended(result: R, new: object) -> R:
                 tables[smoothed] = later = model._measured(ticks, smoothed=smoothed)
             if smoothed:
                 doubts.warn_of_sample(later)
+                doubts.warn_of_covariates(model._covariates, model._calibrated, later.calendar)
 
     longer = replace(result, data=ticks, nobs=calendar.size, _tables=Tables(model, ticks, tables))
     kept = int(np.count_nonzero(old.sessions.dates[old.sessions.day] < first))

@@ -9,7 +9,6 @@ from jax import Array
 from jaxvol._util.arguments import check_count, check_positive, check_seed
 from jaxvol._util.arrays import DeviceLike, DTypeLike, Numeric
 from jaxvol.data.calendars import simulated_sessions
-from jaxvol.data.sessions import Sessions
 from jaxvol.data.ticks import ReadOptions, Ticks
 from jaxvol.errors import DataError
 from jaxvol.inference.contract import Residuals
@@ -34,6 +33,7 @@ from jaxvol.models.tick_sv.inferring.requests import request
 from jaxvol.models.tick_sv.inferring.residuals import residuals
 from jaxvol.models.tick_sv.measuring import sample
 from jaxvol.models.tick_sv.measuring.sample import State
+from jaxvol.models.tick_sv.regressors import announcements
 from jaxvol.models.tick_sv.results import TickSVFit, TickSVPosterior
 
 _MIN_CHANGES = 30
@@ -47,7 +47,7 @@ class TickSV(TickSVBase):
     The log price is a martingale plus jumps plus noise. Its variance per second, V, is constant
     over each bin, which is a minute or a longer bar:
 
-        log V = level[day] + calendar(t) + slow + fast + burst
+        log V = level[day] + calendar(t) + covariates + slow + fast + burst
         level[day] ~ N(mu + persistence * (history - history_bias - mu), day_sd^2)
         d slow = -kappa slow dt + factor_sd sqrt(2 kappa) dW + volatility jumps + leverage terms
         d fast = -fast_kappa fast dt + fast_sd sqrt(2 fast_kappa) dB + leverage terms
@@ -70,9 +70,13 @@ class TickSV(TickSVBase):
         step: The seconds in a pre-averaging window. By default the data choose it.
         diurnal: True for the usual curve over the day, which is the default; False for none; or
             its number of terms. The usual is 8, or 12 for sessions of more than 12 hours.
-        announcements: Times of scheduled news, past and future. After each, log V rises by
-            `announcement`, which fades at `announcement_kappa` per second. Times without a zone
-            are in the sessions' own.
+        announcements: Times of scheduled events, past and future, by kind: `{"fed": times}`. A
+            plain list is the one kind "announcement". Each kind has a lull before, a spike, a
+            lasting part and a chance of a price jump; see docs/events.md. An event in closed hours
+            acts on that night and the next open. Times without a zone are in the sessions' own.
+        covariates: A frame by day or by time. Each column adds `<name>_effect` times its gap from
+            the sample's mean to log V. A row counts from its time on, and a day's row from the
+            next session, so nothing looks ahead.
     """
 
     _fit_class: ClassVar = TickSVFit
@@ -125,7 +129,10 @@ class TickSV(TickSVBase):
     def _completed(self, params: Params) -> Params:
         """Give the optional parameters that are left out the values at which they vanish."""
         names = {parameter.name for parameter in self._listing()}
-        optional = {name: value for name, value in equations.OPTIONAL.items() if name in names}
+        nil = dict(equations.OPTIONAL)
+        for kind in self._kinds:
+            nil |= announcements.vanishing(kind)
+        optional = {name: value for name, value in nil.items() if name in names}
         return optional | as_dict("params", params)
 
     def at(
@@ -139,7 +146,8 @@ class TickSV(TickSVBase):
     ) -> TickSVFit:
         """Return a `Fit` at the given parameters, which are taken as known.
 
-        `history_bias`, `carry`, the fast factor's and the leverage terms' may be left out as 0.
+        `history_bias`, `carry` and those of the fast factor, the leverage terms and the
+        announcements may be left out as 0.
         """
         fit = super().at(self._completed(params), data, device=device, dtype=dtype, **reading)
         assert isinstance(fit, TickSVFit)
@@ -208,7 +216,7 @@ class TickSV(TickSVBase):
         values = check_range(given, model._listing())
         sessions, rng = simulated_sessions(days), np.random.default_rng(seed)
         blank = simulation.random_ticks(sessions, count, rng)
-        columns = model._calendar_columns(sessions)
+        columns = model._known_columns(Calendar.of(sessions, model._bin))
         return simulation.simulate(values, blank, model._bin, columns, noise_variance, rng)
 
     def _replicate(self, params: HostParams, data: Ticks, seed: int) -> Ticks:
@@ -216,13 +224,5 @@ class TickSV(TickSVBase):
         noise = max(float(np.median(measured.table.noise)), 0.0)
         bias = equations.as_measured(params, self._bin)["history_bias"]
         history = measured.table.history[0, measured.calendar.opens] - bias
-        columns = self._calendar_columns(data.sessions)
+        columns = self._known_columns(measured.calendar)
         return simulation.simulate(params, data, self._bin, columns, noise, rng, history)
-
-    def _calendar_columns(self, sessions: Sessions) -> dict[str, np.ndarray]:
-        calendar = Calendar.of(sessions, self._bin)
-        season = np.zeros(calendar.size)
-        if self._calibration is not None:
-            season = self._settings.pattern(calendar)[0]
-        columns = equations.calendar_columns(calendar, self.diurnal or 0, self.announcements)
-        return columns | {"season": season}

@@ -20,18 +20,19 @@ from jaxvol.inference.results.posterior import Posterior
 from jaxvol.inference.results.result import BANDS, volatility_frame
 from jaxvol.inference.task import Data, Task
 from jaxvol.models.tick_sv import extending
-from jaxvol.models.tick_sv.answers import DRAW_COUNTS, Answering, Query
+from jaxvol.models.tick_sv.answers import DRAW_COUNTS, Query
 from jaxvol.models.tick_sv.base import TickSVBase
 from jaxvol.models.tick_sv.binning.moves import STRETCH
+from jaxvol.models.tick_sv.binning.rows import next_bin
 from jaxvol.models.tick_sv.calibrating.signature import Signature
 from jaxvol.models.tick_sv.calibration import SQUARES
 from jaxvol.models.tick_sv.diary import Diary
 from jaxvol.models.tick_sv.inferring import bands
 from jaxvol.models.tick_sv.inferring.forecasts import Outlook, Wanted, usual_interval
-from jaxvol.models.tick_sv.inferring.horizons import next_bin
 from jaxvol.models.tick_sv.inferring.requests import Cuts
 from jaxvol.models.tick_sv.inferring.standing import Asked, Standing, Until, risk_tables, shares_of
 from jaxvol.models.tick_sv.measuring.sample import Measured
+from jaxvol.models.tick_sv.questions import Questions
 from jaxvol.reading import given
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class TickSVResult(Answering):
+class TickSVResult(Questions):
     """The methods that a fit and a posterior of TickSV share.
 
     Bands come from the moments of the log variance. With `draws=` they come from that many
@@ -244,7 +245,7 @@ class TickSVResult(Answering):
         latest = max(results, key=lambda each: each.data.time[-1])
         ticks, is_open = latest.data, is_unfinished(latest.data, latest.model._bin)
         now = ticks.time[-1] if is_open else ticks.sessions.close[-1]
-        return Standing(ticks.sessions, int(now), diary, forecast, shares)
+        return Standing(ticks.sessions, int(now), diary, forecast, shares, latest.model._announced)
 
     @shown("forecasting")
     def _ahead(self, query: Query, wanted: Wanted, draws: int | None) -> pd.DataFrame:

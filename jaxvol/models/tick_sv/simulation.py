@@ -10,6 +10,7 @@ from jaxvol.inference.parameters import HostParams
 from jaxvol.models.tick_sv import equations
 from jaxvol.models.tick_sv.inferring.filtering import Dynamics
 from jaxvol.models.tick_sv.measuring.history import LATEST_WEIGHTS
+from jaxvol.models.tick_sv.regressors import announcements, covariates
 
 # The level at which a segment ends is that of about this many bins.
 _CLOSING_MEMORY = 10.0
@@ -35,17 +36,23 @@ def simulate(
     """Return new prices at the times of `like`. Each segment opens at its price there.
 
     Args:
-        columns: What `equations.calendar` reads, for every bin.
+        columns: What `equations.calendar` and the covariates read, for every bin.
         history: Each segment's, without its bias. By default the simulated segments' own.
     """
     params = equations.completed(given) | {"history_bias": 0.0}
     sessions, dynamics = like.sessions, equations.dynamics(params, bin, np)
-    calendar = np.asarray(equations.calendar(params, columns, np))
-    segment_of_bin = sessions.grid(f"{bin}s").span
+    segment_of_bin, events = (
+        sessions.grid(f"{bin}s").span,
+        announcements.effect(params, columns, np),
+    )
+    usual = np.asarray(equations.calendar(params, columns, np) - events)
+    # The history is measured, so it holds what the regressors add.
+    added = np.broadcast_to(events + covariates.effect(params, columns), usual.shape)
+    shocks = np.broadcast_to(announcements.shock(params, columns, np), usual.shape)
     prices, variances, levels, closing = [], [], np.empty(0), np.nan
-    excess = equations.history_excess(params, bin)
+    excess, (for_events,) = equations.history_excess(params, bin), rng.spawn(1)
     for segment, seconds in enumerate(np.split(like.seconds, like.offsets[1:-1])):
-        known = calendar[segment_of_bin == segment]
+        known, regressed, shock = (x[segment_of_bin == segment] for x in (usual, added, shocks))
         past = _history(levels, params["mu"]) if history is None else history[segment]
         mean, spread = equations.day_level(params, past, segment > 0, np)
         # One Brownian path gives both the ticks and the bins' returns, which move the variance.
@@ -54,7 +61,8 @@ def simulate(
         step_bin = (times[:-1] // bin).astype(int)
         scores, recent = np.bincount(step_bin, steps) / np.sqrt(bin), closing - past - excess
         factors = _factors(params, dynamics, scores, float(np.nan_to_num(recent)), rng)
-        hidden = mean + spread * rng.standard_normal() + factors
+        hidden = mean + spread * rng.standard_normal() + factors + regressed
+        hidden += np.cumsum(np.sqrt(shock) * for_events.standard_normal(len(shock)))
         variance = np.exp(known + hidden + dynamics.burst_sd * rng.standard_normal(len(known)))
         levels = np.r_[levels, hidden.mean() - dynamics.fresh_factor[0]]
         fading = np.exp(np.arange(-len(known), 0) / _CLOSING_MEMORY)

@@ -9,10 +9,11 @@ import pytest
 
 import jaxvol as jv
 from jaxvol.inference.devices import Placement
+from jaxvol.inference.results.questions.horizons import future_of
 from jaxvol.kernels.programs import Program
 from jaxvol.models.tick_sv import answers
+from jaxvol.models.tick_sv.binning.rows import next_bin
 from jaxvol.models.tick_sv.inferring import moments
-from jaxvol.models.tick_sv.inferring.horizons import future_of, next_bin
 from scripts import markets
 
 pytestmark = pytest.mark.usefixtures("optimised")

@@ -1,4 +1,4 @@
-"""From readings to a band about a model's estimate, and what a sample settles for that."""
+"""From readings to the distribution of the truth, and what a sample settles for that."""
 
 from dataclasses import dataclass
 from itertools import product
@@ -45,7 +45,7 @@ _LEAST_POOLED_SPANS = 5
 # The chance, before any reading, that a span's level is unlike those of the sample.
 _UNUSUAL = 0.1
 # It stands in for an estimate of zero, which has no log.
-_TINY = 1e-30
+TINY = 1e-30
 
 
 @saveable
@@ -108,20 +108,52 @@ class Truth(NamedTuple):
         return ErrorSettings(finer[kept], np.log(counts), terms, reader, *laws)
 
     def law(
-        self, settled: ErrorSettings | None, grid: Grid, estimate: np.ndarray, *, smoothed: bool
+        self,
+        settled: ErrorSettings | None,
+        grid: Grid,
+        estimate: np.ndarray,
+        *,
+        smoothed: bool,
+        origin: np.ndarray | None = None,
     ) -> LogNormal:
         """Return the distribution of the variance in each interval of a grid of whole spans.
 
-        With nothing settled, each span weighs all the settings by itself.
+        With nothing settled, each span weighs all the settings by itself. For a forecast, `origin`
+        is the time up to which each interval uses the readings, and the grid may begin in a span.
         """
         settled = settled or _UNSETTLED
         firsts = run_starts(grid.span)
-        columns = (np.split(each, firsts[1:]) for each in (grid.start, grid.end, estimate))
+        limits = grid.start, grid.end, grid.end if origin is None else origin
+        columns = (np.split(each, firsts[1:]) for each in (*limits, estimate))
         parts = [
-            self._span_law(settled, span, start, end, own, smoothed)
-            for span, start, end, own in zip(grid.span[firsts], *columns, strict=True)
+            self._span_law(settled, span, start, end, seen, own, smoothed)
+            for span, start, end, seen, own in zip(grid.span[firsts], *columns, strict=True)
         ]
         return LogNormal(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def correlation(
+        self, settled: ErrorSettings | None, part: Grid, spread: np.ndarray
+    ) -> np.ndarray:
+        """Return that of the log variances in one span's intervals, given their smoothed variances.
+
+        What those hold beyond the process's own is the error of the span's scale, which all share.
+        """
+        from scipy.special import softmax
+
+        settled, span = settled or _UNSETTLED, int(part.span[0])
+        readings = self._reader(settled)(span, True)
+        process = Process(readings, self._curve(settled.curve, span), settled.settings)
+        likelihoods = process.log_likelihood() if len(process.end) else 0.0
+        weights = softmax(settled.log_weights + likelihoods)
+        likeliest = np.argsort(weights)[-_KEPT:]
+        process = Process(readings, process.curve, settled.settings[likeliest])
+        covariance = np.average(process.covariance(part.start, part.end), 0, weights[likeliest])
+        covariance += max(np.mean(spread - covariance.diagonal()), 0.0)
+        deviations = np.sqrt(covariance.diagonal())
+        return covariance / deviations / deviations[:, None]
+
+    def _reader(self, settled: ErrorSettings) -> Reader:
+        return self.readers[min(settled.reader, len(self.readers) - 1)]
 
     def _sharpest_sample(self) -> tuple[int, dict[int, Readings]]:
         """Return the last reader that passes its tests, and the spans of which it has readings."""
@@ -150,7 +182,7 @@ class Truth(NamedTuple):
         inverse = np.linalg.inv(np.sum(squares, axis=0) + _CURVE_POINTS * np.eye(_CURVE_TERMS))
         terms = inverse @ np.sum(products, axis=0)
         errors = np.sum(((products - np.array(squares) @ terms) @ inverse) ** 2, axis=0)
-        return terms * np.maximum(1 - errors / np.maximum(terms**2, _TINY), 0.0)
+        return terms * np.maximum(1 - errors / np.maximum(terms**2, TINY), 0.0)
 
     def _curve(self, terms: np.ndarray, span: int) -> Curve:
         # It begins before the open, so that a wait that ends at the open has a length too.
@@ -164,16 +196,18 @@ class Truth(NamedTuple):
         span: int,
         start: np.ndarray,
         end: np.ndarray,
+        seen: np.ndarray,
         estimate: np.ndarray,
         smoothed: bool,
     ) -> LogNormal:
         from scipy.special import softmax
 
-        read = self.readers[min(settled.reader, len(self.readers) - 1)]
-        readings, curve = read(span, smoothed), self._curve(settled.curve, span)
+        readings, curve = self._reader(settled)(span, smoothed), self._curve(settled.curve, span)
+        if (seen < end).any():  # A ceiling speaks of the time up to an interval's end.
+            readings = readings._replace(ceilings=None)
         process = Process(readings, curve, settled.settings)
-        centre = np.log(np.maximum(np.cumsum(estimate) / curve.between(0.0, end), _TINY))
-        known = np.searchsorted(process.end, end, side="right")
+        centre = np.log(np.maximum(np.cumsum(estimate) / curve.between(start[0], end), TINY))
+        known = np.searchsorted(process.end, seen, side="right")
         if smoothed:
             centre, known = np.full(len(end), centre[-1]), np.full(len(end), len(process.end))
         (mean, spread), log_likelihoods = process.laws(start, end, centre, known)
@@ -223,7 +257,7 @@ def _scale_law(scales: list[Scale]) -> tuple[float, float, float]:
     between = (excess + _SCALE_SPANS * errors.mean()) / (count - 1 + _SCALE_SPANS)
     # The ratio of the sums, shrunk towards zero by its error.
     run = mean * max(runs.sum(), 0.0)
-    elasticity = rises.sum() * run / (run**2 + rise_errors.sum() / _SCALE_VARIANCE + _TINY)
+    elasticity = rises.sum() * run / (run**2 + rise_errors.sum() / _SCALE_VARIANCE + TINY)
     return float(mean), float(between + errors.mean() / count), float(elasticity)
 
 
@@ -277,27 +311,3 @@ def _scaled(law: LogNormal, settled: ErrorSettings, own: Scale) -> LogNormal:
     scale = max(settled.scale + gain * (own.factor - settled.scale), _LEAST_SCALE)
     doubt = np.log1p((1 - gain) * settled.scale_variance / scale**2)
     return LogNormal(scale * law.mean, law.log_variance + doubt)
-
-
-def summed(law: LogNormal, firsts: np.ndarray) -> LogNormal:
-    """Return the distribution of the sums of independent runs of intervals."""
-    mean = np.add.reduceat(law.mean, firsts)
-    variance = np.add.reduceat(law.mean**2 * np.expm1(law.log_variance), firsts)
-    return LogNormal(mean, np.log1p(variance / mean**2))
-
-
-def about(estimate: np.ndarray, law: LogNormal, level: float) -> np.ndarray:
-    """Return the rows estimate, lower and upper.
-
-    Of the chance that the truth is below the estimate the band holds the share `level`, and
-    likewise above. So it holds the truth with that probability, always contains the estimate,
-    and reaches farther on the side where the data put the truth.
-    """
-    from scipy.special import log_ndtr, ndtri_exp
-
-    deviation = np.sqrt(law.log_variance)
-    middle = np.log(law.mean) - law.log_variance / 2
-    place = (np.log(np.maximum(estimate, _TINY)) - middle) / deviation
-    below, above = (ndtri_exp(np.log1p(-level) + log_ndtr(side)) for side in (place, -place))
-    lower, upper = np.exp(middle + deviation * below), np.exp(middle - deviation * above)
-    return np.stack([estimate, np.minimum(lower, estimate), np.maximum(upper, estimate)])

@@ -151,6 +151,14 @@ class Process:
         mean, log_variance, log_likelihoods = map(np.hstack, zip(*parts, strict=True))
         return LogNormal(mean, log_variance), log_likelihoods
 
+    def covariance(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """Return that of some intervals' log variances, given all the readings."""
+        known, surprises = (
+            np.array([len(self.start)]),
+            np.zeros((len(self.spread), 1, len(self.start))),
+        )
+        return self._conditional(start[None], end[None], surprises, known)[1][:, 0]
+
     def _laws(
         self, pieces: int, start: np.ndarray, end: np.ndarray, centre: np.ndarray, known: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -63,6 +63,12 @@ class Rows:
         return self[np.argsort(key, kind="stable")] if (key[1:] < key[:-1]).any() else self
 
 
+def next_bin(ticks: Ticks, bin: int) -> int:
+    """Return when the first whole bin after the last tick begins."""
+    open, length = int(ticks.sessions.open[-1]), bin * SECOND
+    return open - (open - int(ticks.time[-1])) // length * length
+
+
 class ByAsset(NamedTuple):
     """Each asset's first and last row, among rows in order of asset. State has a row an asset."""
 

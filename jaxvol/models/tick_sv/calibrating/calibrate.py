@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxvol.data.ticks import Ticks
-from jaxvol.models.tick_sv import announcements
 from jaxvol.models.tick_sv.binning.bins import Binning
 from jaxvol.models.tick_sv.binning.jumps import JUMP_THRESHOLD, LARGE
 from jaxvol.models.tick_sv.binning.moves import ratio
@@ -20,6 +19,8 @@ from jaxvol.models.tick_sv.measuring.history import LARGEST_JUMP
 from jaxvol.models.tick_sv.measuring.sample import BinnedSample, bin_sample
 from jaxvol.models.tick_sv.measuring.settings import Settings
 from jaxvol.models.tick_sv.measuring.table import Output, Table
+from jaxvol.models.tick_sv.regressors import announcements, jumps
+from jaxvol.models.tick_sv.regressors.announcements import Announcements
 
 # The bins up to this many seconds after an announcement have no say in the seasons.
 _ANNOUNCED = 1800.0
@@ -38,7 +39,7 @@ def calibrate(
     ticks: Ticks,
     sampling: Sampling,
     terms: int,
-    announced: tuple[str, ...],
+    announced: Announcements,
     panel: Sequence[Usual] = (),
 ) -> tuple[Calibration, BinnedSample]:
     """Return the calibration of some ticks, and their bins, for a spline of so many terms.
@@ -49,7 +50,8 @@ def calibrate(
     usual = next((each for each in panel if each.market == market), None)
     binned = bin_sample(ticks, sampling, Binning.fresh(1), smoothed=True)
     bins, calendar = binned.bins, binned.calendar
-    since = announcements.since(announced, ticks.sessions, calendar.grid.span, calendar.grid.end)
+    events = announcements.columns(announced, calendar)
+    since = announcements.since_any(events)
 
     def with_seasons(
         calibration: Calibration, net: ArrayLike, local: ArrayLike, precision: ArrayLike
@@ -69,8 +71,12 @@ def calibrate(
     table, local = found.table, np.exp(found.table.log_local)
     calibration = with_seasons(calibration, (table.value - table.floor) * local, local, table.shape)
     calibration = _with_jumps(calibration, binned, table)
+    squares = (bins.cut**2 / np.exp(table.history))[0]
     return replace(
-        calibration, source=source_of(ticks), quiet=_quiet(calibration, binned, found)
+        calibration,
+        source=source_of(ticks),
+        quiet=_quiet(calibration, binned, found),
+        events=jumps.learn(announcements.hits(events), squares, bins.has_moved[0], _PRIOR_JUMP),
     ), binned
 
 

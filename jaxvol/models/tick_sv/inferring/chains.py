@@ -102,22 +102,29 @@ def pick(column: Array, rows: Array) -> Array:
 def draw(chain: Chain[np.ndarray], rng: np.random.Generator, paths: int) -> np.ndarray:
     """Draw each interval's variance, `(paths, intervals)`, from a chain without lanes."""
     starts = np.flatnonzero(np.roll(chain.last, 1))
+    return np.add.reduceat(draw_pieces(chain, rng, paths), starts).T
+
+
+def draw_pieces(
+    chain: Chain[np.ndarray], rng: np.random.Generator, paths: int, kept: np.ndarray | float = 1.0
+) -> np.ndarray:
+    """Draw each piece's, `(pieces, paths)`. `kept` correlates its shared part with the next's."""
+    starts = np.flatnonzero(np.roll(chain.last, 1))
     lengths = run_lengths(starts, len(chain.last))
     gain = np.where(chain.last[:, None, None], 0.0, chain.gain)
     root = _root(chain.cov - gain @ np.roll(chain.cov, -1, axis=0) @ gain.swapaxes(1, 2))
-    # With a stream for each use, a piece's numbers do not depend on how many pieces follow.
-    for_pieces, for_intervals = rng.spawn(2)
-    normals = for_pieces.standard_normal((len(gain), SIZE + 1, paths))
-    state = root @ normals[:, :SIZE]
+    normals = rng.standard_normal((len(gain), SIZE + 2, paths))
+    link = np.where(chain.last, 0.0, kept)[:, None]
+    state, common = root @ normals[:, :SIZE], np.sqrt(1 - link**2) * normals[:, -1]
     for back in range(2, lengths.max() + 1):
         rows = (starts + lengths - back)[lengths >= back]
         state[rows] += gain[rows] @ state[rows + 1]
-    common = np.repeat(for_intervals.standard_normal((len(starts), paths)), lengths, axis=0)
+        common[rows] += link[rows] * common[rows + 1]
     logs = chain.loading[:, None] * state.sum(axis=1)
     logs += np.sqrt(chain.own)[:, None] * normals[:, SIZE] + np.sqrt(chain.shared)[:, None] * common
     spread = chain.loading**2 * chain.cov.sum(axis=(1, 2)) + chain.own + chain.shared
     logs = (logs - spread[:, None] / 2) * np.sqrt(WIDEST / np.maximum(spread, WIDEST))[:, None]
-    return np.add.reduceat(chain.expected[:, None] * np.exp(logs), starts).T
+    return chain.expected[:, None] * np.exp(logs)
 
 
 def _root(cov: np.ndarray) -> np.ndarray:

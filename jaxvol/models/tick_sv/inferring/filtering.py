@@ -77,7 +77,8 @@ class Dynamics(NamedTuple):
 class Row(NamedTuple):
     """One step's observation: `value ~ Gamma(shape, mean = exp(log variance) + floor)`.
 
-    `level_sd` is the deviation of the level, which is drawn anew where `first`.
+    `level_sd` is the deviation of the level, which is drawn anew where `first`. `shock` is the
+    variance that an announcement adds to the level, in a model that has any.
     """
 
     first: Array
@@ -86,6 +87,7 @@ class Row(NamedTuple):
     value: Array
     shape: Array
     floor: Array
+    shock: Array | None = None
 
 
 class Belief(NamedTuple):
@@ -162,7 +164,15 @@ def _predict(belief: Belief, row: Row, moves: _Transition) -> Belief:
     fresh = Gaussian(
         (0.0, level, 0.0), kalman.symmetric(SIZE, lambda i, j: spreads[i] if i == j else 0.0)
     )
-    return Belief(total, jax.tree.map(lambda a, b: jnp.where(row.first, a, b), fresh, state))
+    state = jax.tree.map(lambda a, b: jnp.where(row.first, a, b), fresh, state)
+    return Belief(total, state if row.shock is None else _shocked(state, row.shock))
+
+
+def _shocked(state: Gaussian, shock: Array) -> Gaussian:
+    def entry(i: int, j: int) -> float | Array:
+        return state.cov[i][j] + shock if i == j == 0 else state.cov[i][j]
+
+    return Gaussian(state.mean, kalman.symmetric(SIZE, entry))
 
 
 def _positive_part(x: Array) -> Array:

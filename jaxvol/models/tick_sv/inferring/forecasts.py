@@ -17,6 +17,7 @@ from jaxvol.models.tick_sv.inferring.bands import Moments
 from jaxvol.models.tick_sv.inferring.requests import Cuts, Fitted, View
 from jaxvol.models.tick_sv.measuring.history import JUMP_MEMORIES
 from jaxvol.models.tick_sv.measuring.table import Table
+from jaxvol.models.tick_sv.regressors import announcements, jumps
 
 # The interval that is wanted most often, and whose forecasts a record of exceedances holds.
 USUAL_SECONDS = 300
@@ -67,7 +68,10 @@ class Outlook(NamedTuple):
         grid: Grid,
         variance: Moments,
     ) -> "Outlook":
-        """Add the jumps to the forecast of a variance. They fade towards their longest average."""
+        """Add the jumps to the forecast of a variance.
+
+        Their rate fades towards its longest average, and announcements bring their own.
+        """
         cuts = Cuts.of(grid, calendar)
         origin = cuts.first_of(cuts.interval if view == "rolling" else np.zeros_like(cuts.row))
         begins, latest = (
@@ -76,14 +80,19 @@ class Outlook(NamedTuple):
         )
         fading = _JUMP_WEIGHTS * np.exp((begins[origin] - begins)[:, None] / JUMP_MEMORIES)
         rate = latest[..., -1] + (fading * (latest - latest[..., -1:])).sum(axis=-1)
-        pieces = rate * np.exp(fitted.settings.season(calendar.part(cuts.row))) * cuts.seconds
-        squares = np.add.reduceat(
-            pieces, np.searchsorted(cuts.interval, np.arange(len(grid.span))), 1
-        )
-        sizes = np.array([[each.jump_square] for each in fitted.calibrations])
-        return cls(
-            calendar.sessions, grid, variance, ratio(squares, sizes).ravel(), squares.ravel()
-        )
+        bins = calendar.part(cuts.row)
+        squares = rate * np.exp(fitted.settings.season(bins)) * cuts.seconds
+        number = ratio(squares, np.array([[each.jump_square] for each in fitted.calibrations]))
+        if fitted.announcements:
+            hits = announcements.hits(announcements.columns(fitted.announcements, bins))
+            more = (
+                jumps.expected(fitted.calibrations, hits, bins.size) * cuts.seconds / bins.seconds
+            )
+            number += more[0]
+            squares += more[1] * np.exp(table.history[:, cuts.row[origin]])
+        firsts = np.searchsorted(cuts.interval, np.arange(len(grid.span)))
+        sums = (np.add.reduceat(x, firsts, axis=1).ravel() for x in (number, squares))
+        return cls(calendar.sessions, grid, variance, *sums)
 
     @property
     def _returns(self) -> risk.ReturnMixture:

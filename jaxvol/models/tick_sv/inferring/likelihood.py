@@ -19,6 +19,7 @@ from jaxvol.models.tick_sv.inferring import filtering
 from jaxvol.models.tick_sv.inferring.chains import pick
 from jaxvol.models.tick_sv.inferring.filtering import Dynamics, Row
 from jaxvol.models.tick_sv.inferring.smoothing import Mixture
+from jaxvol.models.tick_sv.regressors import announcements, covariates
 
 # Lanes in one call on a CPU. A month fits in them, and more run no faster for each.
 CPU_LANES = 24
@@ -61,7 +62,7 @@ class Filtered(NamedTuple):
         news: The variances that a return not yet seen adds to the two factors.
         log_unit: The log of the unit of variance, `mu`, which keeps squares in single precision.
         known: The log variance that the level's mean and the calendar give.
-        leverage: What returns and jumps have added to it.
+        added: What returns, jumps and covariates have added to it, which is not known ahead.
         before, after: The state given the earlier bins, with those terms, and given this one too.
     """
 
@@ -70,7 +71,7 @@ class Filtered(NamedTuple):
     log_unit: Numeric
     rows: Row
     known: Array
-    leverage: Array
+    added: Array
     before: Mixture
     after: Mixture
 
@@ -98,8 +99,13 @@ def _rows(params: Params, lanes: Lanes, leverage: Array) -> tuple[Row, Array]:
     level, level_sd = equations.day_level(params, series["history"], series["has_history"])
     known = jnp.asarray(level + equations.calendar(params, series))
     observed = series["value"], series["shape"], series["floor"]
-    offset = known + leverage - series["log_local"]
-    return Row(lanes.first, jnp.asarray(level_sd), offset, *observed), known
+    offset = known + leverage + covariates.effect(params, series) - series["log_local"]
+    row = Row(lanes.first, jnp.asarray(level_sd), offset, *observed)
+    if announcements.kinds_in(series):
+        row = row._replace(
+            shock=jnp.asarray(announcements.shock(params, series, jnp), offset.dtype)
+        )
+    return row, known
 
 
 def log_densities(given: DeviceParams, lanes: Lanes) -> Array:
@@ -124,8 +130,10 @@ def filtered(
     rows, known = _rows(params, lanes, slow + fast)
     predicted, updated = filtering.beliefs(rows, dynamics, tuple(start.belief))
     before, after = Mixture.of(predicted), Mixture.of(updated)
-    terms = jnp.stack([jnp.zeros_like(slow), slow, fast], axis=1)[:, :, None]
-    before = before._replace(mean=before.mean + terms)
+    # With the covariates in the level, a forecast holds them at their values when it is made.
+    level = jnp.zeros_like(slow) + covariates.effect(params, lanes.series)
+    terms = jnp.stack([level, slow, fast], axis=1)
+    before = before._replace(mean=before.mean + terms[:, :, None])
     news = params["leverage"] ** 2, params["fast_leverage"] ** 2
 
     added = equations.leverage_terms(params, lanes.series["score"], lanes.series["jumped"])
@@ -135,4 +143,6 @@ def filtered(
         dynamics.fast_decay * fast + added[1],
     )
     end = Filtering(*(pick(path, count[None] - 1)[0] for path in states))
-    return Filtered(dynamics, news, params["mu"], rows, known, slow + fast, before, after), end
+    return Filtered(
+        dynamics, news, params["mu"], rows, known, terms.sum(axis=1), before, after
+    ), end

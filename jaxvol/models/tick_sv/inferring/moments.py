@@ -5,7 +5,7 @@ the same calls, whose shape depends only on the length of a session. So nothing 
 another asset or a longer sample, and a wide device gets wide calls.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple, TypeVar, cast
 
 import jax
@@ -103,14 +103,15 @@ def _answer(request: Request, placement: Placement) -> Answer:
     return Answer(Moments.of(Sums._make(each), request.has_centre), end)
 
 
-def chain_of(request: Request, placement: Placement) -> Chain[np.ndarray]:
-    """Return the distribution of a request's pieces at its one draw, in order and without lanes."""
+def chains_of(request: Request, placement: Placement) -> Iterator[Chain[np.ndarray]]:
+    """Yield the distribution of a request's pieces at each draw, in order and without lanes."""
     chain, is_real = (
         _each_call(lambda call: _chain(call)[0], request, placement),
         request.pieces["real"],
     )
     chain = chain._replace(expected=chain.expected * np.exp(request.params["mu"])[:, :, None])
-    return jax.tree.map(lambda column: column[:, 0][is_real], chain)
+    for draw in range(request.params["mu"].shape[1]):
+        yield Chain._make(column[:, draw][is_real] for column in chain)
 
 
 def _each_call(run: Callable[[Request], T], request: Request, placement: Placement) -> T:

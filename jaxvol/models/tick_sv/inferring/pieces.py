@@ -42,7 +42,7 @@ def by_bin(filtered: Filtered, last: Array) -> Chain[Array]:
     last |= led(filtered.rows.first, True)
     mean, loading, own, cov, gain = smooth(filtered.rows, filtered.dynamics, filtered.after, last)
     spread = jnp.minimum(loading**2 * cov.sum(axis=(1, 2)) + own, WIDEST)
-    expected = _variance(filtered.known + filtered.leverage + mean + spread / 2, filtered)
+    expected = _variance(filtered.known + filtered.added + mean + spread / 2, filtered)
     return Chain(last, expected, loading, own, jnp.zeros_like(own), cov, gain)
 
 
@@ -96,7 +96,8 @@ def ahead(filtered: Filtered, pieces: Pieces, origin: Array) -> Chain[Array]:
     both = faded[:, None] * faded[:, :, None]
     means = (start.mean * faded[:, :, None]).sum(axis=1)
     variances = (start.cov * both[:, :, :, None]).sum(axis=(1, 2))
-    variances += (faded_steps * drift + fast + dynamics.burst_sd**2)[:, None]
+    shocks = _shocks(filtered, pieces.bin, origin)
+    variances += (faded_steps * drift + shocks + fast + dynamics.burst_sd**2)[:, None]
     cases = jnp.log(jnp.maximum(start.weight, _LEAST_WEIGHT)) + means
     cases += jnp.minimum(variances, WIDEST) / 2
     logs = pick(filtered.known, pieces.bin) + by_jumps + jnp.logaddexp(cases[:, 0], cases[:, 1])
@@ -104,12 +105,21 @@ def ahead(filtered: Filtered, pieces: Pieces, origin: Array) -> Chain[Array]:
 
     apart = (start.mean[:, :, 1] - start.mean[:, :, 0]) * jnp.sqrt(start.weight.prod(1))[:, None]
     cov = (start.weight[:, None, None] * start.cov).sum(axis=3) + apart[:, None] * apart[:, :, None]
-    noise = jnp.stack([jnp.zeros_like(fast), faded_steps * (drift + spread), fast], axis=1)
+    level = jnp.zeros_like(fast) + shocks
+    noise = jnp.stack([level, faded_steps * (drift + spread), fast], axis=1)
     cov = cov * both + noise[:, None] * _identity(cov)
     now, following = (jnp.moveaxis(x, 0, 2) for x in (cov * decays, jnp.roll(cov, -1, axis=0)))
     gain = jnp.moveaxis(product(now, inverse_of(following)[0]), 2, 0)
     ones = jnp.ones_like(expected)
     return Chain(pieces.last, expected, ones, ones * dynamics.burst_sd**2, pieces.shared, cov, gain)
+
+
+def _shocks(filtered: Filtered, bin: Array, origin: Array) -> Array | float:
+    """Return the variance that the announcements after each origin have added to the level."""
+    if filtered.rows.shock is None:
+        return 0.0
+    so_far = jnp.cumsum(filtered.rows.shock, axis=0)
+    return pick(so_far, bin) - pick(so_far, origin)
 
 
 def _identity(like: Array) -> np.ndarray:

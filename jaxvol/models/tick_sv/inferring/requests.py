@@ -13,6 +13,8 @@ from jaxvol.models.tick_sv.calibration import Calibration
 from jaxvol.models.tick_sv.inferring.likelihood import READ, Filtering
 from jaxvol.models.tick_sv.measuring.settings import Settings
 from jaxvol.models.tick_sv.measuring.table import Table
+from jaxvol.models.tick_sv.regressors.announcements import Announcements
+from jaxvol.models.tick_sv.regressors.covariates import Covariates
 
 # Each interval is given: its whole segment; the bins that have ended by its end; those that ended
 # before it; or those that ended before the first interval.
@@ -31,7 +33,8 @@ class Fitted(NamedTuple):
     calibrations: tuple[Calibration, ...]
     settings: Settings
     terms: int
-    announcements: tuple[str, ...]
+    announcements: Announcements
+    covariates: Covariates | None
     params: Columns
     has_centre: bool
 
@@ -42,6 +45,9 @@ class Fitted(NamedTuple):
             name: np.broadcast_to(x, (len(table.value), *x.shape)) for name, x in shared.items()
         }
         own = {name: getattr(table, name) for name in READ}
+        if self.covariates is not None:
+            each = [self.covariates.columns(x.covariates, calendar) for x in self.calibrations]
+            own |= {name: np.array([x[name] for x in each]) for name in each[0]}
         return columns | own | {"season": self.settings.pattern(calendar)}
 
 

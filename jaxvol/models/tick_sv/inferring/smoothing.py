@@ -138,12 +138,18 @@ def smooth(rows: Row, dynamics: Dynamics, filtered: Mixture, last: Array) -> Smo
         jnp.stack([zero, drift, zero + dynamics.fast_noise]),
     )
     noise = noises[:, None] * np.eye(SIZE, dtype=rise.dtype)[:, :, None, None, None]
+    of_level = np.diag(np.array([1, 0, 0], rise.dtype))[:, :, None, None, None]
+    shocks = None if rows.shock is None else jnp.roll(rows.shock, -1, axis=0)
     least = jnp.finfo(rise.dtype).eps ** 2
 
-    def step(later: Mixture, row: tuple[Mixture, Array]) -> tuple[Mixture, tuple[Array, ...]]:
+    def step(
+        later: Mixture, row: tuple[Mixture, Array, Array | None]
+    ) -> tuple[Mixture, tuple[Array, ...]]:
         # Cases are in the axes (now, next).
         now, is_last = jax.tree.map(lambda x: x[..., None, :], row[0]), row[1]
         cov = _outer(decays, decays) * now.cov + noise
+        if row[2] is not None:
+            cov += of_level * row[2]
         ahead = Mixture(now.weight * chance + least, decays * now.mean + rises, cov)
         inverse, determinant = inverse_of(ahead.cov)
         following = _following(ahead, inverse, determinant, _as_next(later))
@@ -162,7 +168,8 @@ def smooth(rows: Row, dynamics: Dynamics, filtered: Mixture, last: Array) -> Smo
         return own, (whole.mean.sum(axis=0), whole.cov, slopes)
 
     start = jax.tree.map(lambda x: x[-1], filtered)
-    return _with_burst(rows, dynamics, *lax.scan(step, start, (filtered, last), reverse=True)[1])
+    smoothed = lax.scan(step, start, (filtered, last, shocks), reverse=True)[1]
+    return _with_burst(rows, dynamics, *smoothed)
 
 
 def _with_burst(rows: Row, dynamics: Dynamics, mean: Array, cov: Array, gain: Array) -> Smoothed:

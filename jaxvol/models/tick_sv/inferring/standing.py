@@ -16,6 +16,8 @@ from jaxvol.models.tick_sv.binning.rows import Calendar
 from jaxvol.models.tick_sv.diary import Diary
 from jaxvol.models.tick_sv.inferring.forecasts import Wanted
 from jaxvol.models.tick_sv.inferring.requests import Fitted
+from jaxvol.models.tick_sv.regressors import announcements, jumps
+from jaxvol.models.tick_sv.regressors.announcements import Announcements
 
 _Moment: TypeAlias = str | date | np.datetime64
 # One time or date, or several.
@@ -59,6 +61,7 @@ class Standing(NamedTuple):
         diary: The days. An unfinished last one has the variance that is expected of all of it.
         forecast: Gives `forecast(horizon, every=None, jumps=True)`, at the risk and level asked.
         shares: Gives the end of each bin of some sessions, and its share of a usual day's variance.
+        announcements: Those of all the assets.
     """
 
     sessions: Sessions
@@ -66,6 +69,7 @@ class Standing(NamedTuple):
     diary: Diary
     forecast: Callable[[int, Step | None], pd.DataFrame]
     shares: Callable[[int, Sessions], tuple[np.ndarray, np.ndarray]]
+    announcements: Announcements
 
 
 # Returns `risk_forecast` for some of the assets, and the number of sessions that open by each end.
@@ -78,14 +82,17 @@ day_variances: Hook[[Diary, Sessions, int], np.ndarray] = Hook("day_variances")
 
 def shares_of(fitted: Fitted, asset: int, sessions: Sessions) -> tuple[np.ndarray, np.ndarray]:
     """Return `Standing.shares` by the time of day and the announcements."""
-    calendar = Calendar.of(sessions, fitted.calibrations[asset].sampling.bin)
+    calibration = fitted.calibrations[asset]
+    calendar = Calendar.of(sessions, calibration.sampling.bin)
     params = {name: draws[asset, 0] for name, draws in fitted.params.items()}
-    season = {"season": fitted.settings.pattern(calendar)[asset]}
-
-    def variances(announced: tuple[str, ...]) -> np.ndarray:
-        columns = equations.calendar_columns(calendar, fitted.terms, announced) | season
-        return np.exp(equations.calendar(params, columns, np)) * calendar.seconds
-
-    usual = np.bincount(calendar.day, variances(())) / np.bincount(calendar.day, calendar.seconds)
+    plain = equations.calendar_columns(calendar, fitted.terms, ())
+    plain["season"] = fitted.settings.pattern(calendar)[asset]
+    variances = np.exp(equations.calendar(params, plain, np)) * calendar.seconds
+    usual = np.bincount(calendar.day, variances) / np.bincount(calendar.day, calendar.seconds)
+    if events := announcements.columns(fitted.announcements, calendar):
+        shocks = pd.Series(announcements.shock(params, events, np))
+        spread = shocks.groupby(calendar.grid.span).cumsum().to_numpy()
+        variances *= np.exp(announcements.effect(params, events, np) + spread / 2)
+        variances += jumps.expected([calibration], announcements.hits(events), calendar.size)[1, 0]
     ends = calendar.starts + np.rint(calendar.seconds * SECOND).astype(np.int64)
-    return ends, variances(fitted.announcements) / (usual[calendar.day] * sessions.open_seconds)
+    return ends, variances / (usual[calendar.day] * sessions.open_seconds)

@@ -9,6 +9,8 @@ from jaxvol._util.saving import saveable
 from jaxvol.models.tick_sv.calibration import Calibration
 from jaxvol.models.tick_sv.inferring.requests import Fitted
 from jaxvol.models.tick_sv.measuring.settings import Settings
+from jaxvol.models.tick_sv.regressors.announcements import Announcements
+from jaxvol.models.tick_sv.regressors.covariates import Covariates
 
 
 @saveable
@@ -25,7 +27,7 @@ class LiveAssets:
 
     calibrations: tuple[Calibration, ...]
     terms: int
-    announcements: tuple[str, ...]
+    announcements: Announcements
     params: dict[str, np.ndarray]
     has_centre: bool
     level: float
@@ -33,13 +35,14 @@ class LiveAssets:
     has_ties: np.ndarray
     spike_limits: np.ndarray
     ranges: np.ndarray
+    covariates: Covariates | None = None
 
     def __len__(self) -> int:
         return len(self.calibrations)
 
     @cached_property
     def fitted(self) -> Fitted:
-        settled = self.terms, self.announcements, self.params, self.has_centre
+        settled = self.terms, self.announcements, self.covariates, self.params, self.has_centre
         return Fitted(self.calibrations, Settings.of(self.calibrations), *settled)
 
     @property

@@ -12,9 +12,10 @@ from jaxvol._util.saving import saveable
 from jaxvol.data.calendars import continued
 from jaxvol.data.sessions import DAY, NAT, SECOND, Sessions, Step
 from jaxvol.errors import DataError, DataWarning, warn
+from jaxvol.inference.results.questions.horizons import future_of
+from jaxvol.models.tick_sv import doubts
 from jaxvol.models.tick_sv.binning.rows import Calendar, Rows
 from jaxvol.models.tick_sv.inferring.forecasts import Wanted
-from jaxvol.models.tick_sv.inferring.horizons import future_of
 from jaxvol.models.tick_sv.inferring.standing import Asked, Standing, risk_tables, shares_of
 from jaxvol.models.tick_sv.live import bars
 from jaxvol.models.tick_sv.live.assets import LiveAssets
@@ -189,6 +190,9 @@ class Desk:
             self.progress = self.progress.opening(opened, is_new_day=is_new_day)
             self.undo, self.is_fed = None, not is_clean
             del self._segment
+            if is_new_day:
+                given, calibration = self.assets.covariates, self.assets.calibrations[0]
+                doubts.warn_of_covariates(given, calibration, self._segment.part(slice(1)))
             done += self._close_bins(is_clean)
         return done
 
@@ -221,6 +225,7 @@ class Desk:
                 diary.of_asset(asset),
                 lambda _, horizon: ahead(horizon)[asset],
                 lambda _, sessions: shares_of(self.assets.fitted, asset, sessions),
+                self.assets.announcements,
             )
             return risk_tables(standing, asked, [0])[0][0]
 

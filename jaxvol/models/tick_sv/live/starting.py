@@ -45,8 +45,9 @@ class Member(NamedTuple):
         """What the assets of one desk have in common."""
         own, fitted = self.ticks.sessions, self.fitted
         hours = own.name, own.tz, own.length, own.year_seconds, own.hours, own.closed, own.clock
-        options = self.measured.calendar.bin, fitted.terms, fitted.announcements, fitted.has_centre
-        return hours, options, self.ticks.kind, self.opens_late
+        options = self.measured.calendar.bin, fitted.terms, fitted.has_centre
+        regressors = fitted.announcements, fitted.covariates, frozenset(fitted.params)
+        return hours, options, regressors, self.ticks.kind, self.opens_late
 
 
 def desk_after(members: Sequence[Member], level: float, stamps_start: bool | None) -> Desk:
@@ -131,6 +132,7 @@ def _assets(members: Sequence[Member], level: float) -> LiveAssets:
         np.array([x.kind != "bars" and x.cleaning.get("tied", 0) > 0 for x in samples]),
         np.array(list(map(cleaning.spike_limit, samples))),
         np.array([typical_range(*pair) for pair in sides]),
+        first.covariates,
     )
 
 

@@ -7,7 +7,8 @@ import pytest
 from scipy.stats import lognorm
 
 import jaxvol as jv
-from jaxvol.inference.results.truth.band import Truth, about
+from jaxvol.inference.results.truth.about import about
+from jaxvol.inference.results.truth.band import Truth
 from jaxvol.inference.results.truth.process import LogNormal
 
 ACD = {"omega": 30.0, "alpha1": 0.2, "beta1": 0.7}

@@ -6,14 +6,7 @@ import numpy as np
 
 from jaxvol.data.calendars import continued
 from jaxvol.data.sessions import SECOND, Grid, Sessions, Step, step_nanoseconds
-from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError
-
-
-def next_bin(ticks: Ticks, bin: int) -> int:
-    """Return when the first whole bin after the last tick begins."""
-    open, length = int(ticks.sessions.open[-1]), bin * SECOND
-    return open - (open - int(ticks.time[-1])) // length * length
 
 
 def future_of(

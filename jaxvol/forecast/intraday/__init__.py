@@ -1,0 +1,1 @@
+"""The comparison of intraday models."""
