@@ -19,7 +19,6 @@ import hard_markets
 import numpy as np
 import pandas as pd
 import real_data
-from rivals import Contest
 
 import jaxvol as jv
 from jaxvol.kernels.programs import Program
@@ -44,10 +43,8 @@ def simulated(name, options):
 
 
 def real(name, options):
-    contest = Contest(ticks := next(iter(panel(name).values())))
-    fit = jv.estimate(ticks.select(end=str(ticks.sessions.dates[contest.split - 1])))
-    variance = fit.apply(ticks).rolling_forecast(jumps=True)["variance"].to_numpy()
-    return f"QLIKE {np.mean(contest.loss(variance, contest.test)):.3f}"
+    table = jv.forecast.compare({"TickSV": jv.TickSV()}, next(iter(panel(name).values())))
+    return f"QLIKE {table['qlike']['TickSV']:.3f}"
 
 
 def thin_total(symbol, options):

@@ -1,25 +1,20 @@
-"""TickSV against simple rivals on real data: the next five minutes, fitted on the first half.
+"""TickSV against its rivals on real data: the next five minutes, fitted on the first half.
 
     python scripts/league.py [SET ...]
+    python scripts/league.py --models
 
-The target is the sum of squared one-minute returns, which holds jumps, so TickSV forecasts with
-`jumps=True`. Every rival is given its best scale from the first half, and TickSV is shown with that
-and as it is. Cells are mean QLIKE in the second half less that of the set's best rival there, so
-below zero TickSV wins. A panel's assets are averaged. The t statistic is over days.
-
-The last columns say how often the next five-minute return fell inside the predictive interval of a
-normal variable whose variance is log-normal, with the forecast's 98% band.
+`jv.forecast.compare` scores each asset, and gives every forecast its best scale from the first
+half. Cells are TickSV's mean QLIKE less that of the set's best rival, so below zero TickSV wins.
+With `--models`, the package's intraday models meet on IBM's 2024 instead, without any scale.
 """
 
 import argparse
 import sys
 import warnings
 
-import numpy as np
 import pandas as pd
 import real_data
-from rivals import Contest
-from scipy.special import ndtr, ndtri
+from rivals import Rivals
 
 import jaxvol as jv
 
@@ -32,54 +27,41 @@ SETS = (
     "gold_xauusd_1min_2024",
     "IBM 2024",
 )
-OURS = ("TickSV, scaled", "TickSV")
-BAND = 0.98
-
-
-def tail_probability(returns, forecast):
-    """Return the predictive probability of a return at least as large as each."""
-    scale = forecast["variance"] / forecast["volatility"] ** 2
-    lower, upper = (np.log(forecast[end] ** 2 * scale).to_numpy() for end in ("lower", "upper"))
-    spread = (upper - lower) / (2 * ndtri((1 + BAND) / 2))
-    nodes, masses = np.polynomial.hermite_e.hermegauss(15)
-    deviations = np.exp(((lower + upper) / 2 + spread * nodes[:, None]) / 2)
-    return masses @ (2 * ndtr(-np.abs(returns) / deviations)) / masses.sum()
-
-
-def play(ticks):
-    """Return one asset's mean losses and hits, by day of the second half."""
-    contest = Contest(ticks)
-    fit = jv.estimate(ticks.select(end=str(ticks.sessions.dates[contest.split - 1])))
-    ours = fit.apply(ticks).rolling_forecast("5min", BAND, jumps=True)
-    variance, rows = ours["variance"].to_numpy(), contest.test
-    forecasts = contest.rivals() | dict(
-        zip(OURS, (contest.scaled(variance), variance), strict=True)
-    )
-    columns = {name: contest.loss(forecast, rows) for name, forecast in forecasts.items()}
-    tails = tail_probability(contest.returns, ours)[rows]
-    columns |= {"in 90%": tails > 0.1, "in 99%": tails > 0.01}
-    return pd.DataFrame(columns, ticks.sessions.dates[contest.day[rows]])
+MODELS = {"TickSV": jv.TickSV(), "SPD": jv.SPD(), "CPD": jv.CPD(), "SkellamGAS": jv.SkellamGAS()}
+MODELS |= {"ACD": jv.ACD(diurnal=True), "LogACD iv": jv.LogACD(garch=True, diurnal=True)}
 
 
 def score(name):
-    assets = [play(ticks) for ticks in real_data.panel(name).values()]
-    means = pd.DataFrame([each.mean() for each in assets]).mean()
-    best = means.drop([*OURS, "in 90%", "in 99%"]).idxmin()
-    daily = pd.concat([each[OURS[0]] - each[best] for each in assets]).groupby(level=0).mean()
-    row = {"assets": len(assets), "best rival": best, **(means[list(OURS)] - means[best])}
-    row["t, scaled"] = daily.mean() / daily.sem()
-    row["against the regression"] = means[OURS[0]] - means.filter(like="regression").min()
-    return row | dict(means[["in 90%", "in 99%"]])
+    tables = {
+        asset: jv.forecast.compare({"TickSV": jv.TickSV(), **Rivals(x).forecasts()}, x, scaled=True)
+        for asset, x in real_data.panel(name).items()
+    }
+    losses = pd.DataFrame({asset: table["qlike"] for asset, table in tables.items()})
+    best = losses.drop("TickSV").mean(axis=1, skipna=False).idxmin()
+    gaps = losses.loc["TickSV"] - losses.loc[best]
+    return {
+        "assets": len(tables),
+        "best rival": best,
+        "mean": gaps.mean(skipna=False),
+        "worst asset": gaps.max(),
+        "against the EWMA": (losses.loc["TickSV"] - losses.loc["EWMA"]).mean(),
+        "in the confidence set": sum(table["in_set"]["TickSV"] for table in tables.values()),
+    }
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sets", nargs="*", default=SETS)
+    parser.add_argument("--models", action="store_true")
+    options = parser.parse_args()
     warnings.simplefilter("ignore", jv.JaxvolWarning)
+    if options.models:
+        table = jv.forecast.compare(MODELS, real_data.ticks("IBM 2024"))
+        print(table[["qlike", "bias", "dm", "in_set", "status"]].round(3).to_string())
+        sys.exit()
     rows = {}
-    for name in parser.parse_args().sets:
+    for name in options.sets:
         rows[name] = score(name)
         print(name, rows[name], file=sys.stderr, flush=True)
     table = pd.DataFrame(rows).T.infer_objects()
-    print(table.round(3).to_string())
-    print("mean", table[list(OURS)].mean().round(3).to_dict())
+    print(table.round(3).to_string(), f"mean {table['mean'].mean():.3f}", sep="\n")

@@ -17,7 +17,6 @@ import warnings
 import numpy as np
 import pandas as pd
 import real_data
-from rivals import Contest
 
 import jaxvol as jv
 from jaxvol.inference.parameters import constrain
@@ -46,8 +45,7 @@ REACH = 1.645
 
 def forecasts(name):
     panel = real_data.panel(name)
-    contests = {asset: Contest(ticks) for asset, ticks in panel.items()}
-    half = min(contest.split for contest in contests.values())
+    half = min(len(ticks.sessions.dates) for ticks in panel.values()) // 2
 
     def days(first, count):
         dates = {asset: ticks.sessions.dates[first:][:count] for asset, ticks in panel.items()}
@@ -55,8 +53,8 @@ def forecasts(name):
 
     def losses(batch):
         ahead = batch.apply({asset: panel[asset] for asset in batch}).rolling_forecast(jumps=True)
-        own = {asset: ahead["variance"].loc[asset].to_numpy() for asset in batch}
-        return pd.Series({a: contests[a].loss(x, contests[a].test).mean() for a, x in own.items()})
+        tables = {a: jv.forecast.compare({a: ahead["variance"].loc[a]}, panel[a]) for a in batch}
+        return pd.Series({asset: table["qlike"][asset] for asset, table in tables.items()})
 
     whole, names = days(0, half), list(panel)
     best, halves = losses(jv.estimate(whole)), (names[::2], names[1::2])

@@ -5,6 +5,8 @@ import pandas as pd
 from scipy.optimize import minimize
 from scipy.signal import lfilter
 
+from jaxvol.forecast.intraday.outcomes import Outcomes
+
 LIVES = (3, 20, 150, 1500)
 # A light penalty keeps the regression sound on five days, and is nothing on twenty.
 RIDGE = 10.0
@@ -84,22 +86,14 @@ def minute_table(ticks):
     return table.assign(day=sessions.day[span], interval=interval, clock=table.index.time)
 
 
-class Contest:
-    """One asset's target, and forecasts of it whose parameters come from the first half."""
+class Rivals:
+    """Forecasts of one asset's five minutes, whose parameters come from the first half."""
 
     def __init__(self, ticks):
-        self.minutes = minutes = minute_table(ticks)
-        self.split = len(ticks.sessions.dates) // 2
-        self.opens = np.flatnonzero(np.diff(minutes["interval"], prepend=-1))
-        by_interval = minutes["return"].groupby(minutes["interval"])
-        self.target = self.summed(minutes["return"] ** 2)
-        self.returns = by_interval.sum().to_numpy()
-        whole = by_interval.count().to_numpy() == 5
-        self.day = minutes["day"].to_numpy()[self.opens]
-        # The first day only starts the averages.
-        self.train = whole & (self.day < self.split) & (self.day > 0)
-        self.test = whole & (self.day >= self.split)
-        self.curve = self.summed(self.by_time(minutes["return"] ** 2))
+        self.minutes, self.split = minute_table(ticks), len(ticks.sessions.dates) // 2
+        self.outcomes = Outcomes.of(ticks, "5min", "1min", self.split)
+        self.opens = self.outcomes.firsts
+        self.curve = self.summed(self.by_time(self.minutes["return"] ** 2))
 
     def summed(self, values):
         return np.add.reduceat(np.nan_to_num(np.asarray(values)), self.opens)
@@ -117,13 +111,6 @@ class Contest:
         """Return the exponential average of the minutes before each interval."""
         return values.ewm(alpha=1 / life, ignore_na=True).mean().shift().fillna(1).iloc[self.opens]
 
-    def scaled(self, forecast):
-        forecast = np.asarray(forecast)
-        return forecast * np.mean(self.target[self.train] / forecast[self.train])
-
-    def loss(self, forecast, rows):
-        return qlike(self.target[rows], np.asarray(forecast)[rows])
-
     def regression(self, inputs):
         """A Gamma regression with a log link on averages of measures over their diurnal means."""
         columns = [np.ones(len(self.curve)), np.log(self.curve)]
@@ -131,7 +118,7 @@ class Contest:
             relative = self.minutes[name] / self.by_time(self.minutes[name])
             columns += [np.log(self.average(relative, life) + 0.02) for life in LIVES]
         design = np.column_stack(columns)
-        x, y = design[self.train], self.target[self.train]
+        x, y = design[self.outcomes.is_fitted], self.outcomes.variance[self.outcomes.is_fitted]
         start = np.r_[0.0, 1.0, np.zeros(x.shape[1] - 2)]
         penalty = RIDGE * np.diag(np.arange(len(start)) > 0)
 
@@ -144,15 +131,7 @@ class Contest:
             return x.T * (y * np.exp(-x @ slopes)) @ x + penalty
 
         slopes = minimize(loss, start, jac=True, hess=hessian, method="trust-exact").x
-        return self.scaled(np.exp(design @ slopes))
-
-    def ewma(self):
-        """An average of squared returns over their diurnal mean, with the best life."""
-        squares = self.minutes["return"] ** 2
-        relative = squares / self.by_time(squares)
-        lives = np.geomspace(3, 3000, 16)
-        tried = [self.scaled((self.average(relative, x) + 0.01) * self.curve) for x in lives]
-        return min(tried, key=lambda forecast: self.loss(forecast, self.train).mean())
+        return np.exp(design @ slopes)
 
     def component_garch(self):
         """Engle and Sokalska's product of a daily forecast, a diurnal curve and a GARCH(1, 1)."""
@@ -175,12 +154,13 @@ class Contest:
         best = minimize(loss, [3.5, -2.5], method="Nelder-Mead", options={"xatol": 0.02}).x
         factor, persistence = path(best, news)
         origin = factor[self.opens][self.minutes["interval"]]
-        return self.scaled(self.summed(known * (1 + persistence**ahead * (origin - 1))))
+        return self.summed(known * (1 + persistence**ahead * (origin - 1)))
 
-    def rivals(self):
-        usable = {
+    def forecasts(self):
+        found = {
             f"regression, {name}": self.regression(inputs)
             for name, inputs in INPUTS.items()
             if "range" not in inputs or self.minutes["range"].any()
         }
-        return usable | {"EWMA": self.ewma(), "component GARCH": self.component_garch()}
+        found["component GARCH"] = self.component_garch()
+        return {name: pd.Series(each, self.outcomes.index) for name, each in found.items()}

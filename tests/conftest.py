@@ -34,6 +34,7 @@ LONGEST = [
     "models/tick_sv/test_model.py",
     "models/tick_sv/live/test_feed.py",
     "models/tick_sv/test_accidents.py",
+    "models/tick_sv/regressors/test_regressors.py",
     "cli/test_fit.py",
     "cli/test_watch.py",
     "models/tick_cov/test_model.py",

@@ -37,7 +37,7 @@ class Reversion(NamedTuple):
     Attributes:
         now: Its expected value at the time.
         usual: The mean over a day that it reverts to.
-        speed: The rate, per second, at which the gap between their logs fades.
+        speed: The rate, per second, at which the gap between them fades.
     """
 
     now: np.ndarray

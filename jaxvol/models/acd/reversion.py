@@ -20,7 +20,7 @@ def reversion(
     data: Durations,
     running: Running,
 ) -> Reversion:
-    """Return an event's credit over the mean duration that is expected after each running spell.
+    """Return an event's credit over the mean duration, as each running spell has changed that.
 
     `state` is the location and the scale of every spell, each series' tail included. A spell that
     has lasted long will end as a long one, which the first lag passes on to the next.
@@ -36,10 +36,11 @@ def reversion(
     # The impacts are listed by regime and then by lag, and a long spell leads to the last regime.
     lags = model._impacts()[-max(model.p, model.q if model._in_logs else 0) :]
     impact = max(sum(params[name] for name in lags[0]), 0.0) if lags else 0.0
-    surprise = scale * impact * (expected - errors.mean())
-    mean = unit * (
-        np.exp(location + surprise + scale**2 / 2) if model._in_logs else scale + surprise
-    )
+    # A time falls in a long spell more often than in a short one, so its error is usually high.
+    if model._in_logs:
+        mean = unit * np.exp(location + scale**2 / 2 + impact * scale * (expected - scale))
+    else:
+        mean = unit * scale * np.exp(impact * (expected - np.mean(errors**2)))
     persistence = next(iter(model._persistence(params, data).values()))
     usual = running.credit / Baseline.of(data).mean
     return Reversion(running.credit / mean, usual, max(1 - persistence, 0.0) / mean)

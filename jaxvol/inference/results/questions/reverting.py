@@ -1,6 +1,6 @@
 """Forecasts of a model that says where its variance stands, and how fast that is forgotten.
 
-    variance per second at t = curve(t) usual (now / (curve(origin) usual))^exp(-speed (t - origin))
+    variance per second at t = curve(t) (usual + (now / curve(origin) - usual) exp(-speed (t - origin)))
 
 `curve` is the model's own over the day, with a mean of 1.
 """
@@ -32,6 +32,6 @@ def expected_variance(
         return np.interp(sessions.time_of_day(grid.span, seconds), DAY_POINTS, factors)
 
     times = grid.start + _NODES[:, None] * (grid.end - grid.start)
-    excess = state.now / (curve(origin) * state.usual)
-    rates = curve(times) * state.usual * excess ** np.exp(-state.speed * (times - origin))
+    excess = state.now / curve(origin) - state.usual
+    rates = curve(times) * (state.usual + excess * np.exp(-state.speed * (times - origin)))
     return _WEIGHTS @ rates * (grid.end - grid.start)

@@ -27,7 +27,7 @@ def likelihood(rows, t, h):
 
 def grid_filter(rows, dynamics):
     """Return the exact log-likelihood, and the smoothed moments of the states' sum, on a grid."""
-    level = fast = np.linspace(-1.2, 1.2, 13)
+    level, fast = np.linspace(-2, 2, 21), np.linspace(-1.2, 1.2, 13)
     factor = np.linspace(-4, 4, 65)
     drift = dynamics.sd * np.sqrt(1 - dynamics.decay**2)
     moved = factor - dynamics.decay * factor[:, None]
@@ -44,32 +44,40 @@ def grid_filter(rows, dynamics):
         norm.pdf(fast, 0, dynamics.fast_sd),
     )
     state = np.einsum("i,j,k->ijk", *(each / each.sum() for each in starts))
+
+    def shocked(t):
+        if rows.shock is None or not rows.shock[t, 0]:
+            return np.eye(len(level))
+        moves = norm.pdf(level, level[:, None], np.sqrt(rows.shock[t, 0]))
+        return moves / moves.sum(axis=1, keepdims=True)
+
     nodes, masses = np.polynomial.hermite_e.hermegauss(9)
     sums, total, forward, seen = level[:, None, None] + factor[:, None] + fast, 0.0, [], []
     for t in range(len(rows.value)):
         seen.append(
             likelihood(rows, t, sums[..., None] + dynamics.burst_sd * nodes) @ masses / masses.sum()
         )
-        state = (step.T @ state @ quick if t else state) * seen[-1]
+        state = np.tensordot(shocked(t).T, step.T @ state @ quick if t else state, 1) * seen[-1]
         total += np.log(state.sum())
         forward.append(state := state / state.sum())
     behind, moments = np.ones_like(sums), []
-    for state, weights in zip(forward[::-1], seen[::-1], strict=True):
+    for t, (state, weights) in reversed(list(enumerate(zip(forward, seen, strict=True)))):
         now = state * behind / (state * behind).sum()
         moments.append([(now * sums).sum(), (now * sums**2).sum()])
-        behind = step @ (behind * weights / weights.max()) @ quick.T
+        behind = np.tensordot(shocked(t), step @ (behind * weights / weights.max()) @ quick.T, 1)
     first, second = np.array(moments[::-1]).T
     return total, first, second - first**2
 
 
-def test_filter_and_smoother_agree_with_a_fine_grid():
+@pytest.mark.parametrize("shock", [None, 0.5 * (np.arange(40)[:, None] == 20)])
+def test_filter_and_smoother_agree_with_a_fine_grid(shock):
     def run(rows, dynamics):
         start = tuple(np.zeros((filtering.ENTRIES, 2, 1)))
         filtered = Mixture.of(filtering.beliefs(rows, dynamics, start)[1])
         smoothed = smooth(rows, dynamics, filtered, rows.first[::-1])
         return filtering.log_densities(rows, dynamics).sum(), smoothed
 
-    rows = observed()
+    rows = observed()._replace(shock=shock)
     (total, smoothed), (exact, means, variances) = (
         jax.jit(run)(rows, DYNAMICS),
         grid_filter(rows, DYNAMICS),
