@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test test-quick lint site docs refresh-docs notebooks package gpu-check
+.PHONY: demo test test-quick lint site docs refresh-docs notebooks refresh-notebooks package gpu-check
 .PHONY: test-colab colab-notebook colab-tests test-py311 test-newest
 
 demo: $(VENV)/.base
@@ -34,12 +34,16 @@ site: $(VENV)/.dev
 docs: site
 	$(BIN)/python scripts/run_examples.py README.md docs/*.md
 
-# Rewrite the tutorial's printed output, and redraw the manual's pictures.
+# Rewrite the worked examples' printed output, and redraw the manual's pictures.
 refresh-docs: $(VENV)/.dev
 	$(BIN)/python scripts/refresh_docs.py
 
 notebooks: $(VENV)/.dev
 	$(BIN)/python scripts/run_examples.py notebooks/*.ipynb
+
+# Store the notebooks' outputs in them.
+refresh-notebooks: $(VENV)/.dev
+	$(BIN)/python scripts/refresh_notebooks.py notebooks/*.ipynb
 
 # Compile every model for a T4, on a machine with or without a GPU. The compiler takes 600 MB.
 gpu-check: $(VENV)/cuda/.installed
@@ -75,7 +79,7 @@ PY313 ?= python3.13
 
 # Each of COLAB names a file of pins in scripts/colab. The two steps can also be made alone.
 COLAB ?= jax-0.7 jax-0.11
-NOTEBOOK ?= notebooks/1_spot_volatility.ipynb
+NOTEBOOKS ?= $(sort $(wildcard notebooks/*.ipynb))
 
 test-colab: colab-notebook
 	$(MAKE) colab-tests
@@ -86,7 +90,7 @@ colab-tests: $(COLAB:%=colab-tests-%)
 colab-notebook-%:
 	$(PY313) -m venv --clear .venv-colab-$*
 	.venv-colab-$*/bin/python -m pip install -q --no-deps --no-compile -r scripts/colab/$*.txt
-	.venv-colab-$*/bin/python scripts/colab/check_install.py $(NOTEBOOK)
+	.venv-colab-$*/bin/python scripts/colab/check_install.py $(NOTEBOOKS)
 
 colab-tests-%:
 	.venv-colab-$*/bin/python -m pip install -q -c scripts/colab/$*.txt -e '.[test]'

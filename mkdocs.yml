@@ -48,40 +48,35 @@ plugins:
             line_length: 88
 
 nav:
-  - Start:
-      - Overview: index.md
-      - Tutorial: tutorial.md
-      - Which estimator: choosing.md
-      - FAQ and non-goals: faq.md
-      - Glossary: glossary.md
-  - Using it:
+  - Overview: index.md
+  - Jobs:
+      - Today's volatility: tutorial.md
+      - A risk number: risk.md
+      - Many assets: scale.md
+      - A live feed: live.md
+      - An event study: events.md
+      - The papers' models: papers.md
+  - Data and commands:
       - Reading data: data.md
       - File layouts: layouts.md
       - The command line: command-line.md
-      - Live volatility: live.md
-      - Value at risk: risk.md
-      - Many assets: scale.md
-      - Posteriors: bayesian.md
       - Devices and precision: devices.md
-      - Limits and warnings: limits.md
+      - Statuses and limits: limits.md
+      - Saved format: saved-format.md
+      - Glossary: glossary.md
   - Models:
       - TickSV: tick-sv.md
-      - TickSV's method: tick-sv-method.md
       - Covariance: covariance.md
-      - Realized measures: realized.md
       - Daily forecasts: forecasting.md
+      - Realized measures: realized.md
       - Durations: durations.md
-      - The ACD family: acd.md
-      - SPD: spd.md
-      - CPD: cpd.md
-      - Skellam GAS: skellam.md
-      - Their bands: bands.md
-  - Measurements:
+      - Skellam: skellam.md
+      - Posteriors: bayesian.md
+  - Evidence and internals:
       - Accuracy: accuracy.md
       - Performance: performance.md
-  - Internals:
+      - TickSV's method: tick-sv-method.md
       - Architecture: architecture.md
-      - Saved format: saved-format.md
   - Reference:
       - Contents: api.md
       - reference/ticksv.md

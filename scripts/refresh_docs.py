@@ -1,7 +1,7 @@
-"""Rewrite the tutorial's printed output in place, and redraw every picture of the manual.
+"""Rewrite the worked examples' printed output in place, and redraw every picture of the manual.
 
-The tutorial's code runs in an empty folder. What a block prints replaces the ```text block after
-it, and the pictures that it saves go to docs/images. The picture of its report needs chromium.
+Their code runs in an empty folder. What a block prints replaces the ```text block after
+it, and the pictures that it saves go to docs/images. The picture of the report needs chromium.
 """
 
 import contextlib
@@ -82,10 +82,10 @@ if __name__ == "__main__":
     if shutil.which("chromium") is None:
         sys.exit("The picture of the report needs chromium on PATH.")
     matplotlib.use("Agg")
-    tutorial = DOCS / "tutorial.md"
     with tempfile.TemporaryDirectory() as name, contextlib.chdir(name):
         folder = Path.cwd()
-        tutorial.write_text(with_output(tutorial.read_text()))
+        for page in (DOCS / "tutorial.md", DOCS / "events.md"):
+            page.write_text(with_output(page.read_text()))
         photograph(folder / "report.html", folder / "report.png")
         for picture in folder.glob("*.png"):
             keep(picture, DOCS / "images")

@@ -1,6 +1,5 @@
-"""`make colab-notebook` runs one notebook in Colab's environment. The others must be like it."""
-
 import json
+import re
 from pathlib import Path
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
@@ -20,7 +19,11 @@ def test_none_starts_a_second_process_which_a_tpu_would_refuse():
         assert not any("subprocess" in cell for cell in code_cells(path)[1:]), path
 
 
-def test_all_are_stored_without_output():
+def test_all_show_their_results_and_stay_small():
     for path in NOTEBOOKS:
-        cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
-        assert not any(cell.get("outputs") for cell in cells), path
+        text = path.read_text(encoding="utf-8")
+        cells = [cell for cell in json.loads(text)["cells"] if cell["cell_type"] == "code"]
+        outputs = [output for cell in cells for output in cell["outputs"]]
+        assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1)), path
+        assert any("image/png" in output.get("data", ()) for output in outputs), path
+        assert len(text) < 200_000 and not re.search("/(tmp|home|root|Users)/", text), path

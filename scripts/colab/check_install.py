@@ -1,4 +1,4 @@
-"""Run a notebook as Colab would, and check that its install cell replaces no package but toolz.
+"""Run notebooks as Colab would, and check that their install cell replaces no package but toolz.
 
 `make colab-notebook` runs this inside a new environment that holds Colab's pins.
 """
@@ -63,7 +63,7 @@ def run_beside_wheel(path):
         NotebookClient(notebook, timeout=900, resources={"metadata": {"path": folder}}).execute()
 
 
-def main(path):
+def main(paths):
     if sys.prefix == sys.base_prefix:
         raise SystemExit("This installs packages. Run it by `make colab-notebook`.")
     os.environ.pop("PYTHONPATH", None)
@@ -73,7 +73,9 @@ def main(path):
     before = installed()
     if early := sorted(NOT_IN_COLAB & before.keys()):
         raise SystemExit(f"Colab does not have {early}. Start from a new environment.")
-    run_beside_wheel(path)
+    for path in paths:
+        run_beside_wheel(path)
+        print(f"{path} ran.", flush=True)
     after = installed()
     held = before.keys() - UPGRADED.keys()
     if changed := sorted(name for name in held if after.get(name) != before[name]):
@@ -81,8 +83,8 @@ def main(path):
     added = {name: after[name] for name in sorted(after.keys() - before.keys())}
     if unknown := sorted(added.keys() - NOT_IN_COLAB):
         raise SystemExit(f"Add {unknown} to the pins if Colab has them, or else to NOT_IN_COLAB.")
-    print(f"{path} ran. Its install cell kept {len(held)} packages and added {added}.")
+    print(f"The install cell kept {len(held)} packages and added {added}.")
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(sys.argv[1:])
