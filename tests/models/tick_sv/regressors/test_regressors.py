@@ -111,6 +111,11 @@ def test_the_event_study_finds_the_true_ratios(fit):
         fit.event_study("ecb")
 
 
+def test_a_thin_asset_has_every_event(fit, prices):
+    thin = fit.apply(prices[::25], session="XNYS")
+    assert (thin.event_study("fed", "1h", "1h", "30min")["events"] == 11).all()
+
+
 def test_regressors_that_miss_the_data_are_named(fit, prices):
     last = until(prices, DATES[20])
     with pytest.warns(jv.DataWarning, match="'flow' ends on 2020-01-03"):
