@@ -18,11 +18,13 @@ import real_data
 import jaxvol as jv
 from jaxvol.data.calendars import simulated_sessions
 
-STATEMENTS = pd.to_datetime(
-    """2023-02-01 2023-03-22 2023-05-03 2023-06-14 2023-07-26 2023-09-20 2023-11-01 2023-12-13
-    2024-01-31 2024-03-20 2024-05-01 2024-06-12 2024-07-31 2024-09-18 2024-11-07 2024-12-18
-    2025-01-29 2025-03-19 2025-05-07 2025-06-18 2025-07-30 2025-09-17 2025-10-29""".split()
-) + pd.Timedelta("14h")
+# The Federal Reserve's statements come at 14:00 in New York.
+DAYS = {
+    2023: "02-01 03-22 05-03 06-14 07-26 09-20 11-01 12-13",
+    2024: "01-31 03-20 05-01 06-12 07-31 09-18 11-07 12-18",
+    2025: "01-29 03-19 05-07 06-18 07-30 09-17 10-29",
+}
+STATEMENTS = pd.to_datetime([f"{year}-{day} 14:00" for year in DAYS for day in DAYS[year].split()])
 SPLIT = "2024-06-30"
 USUAL = {"mu": -19.0, "persistence": 0.5, "day_sd": 0.3, "kappa": 5e-4, "factor_sd": 0.4}
 USUAL |= {"shift_rate": 1e-5, "shift_mean": 0.5, "shift_sd": 0.7, "burst_sd": 0.2, "diurnal2": 0.3}

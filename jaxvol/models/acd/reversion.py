@@ -40,7 +40,7 @@ def reversion(
     if model._in_logs:
         mean = unit * np.exp(location + scale**2 / 2 + impact * scale * (expected - scale))
     else:
-        mean = unit * scale * np.exp(impact * (expected - np.mean(errors**2)))
+        mean = unit * scale * (1 + impact * expected) / (1 + impact * np.mean(errors**2))
     persistence = next(iter(model._persistence(params, data).values()))
     usual = running.credit / Baseline.of(data).mean
     return Reversion(running.credit / mean, usual, max(1 - persistence, 0.0) / mean)

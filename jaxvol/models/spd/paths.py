@@ -131,8 +131,14 @@ def reversion(
         return np.exp(mean + variance / 2)
 
     moving, *lasting = factors.variance_weights
-    usual = level_at(DAY_POINTS).mean() * mean_of([0.0, *lasting]) * np.exp(float(moving) ** 2 / 2)
-    return Reversion(level * mean_of(factors.variance_weights), usual, params["kappa"])
+    day, kappa = mean_of([0.0, *lasting]), params["kappa"]
+    # A spell holds its variance, and calm ones last longest. So if the factor is renewed within a
+    # spell, the variance over time is below its median as far as it is otherwise above.
+    renewals = kappa * running.credit / (level * day)
+    renewed = -np.expm1(-renewals)
+    excess = float(moving) ** 2 * (renewals * (1 - renewed) / renewed - 0.5)
+    usual = level_at(DAY_POINTS).mean() * day * np.exp(excess)
+    return Reversion(level * mean_of(factors.variance_weights), usual, kappa * renewed / renewals)
 
 
 def _cut(data: Durations, grid: Grid, smoothed: bool) -> tuple[_Rows, _Pieces]:

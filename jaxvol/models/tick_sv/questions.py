@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxvol._util.arguments import check_choice
 from jaxvol.data.event_times import Times
-from jaxvol.data.sessions import MINUTE, SECOND, Grid, Step
+from jaxvol.data.sessions import SECOND, Grid, Step
 from jaxvol.errors import DataError
 from jaxvol.inference.results.bands import PathDraws
 from jaxvol.inference.results.questions.event_study import Stretches
@@ -16,9 +16,6 @@ from jaxvol.inference.results.result import BANDS
 from jaxvol.models.tick_sv.answers import DRAW_COUNTS, Answering, Query
 from jaxvol.models.tick_sv.inferring import paths
 from jaxvol.models.tick_sv.regressors.announcements import Given
-
-# A longer silence is a gap in the data, which would smear an event over its whole length.
-_LONGEST_WAIT = 15 * MINUTE
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -84,10 +81,6 @@ class Questions(Answering):
     def _stretches(self) -> Stretches:
         measured = self._measured(smoothed=True)
         table, calendar = measured.table, measured.calendar
-        is_seen, segment = table.shape[0] > 0, calendar.grid.span
-        ends = (calendar.starts + np.rint(calendar.seconds * SECOND).astype(np.int64))[is_seen]
-        # A thin asset's observation also speaks for the bins without one before it.
-        since = np.maximum(np.append(0, ends[:-1]), calendar.sessions.open[segment[is_seen]])
-        starts = np.maximum(since, calendar.starts[is_seen] - _LONGEST_WAIT)
-        rates = ((table.value - table.floor) * np.exp(table.log_local))[0, is_seen]
-        return Stretches(starts, ends, rates * (ends - starts) / SECOND)
+        variance = ((table.value - table.floor) * np.exp(table.log_local))[0] * calendar.seconds
+        ends = calendar.starts + np.rint(calendar.seconds * SECOND).astype(np.int64)
+        return Stretches(*(x[table.shape[0] > 0] for x in (calendar.starts, ends, variance)))

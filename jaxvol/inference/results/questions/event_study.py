@@ -12,8 +12,8 @@ from jaxvol.errors import DataError, DataWarning, warn
 
 # An event is compared with this many other days, the nearest, which share its calm or wild weeks.
 _CONTROLS = 20
-# An interval counts if at least this share of it was watched.
-_WATCHED = 0.5
+# An interval counts if this share of it is measured. A thin asset's is mostly gaps between trades.
+_MEASURED = 0.01
 
 
 class Stretches(NamedTuple):
@@ -24,7 +24,7 @@ class Stretches(NamedTuple):
     variance: np.ndarray
 
     def volatility(self, start: np.ndarray, length: int) -> np.ndarray:
-        """Return the root of the variance per second in some intervals, or NaN if unwatched."""
+        """Return the root of the variance per second in some intervals, or NaN if unmeasured."""
         edges = np.column_stack([self.start, self.end]).ravel() - self.start[0]
 
         def within(amounts: np.ndarray) -> np.ndarray:
@@ -33,7 +33,7 @@ class Stretches(NamedTuple):
             return np.interp(begun + length, edges, totals) - np.interp(begun, edges, totals)
 
         seconds = within((self.end - self.start) / SECOND)
-        seconds[seconds < _WATCHED * length / SECOND] = np.nan
+        seconds[seconds < _MEASURED * length / SECOND] = np.nan
         # A measurement net of noise can be negative.
         return np.sqrt(np.maximum(within(self.variance), 0.0) / seconds)
 

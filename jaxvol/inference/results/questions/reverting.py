@@ -1,8 +1,8 @@
 """Forecasts of a model that says where its variance stands, and how fast that is forgotten.
 
-    variance per second at t = curve(t) (usual + (now / curve(origin) - usual) exp(-speed (t - origin)))
+    rate(t) = curve(t) (usual + (now / curve(origin) - usual) exp(-speed (t - origin)))
 
-`curve` is the model's own over the day, with a mean of 1.
+`rate` is the variance per second, and `curve` the model's own over the day, with a mean of 1.
 """
 
 from collections.abc import Callable

@@ -37,8 +37,8 @@ def test_the_paths_quantiles_are_the_bands(fit):
 
 
 def test_the_paths_are_joint(fit):
-    """Independent draws would make a day's total far too sure, or its minutes far too alike."""
-    paths, days = fit.paths("1min", draws=500), fit.integrated_variance()
+    """Independent draws would make a day's total far too sure, and one draw for all far too vague."""
+    paths, days = fit.paths(draws=500), fit.integrated_variance()
     totals = (paths**2).groupby(paths.index.date).mean() / 252
     widths = np.log(totals.quantile(0.95, axis=1) / totals.quantile(0.05, axis=1))
     assert widths.mean() == pytest.approx(np.log(days["upper"] / days["lower"]).mean(), rel=0.2)
@@ -75,6 +75,7 @@ def test_any_model_studies_events(fit, market):
     ("model", "params"),
     [
         (jv.SPD(diurnal=False), {"kappa": 3e-4, "mu": -18.0, "sigma": 0.015, "day_sd": 0.3}),
+        (jv.SPD(diurnal=False), {"kappa": 0.05, "mu": -18.0, "sigma": 0.25, "day_sd": 0.3}),
         (jv.CPD(), {"shape": 4.0, "rate": 400.0, "p": 0.05}),
         (jv.ACD(), {"omega": 8.0, "alpha1": 0.2, "beta1": 0.72}),
         (jv.LogACD(), {"nu0": 0.45, "phi1": 0.9, "theta1": -0.65, "var_nu0": -0.5}),
