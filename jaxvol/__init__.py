@@ -105,8 +105,8 @@ _HOOKS = {
     "plot_epps": ("report.daily_plots", "draw_epps"),
     "risk_tables": ("forecast.risk.intraday", "risk_tables"),
     "day_variances": ("forecast.risk.intraday", "day_variances"),
-    "write_report": ("report.interactive.fit", "write_report"),
-    "parameter_meanings": ("report.interactive.meanings", "meanings"),
+    "write_report": ("report.pages.fit.page", "write_report"),
+    "parameter_meanings": ("report.pages.fit.meanings", "meanings"),
 }
 __all__ = sorted([*_MODULES, *_PACKAGES])
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxvol.cli.output import collected_warnings, say
+from jaxvol.cli.common.terminal import collected_warnings, say
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError
 from jaxvol.inference.devices import Placement

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from jaxvol.cli import options as shared
+from jaxvol.cli.common import options as shared
+from jaxvol.cli.common.terminal import collected_warnings, say
 from jaxvol.cli.fit import build_model
-from jaxvol.cli.output import collected_warnings, say
 from jaxvol.errors import DataError
 
 if TYPE_CHECKING:

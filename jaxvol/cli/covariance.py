@@ -6,16 +6,9 @@ from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 from typer import Option
 
-from jaxvol.cli import options as shared
-from jaxvol.cli.output import (
-    REPORT,
-    SAVED_FIT,
-    as_flags,
-    check_folder,
-    collected_warnings,
-    replace_files,
-    sum_up,
-)
+from jaxvol.cli.common import options as shared
+from jaxvol.cli.common.folder import REPORT, SAVED_FIT, Job, OutFolder
+from jaxvol.cli.common.terminal import as_flags, collected_warnings, sum_up
 from jaxvol.errors import DataError
 
 if TYPE_CHECKING:
@@ -24,9 +17,10 @@ if TYPE_CHECKING:
     from jaxvol.data.sessions import Sessions
     from jaxvol.data.ticks import PanelOptions, ReadOptions, Ticks
     from jaxvol.models.tick_cov.results import TickCovFit
+    from jaxvol.report.pages.covariance import Portfolio
 
 _MODEL = "tickcov"
-_SOMETIMES = ("correlation.csv", "beta.csv", "portfolio.csv", "forecast.csv")
+_SOMETIMES = ("correlation.csv", "beta.csv", "portfolio.csv", "forecast.csv", SAVED_FIT)
 
 
 class _Findings(NamedTuple):
@@ -72,14 +66,11 @@ def command(
     from jaxvol.reading.read import read_panel
     from jaxvol.realized.covariance.matrices import position_of, weight_vector
     from jaxvol.realized.covariance.table import METHODS
-    from jaxvol.report.interactive.covariance import (
-        Portfolio,
-        covariance_report,
-        overall_correlation,
-    )
+    from jaxvol.report.layout.checks import Check, checks_line
+    from jaxvol.report.pages.covariance import Comovement, covariance_report
     from jaxvol.report.tables import csv_bytes
 
-    check_folder(out)
+    folder = OutFolder(out, Job.of("covariance", files, {"symbol": symbol, **reading}))
     check_choice("--method", method := method.lower(), [_MODEL, *METHODS])
     for flag, value in {"--level": level, "--device": device, "--dtype": dtype}.items():
         if value is not None and method != _MODEL:
@@ -108,19 +99,45 @@ def command(
             tables, notes, sessions = _of_fit(fit, every or "30min", level, portfolio, market)
         else:
             tables, notes, sessions = _without_model(panel, method, every, portfolio, market)
-    covariance, mean = tables["covariance.csv"], tables["mean_correlation.csv"]["correlation"]
-    held = None
-    if portfolio is not None:
-        variance = _portfolio_variances(covariance, portfolio).mean()
-        held = Portfolio(tables["portfolio.csv"], (variance * sessions.per_year) ** 0.5)
+        held = None if portfolio is None else _held(portfolio, panel, tables, sessions)
+    search = None if fit is None else Check("Search", fit.converged, fit.message)
+    mean = tables["mean_correlation.csv"]["correlation"]
+    found = Comovement(tables["covariance.csv"], mean, sessions, held, search)
     assumed, doubts = list(map(as_flags, _assumed(panel))), list(map(as_flags, warnings))
     contents = {file: csv_bytes(table) for file, table in tables.items()}
-    contents[REPORT] = covariance_report(covariance, mean, held, notes, assumed, doubts)
+    contents[REPORT] = covariance_report(found, notes, assumed, doubts)
     if fit is not None:
         contents[SAVED_FIT] = saving.to_bytes(fit)
-    replace_files(out, contents, optional=_SOMETIMES, sign="covariance.csv")
-    headline = f"The mean correlation of a session is {overall_correlation(covariance):.2f}."
-    sum_up([*notes, headline], warnings, out / REPORT)
+    folder.write(contents, optional=_SOMETIMES, sign="covariance.csv")
+    sum_up([*notes, found.headline(), checks_line(found.checks(warnings))], warnings, out / REPORT)
+
+
+def _held(
+    weights: Mapping[str, float],
+    panel: "Mapping[str, Ticks]",
+    tables: "Mapping[str, pd.DataFrame]",
+    sessions: "Sessions",
+) -> "Portfolio":
+    """Sum a portfolio up. Its returns run between the closes of the hours in common."""
+    import pandas as pd
+
+    from jaxvol.errors import held_warnings
+    from jaxvol.forecast.pooled.panel import for_asset
+    from jaxvol.realized.covariance.panel import Panel
+    from jaxvol.realized.table import realized_measures
+    from jaxvol.report.pages.covariance import Portfolio
+
+    with held_warnings():  # The estimator gave them.
+        common = Panel.of(panel)
+    shares, cut = pd.Series(weights)[lambda x: x != 0], dict(zip(panel, common.ticks, strict=True))
+    parts, returns = ["overnight", "open_to_close"], {}
+    for name in shares.index:
+        days = for_asset(name, realized_measures, cut[name], measures=parts)
+        returns[name] = days.sum(axis=1, skipna=False)
+    variance = _portfolio_variances(tables["covariance.csv"], weights).mean()
+    volatility = (variance * sessions.per_year) ** 0.5
+    whole_days = pd.DataFrame(returns).dropna() @ shares
+    return Portfolio(shares, tables["portfolio.csv"], volatility, whole_days)
 
 
 def _assumed(panel: "Mapping[str, Ticks]") -> list[str]:
@@ -201,6 +218,7 @@ def _without_model(
     from jaxvol.realized.covariance import matrices
     from jaxvol.realized.covariance.panel import Panel
     from jaxvol.realized.covariance.table import realized_covariance
+    from jaxvol.report.summaries import session_years
 
     covariance = realized_covariance(panel, method, every=every)
     with held_warnings():  # The line above gave them.
@@ -214,7 +232,7 @@ def _without_model(
         "mean_correlation.csv": pd.DataFrame({"correlation": means}, sessions.index),
     }
     if weights is not None:
-        years = np.bincount(sessions.day, sessions.seconds) / sessions.year_seconds
+        years = session_years(sessions)
         volatility = np.sqrt(_portfolio_variances(covariance, weights).to_numpy() / years)
         tables["portfolio.csv"] = pd.DataFrame({"volatility": volatility}, sessions.index)
     if market is not None:

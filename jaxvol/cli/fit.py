@@ -8,8 +8,8 @@ from typer import Option
 from typer.models import OptionInfo
 
 import jaxvol
-from jaxvol.cli import options as shared
-from jaxvol.cli.output import check_folder
+from jaxvol.cli.common import options as shared
+from jaxvol.cli.common.folder import Job, OutFolder
 from jaxvol.errors import DataError
 
 if TYPE_CHECKING:
@@ -66,7 +66,10 @@ def command(
         bool, _model("Fit many assets as one population, for ticksv.", "--pooled")
     ] = False,
     nuts: Annotated[
-        bool, _model("Sample the posterior: NUTS, or HMC for ticksv.", "--nuts")
+        bool,
+        _model(
+            "Sample the posterior: by HMC for ticksv or on an accelerator, else by NUTS.", "--nuts"
+        ),
     ] = False,
     draws: Annotated[int | None, _model(f"Draws in each of 4 chains ({_DRAWS}).")] = None,
     seed: shared.Seed = 0,
@@ -90,9 +93,9 @@ def command(
     from jaxvol.data.sessions import step_nanoseconds
     from jaxvol.inference.devices import Placement
     from jaxvol.reading.options import Options
-    from jaxvol.report.interactive.estimates import Request
+    from jaxvol.report.pages.fit.estimates import Request
 
-    check_folder(out)
+    folder = OutFolder(out, Job.of("fit", files, reading), extend=extend)
     check_probability("level", level)
     step_nanoseconds(every)
     check_choice("tables", tables, FORMATS)
@@ -131,9 +134,9 @@ def command(
     if extend:
         from jaxvol.cli.fitting import nightly
 
-        nightly.extend(files, recipe, out, tables, given, draws)
+        nightly.extend(files, recipe, folder, tables, given, draws)
     else:
-        run(files, recipe, out, tables, scheduler, pooled=pooled)
+        run(files, recipe, folder, tables, scheduler, pooled=pooled)
 
 
 def build_model(name: str, settings: Mapping[str, object]) -> "Model":

@@ -10,17 +10,10 @@ from typing import TYPE_CHECKING, Annotated, NamedTuple, cast
 from typer import Option
 
 import jaxvol
-from jaxvol.cli import options as shared
-from jaxvol.cli.adjustments import Adjust, read_adjustments
-from jaxvol.cli.output import (
-    REPORT,
-    SAVED_FIT,
-    as_flags,
-    check_folder,
-    collected_warnings,
-    replace_files,
-    sum_up,
-)
+from jaxvol.cli.common import options as shared
+from jaxvol.cli.common.adjustments import Adjust, read_adjustments
+from jaxvol.cli.common.folder import REPORT, SAVED_FIT, Job, OutFolder
+from jaxvol.cli.common.terminal import as_flags, collected_warnings, sum_up
 from jaxvol.errors import DataError, DataWarning, warn
 
 if TYPE_CHECKING:
@@ -29,7 +22,7 @@ if TYPE_CHECKING:
     from jaxvol.cli.forecasting.backtests import DailyModel
     from jaxvol.data.ticks import ReadOptions
     from jaxvol.realized.jumps.splits import Adjustments
-    from jaxvol.report.forecast import ForecastingFit
+    from jaxvol.report.pages.forecast.outlook import ForecastingFit
 
     Models = dict[str, DailyModel]
 
@@ -43,9 +36,10 @@ MODELS: dict[str, tuple[str, dict[str, bool | str]]] = {
 }
 # With fewer days there is no backtest, and no forecast beyond a day, unless one is asked for.
 _ENOUGH_DAYS = 150
-_WEEK, _MONTH = 5, 22
+_MONTH = 22
 _LONGEST_WINDOW = 1000
 _MOST_LISTED = 30
+_SOMETIMES = ("risk.csv", "backtest.csv", "scores.csv", "risk_backtest.csv")
 
 
 class _Daily(NamedTuple):
@@ -87,20 +81,33 @@ def command(
         str | None, Option(help="rolling (HAR's default), expanding, or frozen (the others').")
     ] = None,
     adjust: Adjust = None,
+    units: Annotated[
+        str | None,
+        Option(help="decimal or percent: the returns behind a daily file. By default, by size."),
+    ] = None,
     *,
     reading: "ReadOptions",
 ) -> None:
-    """Forecast the daily variance of one asset or many, from daily or intraday data.
+    """Forecast volatility and value at risk for one asset or many, from daily or intraday data.
 
-    Writes forecast.csv (row h is the mean daily variance of the next h days), params.csv,
-    fit.jaxvol and report.html, and from 150 days on also backtest.csv and scores.csv.
+    Writes risk.csv (row h runs to the h-th close from now), forecast.csv (row h is the mean daily
+    variance of the next h days), params.csv, fit.jaxvol and report.html. From 150 days on it adds
+    backtest.csv, scores.csv and, given returns, risk_backtest.csv.
     """
     from jaxvol._util import saving
+    from jaxvol._util.arguments import check_choice
+    from jaxvol.cli.forecasting import backtests, risks
     from jaxvol.forecast.pooled.panel import for_asset
-    from jaxvol.report.forecast import Outlook, forecast_report, panel_report
+    from jaxvol.reading.findings import first_of
+    from jaxvol.report.layout.checks import checks_line
+    from jaxvol.report.pages.forecast.outlook import Outlook
+    from jaxvol.report.pages.forecast.page import forecast_report
+    from jaxvol.report.pages.forecast.ranking import Ranking
     from jaxvol.report.tables import csv_bytes
 
-    check_folder(out)
+    folder = OutFolder(out, Job.of("forecast", files, {"measure": measure, **reading}))
+    if units is not None:
+        check_choice("--units", units, risks.UNITS)
     models = _models(model, compare or [], shared.pairs(settings, "--set"))
     label, chosen = next(iter(models.items()))
     if measure is not None and not isinstance(chosen, jaxvol.HAR | jaxvol.PooledHAR):
@@ -110,40 +117,59 @@ def command(
         prepared = partial(
             _daily, every=every, adjust=read_adjustments(adjust), measure=measure, reading=reading
         )
-        if is_panel := isinstance(read, Mapping):
+        if isinstance(read, Mapping):
             if adjust or compare or scheme:
                 raise DataError("--adjust, --compare and --scheme are for one asset: add --symbol.")
             each = {name: for_asset(name, prepared, own) for name, own in read.items()}
             data: object = {name: own.measures for name, own in each.items()}
             from_prices = all(own.from_prices for own in each.values())
             notes = tuple(dict.fromkeys(note for own in each.values() for note in own.notes))
+            name = None
         else:
             data, from_prices, notes = prepared(read)
+            name = reading.get("symbol") or _symbol(read) or measure
         fit = _fit(chosen, data)
+        pasts = fit._pasts
+        unit, of_units = risks.unit_of(pasts, units, from_prices=from_prices)
         plenty = len(fit.data) >= _ENOUGH_DAYS
         horizon = horizon or (_MONTH if plenty else 1)
         tables = {"forecast.csv": _forecast(fit, horizon), "params.csv": fit.to_frame()}
+        if (risk := risks.ahead(fit, horizon)) is not None:
+            tables["risk.csv"] = risk
         if (asked := compare or window is not None or scheme is not None) or plenty:
             window = min(_LONGEST_WINDOW, 2 * len(fit.data) // 3) if window is None else window
             try:
-                tables |= _backtest(models, fit, data, horizon, window, scheme)
+                tables |= backtests.tables_of(models, fit, data, horizon, window, scheme)
             except DataError as error:
                 if asked:
                     raise
                 warn(f"There is no backtest. {error}", DataWarning)
-    name, scores = reading.get("symbol") or Path(files[0]).name, tables.get("scores.csv")
-    outlook = Outlook(label, fit, tables["forecast.csv"], from_prices)
-    notes = (*notes, *fit.data.notes)
+    results = tables["backtest.csv"].reset_index() if "backtest.csv" in tables else None
+    found = tables["forecast.csv"], risk, results is not None, tables.get("risk_backtest.csv")
+    outlook = Outlook(label, fit, pasts, unit, *found)
+    ranking = None if results is None or outlook.is_panel else Ranking.of(results)
+    source = f"From {first_of([Path(file).name or file for file in files])}."
+    notes = tuple(dict.fromkeys([*notes, *fit.data.notes]))
     remarks, doubts = list(map(as_flags, notes)), list(map(as_flags, warnings))
-    if is_panel:
-        page = panel_report(name, outlook, scores, remarks, doubts)
-    else:
-        results = None if scores is None else tables["backtest.csv"].reset_index()
-        page = forecast_report(name, outlook, results, scores, remarks, doubts)
     contents = {file: csv_bytes(table) for file, table in tables.items()}
-    contents |= {SAVED_FIT: saving.to_bytes(fit), REPORT: page.render()}
-    replace_files(out, contents, optional=["backtest.csv", "scores.csv"], sign="forecast.csv")
-    sum_up([*notes, f"{name}: {outlook.headline()}"], warnings, out / REPORT)
+    contents[SAVED_FIT] = saving.to_bytes(fit)
+    about = f"{outlook.about()} {source} {of_units}".strip()
+    contents[REPORT] = forecast_report(name, about, outlook, ranking, remarks, doubts)
+    folder.write(contents, optional=_SOMETIMES, sign="forecast.csv")
+    lines = [about, *notes, outlook.headline()]
+    if ranking is not None and ranking.is_contest:
+        lines.append(ranking.verdict())
+    sum_up([*lines, checks_line(outlook.checks(warnings))], warnings, out / REPORT)
+
+
+def _symbol(data: object) -> str | None:
+    """Return the name that one asset's data give it, if any."""
+    from jaxvol.forecast.daily_table import DailyTable
+
+    if isinstance(data, jaxvol.Ticks):
+        return data.symbol
+    column = DailyTable(data).given.get("symbol")
+    return None if column is None else str(column.iloc[0])
 
 
 def _models(first: str | None, rivals: list[str], settings: Mapping[str, object]) -> "Models":
@@ -198,7 +224,8 @@ def _daily(
         table = DailyTable(data)
         measures = jaxvol.forecast.daily_measures(cast("pd.DataFrame", data), adjust=adjust)
         notes = tuple(table.attrs.get("notes", ()))
-        daily = _Daily(measures, table.is_from_prices and measure is None, notes)
+        has_prices = table.has("close") or table.has("rv") or bool(table.holding("close"))
+        daily = _Daily(measures, table.is_from_prices and has_prices and measure is None, notes)
     if measure is None:
         return daily
     table, key = DailyTable(daily.measures), "_".join(measure.strip("<>").lower().split())
@@ -238,7 +265,7 @@ def _no_variance(data: "pd.DataFrame") -> DataError:
 def _fit(model: "DailyModel", data: object) -> "ForecastingFit":
     import pandas as pd
 
-    from jaxvol.report.forecast import ForecastingFit
+    from jaxvol.report.pages.forecast.outlook import ForecastingFit
 
     if isinstance(data, pd.DataFrame) and "rv" not in data:
         is_har = isinstance(model, jaxvol.HAR) and model.measure == "rv"
@@ -263,32 +290,3 @@ def _forecast(fit: "ForecastingFit", horizon: int) -> "pd.DataFrame":
     if isinstance(each[0], pd.Series):
         return pd.DataFrame(each, ahead).unstack().to_frame("variance")
     return pd.DataFrame({"variance": each}, ahead)
-
-
-def _backtest(
-    models: "Models",
-    fit: "ForecastingFit",
-    data: object,
-    horizon: int,
-    window: int,
-    scheme: str | None,
-) -> "dict[str, pd.DataFrame]":
-    import pandas as pd
-
-    from jaxvol.cli.forecasting import backtests
-    from jaxvol.forecast.pooled.results import PooledHARFit
-
-    horizons = [1, min(_WEEK, horizon), horizon]
-    if isinstance(data, pd.DataFrame):
-        results = backtests.of_one(models, data, horizons, window, scheme)
-        scores = jaxvol.forecast.evaluate(results)
-        return {"backtest.csv": results.set_index("model"), "scores.csv": scores}
-    results = backtests.of_panel(next(iter(models)), cast(PooledHARFit, fit), horizons, window)
-    by_asset = results.groupby("asset", sort=False)
-    each = {
-        name: rows for name, rows in by_asset if rows["origin"].nunique() > 2 * _MONTH + horizon
-    }
-    if not each:
-        raise DataError("No asset has enough days after the window: shorten the window.")
-    scores = pd.concat({k: jaxvol.forecast.evaluate(x) for k, x in each.items()}, names=["asset"])
-    return {"backtest.csv": results.set_index("asset"), "scores.csv": scores}

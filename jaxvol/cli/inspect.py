@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from jaxvol.cli import options as shared
-from jaxvol.cli.output import collected_warnings, say
+from jaxvol.cli.common import options as shared
+from jaxvol.cli.common.terminal import collected_warnings, say
 
 if TYPE_CHECKING:
     from jaxvol.data.ticks import ReadOptions

@@ -12,8 +12,8 @@ import typer
 from jaxvol import __version__
 from jaxvol._util.files import cache_folder
 from jaxvol.cli import benchmark, covariance, fit, forecast, inspect, realized, simulate, watch
-from jaxvol.cli.options import with_reading_flags
-from jaxvol.cli.output import say
+from jaxvol.cli.common.options import with_reading_flags
+from jaxvol.cli.common.terminal import say
 from jaxvol.errors import DataError
 
 # New objects between two passes of the garbage collector.

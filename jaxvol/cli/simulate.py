@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from jaxvol.cli import fit, options as shared
-from jaxvol.cli.output import check_folder, say, write_files
+from jaxvol.cli import fit
+from jaxvol.cli.common import options as shared
+from jaxvol.cli.common.folder import Job, OutFolder
+from jaxvol.cli.common.terminal import say
 from jaxvol.errors import DataError
 
 if TYPE_CHECKING:
@@ -32,10 +34,10 @@ def command(
     from jaxvol import simulate
     from jaxvol.report.tables import csv_bytes
 
-    check_folder(out)
     designs = {name.replace("_", "-"): name for name in simulate.__all__ if name.islower()}
     if (key := market.replace("_", "-")) not in designs:
         raise DataError(f"There is no market {market!r}. Choose from {', '.join(designs)}.")
+    folder = OutFolder(out, Job("simulate", (key,), repr((days, seed, tick_size))))
     rounding = {} if tick_size is None else {"tick_size": tick_size}
     truth = getattr(simulate, designs[key])(days, seed=seed, **rounding)
     tables = {
@@ -44,7 +46,7 @@ def command(
         "true_jumps.csv": truth.jumps,
     }
     files = {name: csv_bytes(table) for name, table in tables.items()}
-    write_files(out, {"ticks.csv": _ticks_csv(truth.ticks), **files})
+    folder.write({"ticks.csv": _ticks_csv(truth.ticks), **files})
     say(f"Wrote {len(truth.ticks):,} ticks in {days} XNYS sessions to {out / 'ticks.csv'}")
 
 

@@ -58,7 +58,7 @@ def check_step(every: Step | None, every_ticks: int | None = None) -> Step | Non
         return f"{check_count('every_ticks', every_ticks)}ticks"
     if isinstance(every, int) and not isinstance(every, bool):
         raise DataError(f"every has no unit: pass every='{every}s', or every_ticks={every}.")
-    if every is not None and not (isinstance(every, str) and _TICKS.fullmatch(every)):
+    if every is not None and ticks_in(every) is None:
         step_nanoseconds(every)
     return every
 
@@ -74,6 +74,21 @@ def sparse_step(ticks: Ticks) -> Step:
     """Return the default step: five minutes, or every bar if bars are longer."""
     long = ticks.kind == "bars" and len(ticks) > 1 and np.diff(ticks.time).min() > SPARSE_STEP
     return "tick" if long else "5min"
+
+
+def step_of(ticks: Ticks, every: Step | None, per_day: int | None) -> Step | int:
+    """Return the step of `Sampler.returns`: the one given, a number a day, or the default."""
+    if per_day is None:
+        return every or sparse_step(ticks)
+    if every is not None:
+        raise DataError("Give per_day or a step between prices, not both.")
+    return check_count("per_day", per_day)
+
+
+def ticks_in(step: Step) -> int | None:
+    """Return the number of ticks in a step such as "10ticks", or None for one on the clock."""
+    match = _TICKS.fullmatch(step) if isinstance(step, str) else None
+    return None if match is None else int(match[1] or 1)
 
 
 def daily_returns(
@@ -178,8 +193,8 @@ class Sampler:
         if isinstance(every, int):
             daily = np.bincount(self.sessions.day, np.diff(self.offsets) - 1)
             step = np.maximum(daily / every, 1)[self.sessions.day[span]]
-        elif isinstance(every, str) and (match := _TICKS.fullmatch(every)):
-            step = np.full(len(span), check_count("The step in ticks", int(match[1] or 1)))
+        elif (count := ticks_in(every)) is not None:
+            step = np.full(len(span), check_count("The step in ticks", count))
         else:
             return self._clock_steps(step_nanoseconds(every), shift)
         cell, left, right = _tile(self._last(span, start), self._last(span, end), step, shift)

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxvol._util.arguments import check_choice, check_count, check_positive, check_probability
 from jaxvol.data import calendars
 from jaxvol.data.sessions import SECOND, Sessions, Step, step_nanoseconds
-from jaxvol.data.ticks import ReadOptions, Ticks
+from jaxvol.data.ticks import ReadOptions
 from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.reading import given
 from jaxvol.realized import candles, noise, power
@@ -24,7 +24,7 @@ from jaxvol.realized.sampling import (
     check_step,
     need_ticks,
     refuse_sampling,
-    sparse_step,
+    step_of,
 )
 
 SPARSE: dict[str, Callable[..., np.ndarray]] = {
@@ -119,7 +119,7 @@ def realized_measures(
         sampler, step, grids = None, "", [as_returns(data)]
     else:
         sampler = Sampler.of(ticks, interval)
-        step = _step(ticks, check_step(every, every_ticks), per_day)
+        step = step_of(ticks, check_step(every, every_ticks), per_day)
         grids = [sampler.returns(step, shift) for shift in shifts]
     names = _names(measures, sampler)
     has_nights = bool({"overnight", "adjustment"} & set(names))
@@ -163,14 +163,6 @@ def realized_measures(
         if has_nights:
             columns |= _nights(sampler, power.realized_variance(grids[0]), adjust)
     return pd.DataFrame({name: columns[name] for name in names}, grids[0].index)
-
-
-def _step(ticks: Ticks, every: Step | None, per_day: int | None) -> Step | int:
-    if per_day is None:
-        return every or sparse_step(ticks)
-    if every is not None:
-        raise DataError("Give per_day or a step between prices, not both.")
-    return check_count("per_day", per_day)
 
 
 def _names(measures: str | Sequence[str] | None, sampler: Sampler | None) -> list[str]:

@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 from jaxvol.data.sessions import Sessions, Step
-from jaxvol.data.ticks import Ticks
 from jaxvol.inference.results.fit import Fit
 from jaxvol.inference.results.posterior import Posterior
 from jaxvol.models.tick_sv.results import TickSVResult
@@ -17,7 +16,6 @@ from jaxvol.report.summaries import ResidualShapes, by_time_of_day, has_volatili
 
 # Beyond this many intervals, steps are too narrow to see.
 _MOST_STEPS = 2000
-_MAX_POINTS = 20_000
 
 
 def overview(result: Fit | Posterior, every: Step, level: float) -> Figure:
@@ -60,16 +58,6 @@ def _change_panel(ax: Axes, changes: pd.DataFrame, sessions: Sessions) -> None:
     finish(ax, "Probability of a change of intensity at each event")
 
 
-def price_panel(ax: Axes, ticks: Ticks) -> None:
-    """Draw the price, thinned to what a screen can show."""
-    axis, rows = OpenTime(ticks.sessions), slice(None, None, len(ticks) // _MAX_POINTS + 1)
-    frame = pd.DataFrame({"price": ticks.price[rows]}, ticks.sessions.localize(ticks.time[rows]))
-    x, (price,) = axis.broken(frame)
-    ax.plot(x, price, color=GREY, linewidth=0.7)
-    axis.label(ax)
-    finish(ax, "Price")
-
-
 def spot_panel(ax: Axes, spot: pd.DataFrame, sessions: Sessions, level: float) -> None:
     """Draw spot volatility with its band, which is grey where a column `informed` is false."""
     axis, steps = OpenTime(sessions), len(spot) < _MOST_STEPS
@@ -96,7 +84,7 @@ def daily_panel(ax: Axes, daily: pd.DataFrame, level: float) -> None:
     ax.plot(x, middle, "o", color=BLUE, markersize=np.clip(100 / len(x), 1.2, 4))
     day_axis(ax, daily.index, most=4)
     ax.set(xlim=(-0.5 - 0.02 * len(x), 1.02 * len(x) - 0.5), ylim=(0, 1.05 * upper.max()))
-    finish(ax, f"Daily variance with its {level:.0%} band", "squared %")
+    finish(ax, f"Daily variance with its {level:.0%} band", "(return in %)²")
 
 
 def diurnal_panel(ax: Axes, result: Fit | Posterior, spot: pd.DataFrame) -> None:

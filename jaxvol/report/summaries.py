@@ -1,17 +1,16 @@
 """What several reports and figures say of data and results, before anything is drawn."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxvol.data.sessions import Sessions
 from jaxvol.data.ticks import Ticks
 from jaxvol.inference.results.fit import Fit
 from jaxvol.inference.results.posterior import Posterior
 from jaxvol.inference.results.residual_tests import autocorrelations, normal_scores
 from jaxvol.report.axes import OpenTime
-from jaxvol.report.page import Page
 
 _CURVE_POINTS = 200
 _BINS = 20
@@ -25,15 +24,17 @@ def describe(ticks: Ticks) -> str:
     return f"{len(ticks):,} {ticks.kind} in {days} ({ticks.sessions.name})."
 
 
-def add_data(page: Page, ticks: Ticks | None, notes: Sequence[str] = ()) -> None:
-    """Add what was assumed in reading, and the rows that each cleaning rule dropped."""
-    notes = list(dict.fromkeys([*(() if ticks is None else ticks.notes), *notes]))
-    if notes or ticks is not None:
-        page.heading("Data")
-    for note in notes:
-        page.text(note)
-    if ticks is not None and ticks.cleaning:
-        page.table(pd.Series(ticks.cleaning, name="rows dropped").to_frame())
+def session_years(sessions: Sessions) -> np.ndarray:
+    """Return each session's open time in years, so that a short one counts by its own length."""
+    return np.bincount(sessions.day, sessions.seconds) / sessions.year_seconds
+
+
+def middles_of_day(sessions: Sessions, starts: pd.DatetimeIndex) -> np.ndarray:
+    """Return the time of day, in [0, 1], of the middle of each of the intervals that tile spans."""
+    axis = OpenTime(sessions)
+    x, span = axis.place(starts)
+    widths = np.minimum(np.r_[x[1:], np.inf], (axis.origin + sessions.seconds)[span]) - x
+    return sessions.time_of_day(span, x - axis.origin[span] + widths / 2).round(9)
 
 
 def has_volatility(result: Fit | Posterior) -> bool:
@@ -49,11 +50,7 @@ def by_time_of_day(
 
     Both are indexed by the time of day in [0, 1].
     """
-    sessions = result.data.sessions
-    axis = OpenTime(sessions)
-    x, span = axis.place(spot.index)
-    widths = np.minimum(np.r_[x[1:], np.inf], (axis.origin + sessions.seconds)[span]) - x
-    time = sessions.time_of_day(span, x - axis.origin[span] + widths / 2).round(9)
+    time = middles_of_day(result.data.sessions, spot.index)
     mean = 100 * spot["volatility"].groupby(time).mean()
     fine = np.linspace(time.min(), time.max(), _CURVE_POINTS)
     with result._placement.active():

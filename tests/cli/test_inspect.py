@@ -12,8 +12,8 @@ import pytest
 from typer.testing import CliRunner
 
 import jaxvol as jv
+from jaxvol.cli.common.terminal import as_flags
 from jaxvol.cli.main import app
-from jaxvol.cli.output import as_flags
 from jaxvol.reading import inspection
 
 

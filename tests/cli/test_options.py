@@ -1,8 +1,8 @@
 import pytest
 
 import jaxvol as jv
+from jaxvol.cli.common.options import pairs, read_options
 from jaxvol.cli.fit import build_model
-from jaxvol.cli.options import pairs, read_options
 
 
 @pytest.mark.parametrize(

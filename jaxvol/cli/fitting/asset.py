@@ -6,14 +6,8 @@ from typing import NamedTuple
 
 from jaxvol._util import saving
 from jaxvol._util.arrays import DeviceLike
-from jaxvol.cli.output import (
-    REPORT,
-    SAVED_FIT,
-    as_flags,
-    folder_name,
-    replace_files,
-    with_notes_as_flags,
-)
+from jaxvol.cli.common.folder import REPORT, SAVED_FIT, OutFolder, folder_name, inside
+from jaxvol.cli.common.terminal import as_flags, with_notes_as_flags
 from jaxvol.data.changes import PriceChanges, price_changes
 from jaxvol.data.durations import Durations
 from jaxvol.data.events import price_durations
@@ -24,11 +18,11 @@ from jaxvol.inference.model import Model
 from jaxvol.inference.results.batch import Failure
 from jaxvol.inference.results.fit import Fit
 from jaxvol.inference.results.posterior import Posterior
-from jaxvol.report.interactive.checks import Checks
-from jaxvol.report.interactive.estimates import Estimates, Request
-from jaxvol.report.interactive.fit import fit_report
-from jaxvol.report.interactive.overview import Glance
-from jaxvol.report.interactive.page import LIBRARY
+from jaxvol.report.layout.checks import checks_line, failed_names
+from jaxvol.report.pages.fit.checks import Checks
+from jaxvol.report.pages.fit.estimates import Estimates, Request
+from jaxvol.report.pages.fit.page import fit_report, headline, status_of
+from jaxvol.report.pages.overview import Glance
 from jaxvol.report.summaries import describe
 from jaxvol.report.tables import csv_bytes
 
@@ -128,6 +122,8 @@ class Outcome(NamedTuple):
         zone, dtype: The zone of its times, and the precision of its fit.
         where: Where that ran, and why.
         glance: What the overview shows of it, if it has a report.
+        verdict: Its status and its checks, in a line.
+        failed_checks: Their names.
     """
 
     place: Place
@@ -139,6 +135,8 @@ class Outcome(NamedTuple):
     dtype: str = ""
     glance: Glance | None = None
     where: str = ""
+    verdict: str = ""
+    failed_checks: Sequence[str] = ()
 
 
 def failure(place: Place, message: str) -> Outcome:
@@ -161,13 +159,11 @@ def outcome_of(
             warned(result)
         estimates = Estimates.of(result, recipe.request)
         files, glance = _tables(estimates) | {SAVED_FIT: saving.to_bytes(result)}, None
+        checks = Checks(result, estimates.spot, list(map(as_flags, _distinct(earlier, held))))
         if recipe.report:
-            checks = Checks(result, estimates.spot, list(map(as_flags, _distinct(earlier, held))))
-            library = "../" * len(place.names) + LIBRARY if place.names else None
-            files[REPORT] = fit_report(
-                name, result, estimates, checks, with_notes_as_flags(ticks), library
-            )
-            glance = Glance.of(estimates, checks.failed)
+            shown, root = with_notes_as_flags(ticks), "../" * len(place.names) or None
+            files[REPORT] = fit_report(name, result, estimates, checks, shown, root)
+            glance = Glance.of(estimates)
     warnings, volatility = _distinct(earlier, held), estimates.volatility
     row: dict[str, str | float] = {"status": result.status, "ticks": len(ticks)}
     row |= {"days": len(estimates.daily), "volatility": volatility}
@@ -175,15 +171,21 @@ def outcome_of(
     lines = [
         f"{name}: {describe(ticks)}",
         *dict.fromkeys((*ticks.notes, *getattr(result.data, "notes", ()))),
-        f"{type(result.model).__name__}: {result.status}. Mean volatility {volatility:.1%} a year.",
+        verdict := f"{status_of(result)} {checks_line(checks.each)}",
+        headline(estimates),
     ]
     zone, where = ticks.sessions.tz, f"Computed {result._where}."
-    return Outcome(place, row, files, lines, warnings, zone, result.dtype, glance, where)
+    found = zone, result.dtype, glance, where, verdict, failed_names(checks.each)
+    return Outcome(place, row, files, lines, warnings, *found)
 
 
-def replace_results(folder: Path, files: Mapping[str, bytes], keep: Sequence[str] = ()) -> None:
+def replace_results(
+    out: OutFolder, folder: str, files: Mapping[str, bytes], keep: Sequence[str] = ()
+) -> None:
     """Write an asset's files in place of an earlier run's, but for those to `keep`."""
-    replace_files(folder, files, optional=set(_FILES) - set(keep), sign=SAVED_FIT)
+    optional = [inside(folder, name) for name in _FILES if name not in keep]
+    placed = {inside(folder, name): content for name, content in files.items()}
+    out.write(placed, optional, sign=inside(folder, SAVED_FIT))
 
 
 def _tables(estimates: Estimates) -> dict[str, bytes]:

@@ -24,7 +24,7 @@ from jaxvol.inference.results.result import Result
 from jaxvol.inference.task import Task
 from jaxvol.reading.options import Options
 from jaxvol.reading.read import asset_readers, open_group, read_ticks
-from jaxvol.report.interactive.estimates import Request
+from jaxvol.report.pages.fit.estimates import Request
 
 # An interruption costs the work on one wave of at most so many assets. Sampling is far slower.
 MOST_ASSETS, _MOST_SAMPLED = 32, 4

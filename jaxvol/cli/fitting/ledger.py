@@ -14,11 +14,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxvol import __version__
+from jaxvol.cli.common.folder import REPORT, OutFolder, folder_name, write_files
 from jaxvol.cli.fitting.asset import Group, Outcome, Recipe, replace_results
-from jaxvol.cli.output import REPORT, folder_name, write_files
 from jaxvol.data.ticks import Columnar, Ticks
 from jaxvol.reading.files.sources import find_files
-from jaxvol.report.interactive.overview import Glance
+from jaxvol.report.pages.overview import Glance
 
 PROGRESS = ".progress"
 
@@ -40,20 +40,22 @@ class Entry(NamedTuple):
     zone: str
     dtype: str
     glance: Glance | None
+    failed_checks: Sequence[str]
 
     @classmethod
     def of(cls, outcome: Outcome) -> "Entry":
         place, sizes = outcome.place, {file: len(data) for file, data in outcome.files.items()}
         where = place.symbol, place.assets, "/".join(place.names), place.folder
-        return cls(*where, sizes, outcome.row, outcome.zone, outcome.dtype, outcome.glance)
+        shown = outcome.glance, outcome.failed_checks
+        return cls(*where, sizes, outcome.row, outcome.zone, outcome.dtype, *shown)
 
 
 class Ledger:
     """The finished assets of one group, by symbol. Only those with intact files are read back."""
 
-    def __init__(self, out: Path, group: Group, recipe: Recipe) -> None:
+    def __init__(self, out: OutFolder, group: Group, recipe: Recipe) -> None:
         self.entries: dict[str, Entry] = {}
-        self._out, self._path = out, out / PROGRESS / f"{folder_name(group.name)}.json"
+        self._out, self._path = out, out.path / PROGRESS / f"{folder_name(group.name)}.json"
         self._fingerprint, self._is_begun = fingerprint(group, recipe), False
         with suppress(OSError, ValueError, TypeError):
             first, *lines = self._path.read_bytes().splitlines()
@@ -74,13 +76,14 @@ class Ledger:
             write_files(self._path.parent, {self._path.name: lines.encode()})
             self._is_begun = True
         entry = Entry.of(outcome)
-        replace_results(self._out / entry.folder, outcome.files)
+        replace_results(self._out, entry.folder, outcome.files)
         with self._path.open("a") as file:
             file.write(_line(entry))
         self.entries[entry.symbol] = entry
 
     def _is_intact(self, entry: Entry) -> bool:
-        paths = {self._out / entry.folder / name: size for name, size in entry.sizes.items()}
+        folder = self._out.path / entry.folder
+        paths = {folder / name: size for name, size in entry.sizes.items()}
         return bool(paths) and all(p.is_file() and p.stat().st_size == n for p, n in paths.items())
 
 

@@ -15,6 +15,8 @@ import numpy as np
 
 from jaxvol._util.bundling import bundles
 from jaxvol._util.cluster import cause_of
+from jaxvol.cli.common.folder import REPORT, SAVED_FIT, OutFolder, inside
+from jaxvol.cli.common.terminal import say, sum_up
 from jaxvol.cli.fitting import saved
 from jaxvol.cli.fitting.asset import (
     Group,
@@ -30,14 +32,13 @@ from jaxvol.cli.fitting.ledger import PROGRESS, Entry
 from jaxvol.cli.fitting.run import groups_of
 from jaxvol.cli.fitting.saved import Extensible, Settled
 from jaxvol.cli.fitting.summary import SUMMARY, announce, write_summaries
-from jaxvol.cli.output import REPORT, SAVED_FIT, say, sum_up, write_files
 from jaxvol.data.joining import joined
 from jaxvol.data.ticks import Ticks
 from jaxvol.errors import DataError, DataWarning, held_warnings, warn
 from jaxvol.inference.many import waves
 from jaxvol.inference.many.job import Asset
 from jaxvol.reading.read import read_ticks
-from jaxvol.report.interactive.page import LIBRARY, library_code
+from jaxvol.report.layout.page import LIBRARY, library_code
 
 # Few prices change by this factor overnight, so it more likely means the wrong file or a split.
 _LARGEST_GAP = 1.4
@@ -48,19 +49,21 @@ _MOST_BYTES = 2**26
 def extend(
     files: list[str],
     recipe: Recipe,
-    out: Path,
+    out: OutFolder,
     tables: str,
     settings: Mapping[str, object],
     draws: int | None,
 ) -> None:
     """Add the days in the files to the results in `out`. The last two are as in `agreed`."""
-    saved.unpack_batch(out)
-    if not saved.holds_many(out):
-        old = saved.load(out)
-        _extend_one(files, saved.agreed(recipe, settings, draws, [Settled.of(old)]), out, old)
+    saved.unpack_batch(out.path)
+    if not saved.holds_many(out.path, home := out.holding(SAVED_FIT)):
+        old = saved.load(home)
+        recipe = saved.agreed(recipe, settings, draws, [Settled.of(old)])
+        _extend_one(files, recipe, out, old, is_in_place=home == out.path)
         return
-    listed = saved.listed(out)
-    recipe = saved.agreed(recipe, settings, draws, _settled([out / p.folder for p, _ in listed]))
+    listed = saved.listed(out.path)
+    fits = _settled([out.path / place.folder for place, _ in listed])
+    recipe = saved.agreed(recipe, settings, draws, fits)
     night = _Night(out, recipe, listed)
     assets = open_assets(recipe, list(map(Place, groups_of(files, recipe.symbol))))
     for wave in bundles(assets, lambda asset: asset.size, _MOST_BYTES, MOST_ASSETS):
@@ -74,14 +77,16 @@ def extend(
         )
 
 
-def _extend_one(files: list[str], recipe: Recipe, out: Path, old: Extensible) -> None:
+def _extend_one(
+    files: list[str], recipe: Recipe, out: OutFolder, old: Extensible, *, is_in_place: bool
+) -> None:
     with held_warnings() as held:
         new = read_ticks(files, symbol=recipe.symbol or old.data.symbol, **recipe.reading)
         result = _extended(old, new)
-    place = Place(Group(out.resolve().name, [], is_alone=True))
+    place = Place(Group(out.path.resolve().name, [], is_alone=True))
     outcome = _outcome(place, result, list(map(str, held)), recipe)
-    _write(out, outcome, is_changed=result is not old)
-    sum_up(outcome.lines, outcome.warnings, out / REPORT if recipe.report else out)
+    _write(out, outcome, is_changed=result is not old or not is_in_place)
+    sum_up(outcome.lines, outcome.warnings, out.path / REPORT if recipe.report else out.path)
 
 
 def _settled(folders: Sequence[Path]) -> list[Settled]:
@@ -128,13 +133,14 @@ def _outcome(place: Place, result: Extensible, said: Sequence[str], recipe: Reci
     return outcome_of(place, name, result.data, result, said, recipe)
 
 
-def _write(folder: Path, outcome: Outcome, *, is_changed: bool) -> None:
+def _write(out: OutFolder, outcome: Outcome, *, is_changed: bool) -> None:
     """Write the fit first, since the other files can be made again from it."""
-    files = dict(outcome.files)
-    fit = files.pop(SAVED_FIT)
+    files, folder = dict(outcome.files), outcome.place.folder
+    fit = {inside(folder, SAVED_FIT): files.pop(SAVED_FIT)}
     if is_changed:
-        write_files(folder, {SAVED_FIT: fit})
-    replace_results(folder, files, keep=[SAVED_FIT])
+        out.write(fit)
+    replace_results(out, folder, files, keep=[SAVED_FIT])
+    out.claim(fit)
 
 
 class _Night:
@@ -144,7 +150,7 @@ class _Night:
         errors: What failed in this run, each with the name of its asset or its files.
     """
 
-    def __init__(self, out: Path, recipe: Recipe, listed: Sequence[tuple[Place, str]]) -> None:
+    def __init__(self, out: OutFolder, recipe: Recipe, listed: Sequence[tuple[Place, str]]) -> None:
         self.entries: list[Entry] = []
         self.errors: list[str] = []
         self._out, self._recipe, self._lock = out, recipe, threading.Lock()
@@ -183,7 +189,7 @@ class _Night:
 
     def add(self, place: Place, asset: Asset[Place]) -> None:
         """Extend an asset, or fit it if it is new. If that fails, keep what it had."""
-        folder = self._out / place.folder
+        folder = self._out.path / place.folder
         try:
             with held_warnings() as held:
                 old = saved.load(folder) if saved.has_results(folder) else None
@@ -199,7 +205,7 @@ class _Night:
 
     def keep(self, place: Place, message: str, refusal: str | None = None) -> None:
         """Write an asset's tables from its saved fit. Without one it has failed, with `message`."""
-        folder, refusal = self._out / place.folder, refusal or self._unread.get(place.folder)
+        folder, refusal = self._out.path / place.folder, refusal or self._unread.get(place.folder)
         outcome = failure(place, message)
         try:
             if saved.has_results(folder):
@@ -242,10 +248,10 @@ class _Night:
             if not self._is_begun:
                 # The record of the first run must not vouch for files with other days.
                 with suppress(FileNotFoundError):
-                    shutil.rmtree(self._out / PROGRESS)
-                write_files(self._out, {LIBRARY: library_code()} if self._recipe.report else {})
+                    shutil.rmtree(self._out.path / PROGRESS)
+                self._out.write({LIBRARY: library_code()} if self._recipe.report else {})
                 self._is_begun = True
             self.entries.append(Entry.of(outcome))
             if outcome.files:
-                _write(self._out / outcome.place.folder, outcome, is_changed=is_changed)
+                _write(self._out, outcome, is_changed=is_changed)
                 announce(outcome)

@@ -9,17 +9,18 @@ from typing import TYPE_CHECKING, cast
 
 from jaxvol._util import cluster, saving, threads
 from jaxvol._util.progress import progress_bar
+from jaxvol.cli.common.folder import REPORT, OutFolder, inside, write_files
+from jaxvol.cli.common.terminal import say, sum_up
 from jaxvol.cli.fitting.asset import Group, Outcome, Place, Recipe, replace_results
 from jaxvol.cli.fitting.job import job_of
 from jaxvol.cli.fitting.ledger import PROGRESS, Entry, Ledger, fingerprint
 from jaxvol.cli.fitting.summary import SUMMARY, announce, write_summaries
-from jaxvol.cli.output import REPORT, say, sum_up, write_files
 from jaxvol.errors import DataError
 from jaxvol.inference.many import running
 from jaxvol.inference.model import Model
 from jaxvol.reading.files.sources import find_files
 from jaxvol.reading.read import group_assets
-from jaxvol.report.interactive.page import LIBRARY, library_code
+from jaxvol.report.layout.page import LIBRARY, library_code
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -28,7 +29,13 @@ _POPULATION = "population.jaxvol"
 
 
 def run(
-    files: list[str], recipe: Recipe, out: Path, tables: str, scheduler: str | None, *, pooled: bool
+    files: list[str],
+    recipe: Recipe,
+    out: OutFolder,
+    tables: str,
+    scheduler: str | None,
+    *,
+    pooled: bool,
 ) -> None:
     """Fit every asset in the files. A single asset is written straight into `out`."""
     groups = groups_of(files, recipe.symbol)
@@ -38,10 +45,11 @@ def run(
         groups = [g._replace(paths=[path.absolute() for path in g.paths]) for g in groups]
     with cluster.connect(scheduler) if scheduler is not None else nullcontext() as client:
         if pooled:
-            recipe = recipe._replace(model=_pooled(groups, recipe, out, client))
+            recipe = recipe._replace(model=_pooled(groups, recipe, out.path, client))
         output = _Output(out, groups if recipe.symbol is None else [], recipe)
         if kept := output.entries():
             say(f"{len(kept)} assets are already done and are kept.")
+            out.claim([inside(entry.folder, name) for entry in kept for name in entry.sizes])
             recipe = recipe._replace(dtype=kept[0].dtype)
         with progress_bar(None, "fitting"):
             running.run(
@@ -82,7 +90,7 @@ def groups_of(files: list[str], symbol: str | None) -> list[Group]:
 class _Output:
     """The output folder. It takes outcomes from any thread, and holds back a run's only asset."""
 
-    def __init__(self, out: Path, groups: Sequence[Group], recipe: Recipe) -> None:
+    def __init__(self, out: OutFolder, groups: Sequence[Group], recipe: Recipe) -> None:
         self.single: Outcome | None = None
         self.places: set[str] = set()
         self._out, self._lacks_library, self._lock = out, recipe.report, threading.Lock()
@@ -115,13 +123,13 @@ class _Output:
     def share_library(self) -> None:
         """Write the one copy of the library that all reports load."""
         if self._lacks_library:
-            write_files(self._out, {LIBRARY: library_code()})
+            self._out.write({LIBRARY: library_code()})
             self._lacks_library = False
 
 
-def _finish_single(outcome: Outcome, out: Path) -> None:
+def _finish_single(outcome: Outcome, out: OutFolder) -> None:
     if not outcome.files:
         raise DataError(outcome.row["message"])
-    replace_results(out, outcome.files)
+    replace_results(out, "", outcome.files)
     lines = [*outcome.lines, outcome.where]
-    sum_up(lines, outcome.warnings, out / REPORT if REPORT in outcome.files else out)
+    sum_up(lines, outcome.warnings, out.path / REPORT if REPORT in outcome.files else out.path)

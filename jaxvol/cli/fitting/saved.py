@@ -9,9 +9,9 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxvol._util import saving
+from jaxvol.cli.common.folder import SAVED_FIT, write_files
 from jaxvol.cli.fitting.asset import Group, Place, Recipe
 from jaxvol.cli.fitting.summary import BATCH, SUMMARY
-from jaxvol.cli.output import SAVED_FIT, write_files
 from jaxvol.data.joining import in_same_session
 from jaxvol.data.sessions import Sessions
 from jaxvol.errors import DataError
@@ -71,9 +71,9 @@ def unpack_batch(out: Path) -> None:
     write_files(out, {SUMMARY: csv_bytes(pd.DataFrame(rows).set_index("asset"))})
 
 
-def holds_many(out: Path) -> bool:
-    """Whether a folder is that of many assets, and not of one."""
-    one, many = (out / SAVED_FIT).exists(), (out / SUMMARY).exists()
+def holds_many(out: Path, home: Path) -> bool:
+    """Whether a folder is that of many assets, and not of one, whose fit would be in `home`."""
+    one, many = (home / SAVED_FIT).exists(), (out / SUMMARY).exists()
     if not (one or many):
         raise DataError(
             f"{out} holds no {SAVED_FIT} or {BATCH} to extend: check --out, or first run "

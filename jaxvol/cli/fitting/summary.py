@@ -7,18 +7,24 @@ from typing import cast
 import pandas as pd
 
 from jaxvol._util import saving
+from jaxvol.cli.common.folder import REPORT, SAVED_FIT, OutFolder
+from jaxvol.cli.common.terminal import say
 from jaxvol.cli.fitting.asset import Outcome, Recipe
 from jaxvol.cli.fitting.joint_tables import FORMATS, TABLES, write_joint_tables
 from jaxvol.cli.fitting.ledger import Entry
-from jaxvol.cli.output import REPORT, SAVED_FIT, say, write_files
 from jaxvol.errors import DataError
 from jaxvol.inference.results.batch import Batch, Failure
+from jaxvol.inference.results.fit import Fit
 from jaxvol.inference.results.result import Result
-from jaxvol.report.interactive.overview import Listed, overview_report
+from jaxvol.reading.findings import first_of
+from jaxvol.report.layout.page import OVERVIEW
+from jaxvol.report.pages.fit.meanings import meanings
+from jaxvol.report.pages.overview import Listed, Pooling, overview_report
 from jaxvol.report.tables import csv_bytes
 
 SUMMARY, BATCH = "summary.csv", "batch.jaxvol"
-_OVERVIEW, _POPULATION = "index.html", "population.csv"
+_POPULATION = "population.csv"
+_ASSETS_NAMED = 10
 
 
 class _SavedResults(Mapping[str, object]):
@@ -43,46 +49,64 @@ class _SavedResults(Mapping[str, object]):
 def announce(outcome: Outcome) -> None:
     """Print an asset's status, and its warnings or why it failed."""
     name = "/".join(outcome.place.names)
-    say(f"{name}: {outcome.row['status']}")
+    say(f"{name}: {outcome.verdict or outcome.row['status']}")
     for warning in outcome.warnings if outcome.files else [outcome.row["message"]]:
         say(f"{name}: {warning}", prefix="warning")
 
 
-def write_summaries(entries: Sequence[Entry], out: Path, tables: str, recipe: Recipe) -> None:
+def write_summaries(entries: Sequence[Entry], out: OutFolder, tables: str, recipe: Recipe) -> None:
     """Write the joint tables, the batch and the summary; and any overview and population."""
-    fitted, report = [entry for entry in entries if entry.sizes], recipe.report
+    fitted, path = [entry for entry in entries if entry.sizes], out.path
     zones = {entry.zone for entry in fitted}
     zone = zones.pop() if len(zones) == 1 else "UTC"
-    _drop_earlier_summaries(out, tables, report=report)
-    write_joint_tables(out, {entry.name: out / entry.folder for entry in fitted}, zone, tables)
-    batch = Batch(cast(dict[Hashable, Result | Failure], _SavedResults(entries, out)))
-    batch.save(out / BATCH)
-    if getattr(recipe.model, "_panel", None) is not None and recipe.draws is None:
-        try:
-            write_files(out, {_POPULATION: csv_bytes(batch.population())})
-        except DataError as error:
-            say(f"There is no {_POPULATION}. {error}", prefix="warning")
-    table = pd.DataFrame([{"asset": e.name, "folder": e.folder, **e.row} for e in entries])
-    table = table[[*table.columns.drop("message"), "message"]].set_index("asset")
-    write_files(out, {SUMMARY: csv_bytes(table)})
-    say(f"Summary: {(out / SUMMARY).resolve()}")
-    if report:
-        write_files(out, {_OVERVIEW: overview_report([_listed(e) for e in entries], zone)})
-        say(f"Overview: {(out / _OVERVIEW).resolve()}")
+    _drop_earlier_summaries(out, tables, report=recipe.report)
+    out.claim([BATCH, *(f"{table}.{tables}" for table in TABLES)])
+    write_joint_tables(path, {entry.name: path / entry.folder for entry in fitted}, zone, tables)
+    batch = Batch(cast(dict[Hashable, Result | Failure], _SavedResults(entries, path)))
+    batch.save(path / BATCH)
+    table = pd.DataFrame([_row(entry) for entry in entries])
+    last = ["failed_checks", "message"]
+    files = {SUMMARY: csv_bytes(table[[*table.columns.drop(last), *last]].set_index("asset"))}
+    is_pooled = getattr(recipe.model, "_panel", None) is not None and recipe.draws is None
+    if pooling := _pooling(batch, fitted) if is_pooled else None:
+        files[_POPULATION] = csv_bytes(pooling.table)
+    if recipe.report:
+        files[OVERVIEW] = overview_report(list(map(_listed, entries)), zone, pooling)
+    out.write(files)
+    if doubtful := [f"{e.name} ({', '.join(e.failed_checks)})" for e in entries if e.failed_checks]:
+        count = f"{len(doubtful):,} of {len(entries):,}"
+        say(f"{count} assets failed a check: {first_of(doubtful, _ASSETS_NAMED)}.")
+    say(f"Summary: {(path / SUMMARY).resolve()}")
+    if recipe.report:
+        say(f"Overview: {(path / OVERVIEW).resolve()}")
 
 
-def _drop_earlier_summaries(out: Path, tables: str, *, report: bool) -> None:
+def _row(entry: Entry) -> dict[str, str | float]:
+    where = {"asset": entry.name, "folder": entry.folder}
+    return {**where, **entry.row, "failed_checks": " ".join(entry.failed_checks)}
+
+
+def _pooling(batch: Batch, fitted: Sequence[Entry]) -> Pooling | None:
+    try:
+        table = batch.population()
+    except DataError as error:
+        say(f"There is no {_POPULATION}. {error}", prefix="warning")
+        return None
+    example = fitted[0].name
+    return Pooling(table, meanings(cast(Fit, batch[example]), table["mean"]), example)
+
+
+def _drop_earlier_summaries(out: OutFolder, tables: str, *, report: bool) -> None:
     """Remove what an earlier run of many assets wrote, where it would pass for this run's."""
-    if not (out / SUMMARY).exists():
+    if not (out.path / SUMMARY).exists():
         return
     stale = [f"{table}.{format}" for table in TABLES for format in FORMATS if format != tables]
-    if (out / SAVED_FIT).exists():  # The CSV files are then those of a run of one asset.
+    if (out.path / SAVED_FIT).exists():  # The CSV files are then those of a run of one asset.
         stale = [name for name in stale if not name.endswith(".csv")]
-    for name in [*stale, _POPULATION, *([] if report else [_OVERVIEW])]:
-        (out / name).unlink(missing_ok=True)
+    out.remove([*stale, _POPULATION, *([] if report else [OVERVIEW])])
 
 
 def _listed(entry: Entry) -> Listed:
     report = f"{entry.folder}/{REPORT}" if entry.sizes else None
     status, message = str(entry.row["status"]), str(entry.row["message"])
-    return Listed(entry.name, status, message, report, entry.glance)
+    return Listed(entry.name, status, message, report, entry.glance, entry.failed_checks)

@@ -12,7 +12,7 @@ from pathlib import Path
 import pandas as pd
 
 from jaxvol.api import load
-from jaxvol.cli.output import say
+from jaxvol.cli.common.terminal import say
 from jaxvol.cli.watching.lines import GrowingFile, StandardInput, table_of
 from jaxvol.errors import DataError
 from jaxvol.inference.results.batch import Batch

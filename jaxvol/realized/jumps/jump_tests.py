@@ -12,7 +12,15 @@ from jaxvol.errors import DataError, DataWarning, warn
 from jaxvol.realized.noise import preaverage
 from jaxvol.realized.power import bipower_variation, realized_variance, tripower_quarticity
 from jaxvol.realized.returns import Returns, ReturnsLike, ratio
-from jaxvol.realized.sampling import Prices, daily_returns
+from jaxvol.realized.sampling import (
+    Prices,
+    Sampler,
+    as_ticks,
+    check_step,
+    daily_returns,
+    refuse_sampling,
+    step_of,
+)
 
 # Beyond this share of zero returns, a day's prices count as stale.
 STALE_SHARE = 0.2
@@ -229,6 +237,8 @@ def lee_mykland_test(
     every: Step | None = None,
     *,
     every_ticks: int | None = None,
+    per_day: int | None = None,
+    subsample: int = 1,
     level: float = 0.99,
     window: int | None = None,
 ) -> pd.DataFrame:
@@ -241,17 +251,51 @@ def lee_mykland_test(
     Args:
         data: Ticks, bars or returns.
         every, every_ticks: The time (by default "5min") or the number of ticks between prices.
-        level: The chance that a day without jumps has no return flagged.
+        per_day: Instead of those, this many returns a day, of equal numbers of ticks.
+        subsample: Test this many evenly shifted grids, so that none need split a jump in two.
+            Of flagged returns that overlap, only the least likely counts as a `jump`.
+        level: The chance that a day without jumps has no return flagged. With `subsample` it is
+            at least that, since the grids' tests are taken to be independent.
         window: The number of neighbours, by default 2 sqrt n.
 
     Returns:
         A row for each return, indexed by its end if times are known: `day`, `return`, `z`,
-        `p_value` (which allows for the day's n tests) and `jump`.
+        `p_value` (which allows for all the day's tests) and `jump`.
     """
+    check_probability("level", level, 0.5)
+    shifts = np.arange(check_count("subsample", subsample)) / subsample
+    if (ticks := as_ticks(data)) is None:
+        refuse_sampling(per_day=per_day, subsample=None if subsample == 1 else subsample)
+        grids = [daily_returns(data, every, every_ticks)]
+    else:
+        sampler, step = Sampler.of(ticks), step_of(ticks, check_step(every, every_ticks), per_day)
+        grids = [sampler.returns(step, shift) for shift in shifts]
+    warn_if_stale(grids[0])
+    tests = sum(grid.count for grid in grids)
+    table = pd.concat([_against_neighbours(grid, window, np.asarray(tests)) for grid in grids])
+    table["jump"] = table["p_value"] < 1 - level
+    if subsample == 1:
+        return table
+    left, right = np.concatenate([sampler.steps(step, shift)[1:3] for shift in shifts], axis=1)
+    table["jump"] = _apart(table["p_value"].to_numpy(), table["jump"].to_numpy(), left, right)
+    return table.sort_index(kind="stable")
+
+
+def _apart(
+    p_value: np.ndarray, flagged: np.ndarray, left: np.ndarray, right: np.ndarray
+) -> np.ndarray:
+    """Keep the flagged returns that share no price change with a less likely one that is kept."""
+    kept, is_taken = np.zeros(len(flagged), bool), np.zeros(right.max(initial=0), bool)
+    for row in sorted(np.flatnonzero(flagged).tolist(), key=p_value.__getitem__):
+        if not is_taken[left[row] : right[row]].any():
+            kept[row] = is_taken[left[row] : right[row]] = True
+    return kept
+
+
+def _against_neighbours(returns: Returns, window: int | None, tests: np.ndarray) -> pd.DataFrame:
+    """Return Lee and Mykland's statistics, with p-values that allow for so many tests a day."""
     from scipy.special import stdtr
 
-    check_probability("level", level, 0.5)
-    returns = daily_returns(data, every, every_ticks)
     size, place, n = np.abs(returns.values), returns.position, returns.spread(returns.count)
     width = np.ceil(2 * np.sqrt(n)) if window is None else check_count("window", window, 4)
     width = np.minimum(width, n - 1).astype(int)
@@ -264,7 +308,6 @@ def lee_mykland_test(
     z = ratio(returns.values, np.sqrt(math.pi / 2 * ratio(products, pairs)))
     single = 2 * stdtr(2 * pairs / BIPOWER_VARIANCE, -np.abs(z))
     with np.errstate(divide="ignore"):
-        p_value = -np.expm1(n * np.log1p(-single))
-    warn_if_stale(returns)
+        p_value = -np.expm1(returns.spread(tests) * np.log1p(-single))
     columns = {"day": returns.index[returns.row], "return": returns.values, "z": z}
-    return pd.DataFrame({**columns, "p_value": p_value, "jump": p_value < 1 - level}, returns.end)
+    return pd.DataFrame({**columns, "p_value": p_value}, returns.end)

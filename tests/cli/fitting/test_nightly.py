@@ -8,9 +8,9 @@ import pytest
 from typer.testing import CliRunner
 
 import jaxvol as jv
+from jaxvol.cli.common.folder import folder_name
 from jaxvol.cli.fitting import nightly
 from jaxvol.cli.main import app
-from jaxvol.cli.output import folder_name
 
 NAMES, TODAY = ["AAA", "B/B", "CCC"], "2020-01-09"
 FOLDERS = {name: folder_name(name) for name in NAMES}

@@ -12,13 +12,13 @@ import pytest
 
 import jaxvol as jv
 from jaxvol._util import cluster, threads
+from jaxvol.cli.common.folder import folder_name
 from jaxvol.cli.fit import build_model
 from jaxvol.cli.fitting import job, ledger
 from jaxvol.cli.fitting.asset import Events, Group, Recipe
-from jaxvol.cli.output import folder_name
 from jaxvol.errors import warn
 from jaxvol.inference import estimation
-from jaxvol.report.interactive.estimates import Request
+from jaxvol.report.pages.fit.estimates import Request
 
 QUICK = ("--model", "spd0", "--session", "XNYS", "--every", "30min")
 MODEL = build_model("spd0", {})

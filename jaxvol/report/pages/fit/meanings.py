@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Mapping
 
 import numpy as np
+import pandas as pd
 
 from jaxvol.data.sessions import Sessions
 from jaxvol.inference.results.fit import Fit
@@ -18,21 +19,22 @@ _NEGLIGIBLE = 1e-4
 _CURVE = "A term of the curve over the time of day."
 
 
-def meanings(result: Fit | Posterior) -> list[str]:
-    """Return a line for each parameter; an empty one for those of an unknown model."""
+def meanings(result: Fit | Posterior, params: pd.Series | None = None) -> list[str]:
+    """Return a line for each parameter, at its estimate or in `params`; empty if unknown."""
     # By name, so that a report imports no model but its own.
     names = (kind.__name__ for kind in type(result.model).__mro__)
     family = next((_FAMILIES[name] for name in names if name in _FAMILIES), None)
-    params = {str(name): np.float64(value) for name, value in result.params.items()}
-    lines = {} if family is None else family(params, getattr(result.data, "sessions", None))
+    given = result.params if params is None else params
+    values = {str(name): np.float64(value) for name, value in given.items()}
+    lines = {} if family is None else family(values, getattr(result.data, "sessions", None))
 
     def line(name: str) -> str:
         pattern = next((pattern for pattern in lines if re.fullmatch(pattern, name)), None)
-        text = "" if pattern is None else lines[pattern](params[name])
+        text = "" if pattern is None else lines[pattern](values[name])
         return f"{text} It was held fixed.".strip() if name in result.fixed else text
 
     with np.errstate(all="ignore"):  # A fit at a boundary may have a half-life without end.
-        return [line(name) for name in params]
+        return [line(name) for name in values]
 
 
 def _rounded(value: float) -> str:

@@ -1,30 +1,21 @@
-"""Writing a command's results. Everything is computed first, so an error leaves no files."""
+"""What a command says: its lines, and its warnings with flags in place of keywords."""
 
 import ast
-import hashlib
 import re
 import shlex
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
 
-from jaxvol._util.files import atomic_path
 from jaxvol._util.progress import paused
-from jaxvol.errors import DataError, JaxvolWarning
+from jaxvol.errors import JaxvolWarning
 
 if TYPE_CHECKING:
     from jaxvol.data.ticks import Ticks
-
-REPORT, SAVED_FIT = "report.html", "fit.jaxvol"
-
-# Names that Windows keeps for itself, and those of the files that lie beside the assets' folders.
-_RESERVED = re.compile(
-    r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|.*\.(csv|parquet|html|js|jaxvol)", re.IGNORECASE
-)
 
 # The keywords of Python that messages name: those with a flag of their own, and those of --read.
 _FLAGS = ("session", "tz", "symbol", "format", "columns", "decimal", "source", "venue", "every")
@@ -33,44 +24,6 @@ _KEYWORD = re.compile(
     rf"(?:(?<=['}}]),(?P<joined> )|(?<![\w/\\'-]))(?P<name>{'|'.join(_FLAGS + _READ)})="
     r"""(?P<value>'[^']*'|"[^"]*"|\{[^{}]*\}|\w*)"""
 )
-
-
-def check_folder(folder: Path) -> None:
-    """Refuse an output folder that cannot be made, before any work is done."""
-    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not existing.is_dir():
-        raise DataError(f"--out must name a folder, but {existing} is a file.")
-
-
-def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
-    """Write all the files under temporary names, and only then put them in place."""
-    with ExitStack() as stack:
-        for name, content in files.items():
-            stack.enter_context(atomic_path(folder / name)).write_bytes(content)
-
-
-def replace_files(
-    folder: Path, files: Mapping[str, bytes], *, optional: Iterable[str], sign: str
-) -> None:
-    """Write a run's files, and drop those of an earlier run that would pass for this one's.
-
-    Args:
-        optional: The files that only some runs write.
-        sign: A file that every run writes. Where it is absent, the others are someone else's.
-    """
-    stale = set(optional) - set(files) if (folder / sign).exists() else ()
-    write_files(folder, files)
-    for name in stale:
-        (folder / name).unlink(missing_ok=True)
-
-
-def folder_name(name: str) -> str:
-    """Return an asset's name if any system takes it as a folder's, or else a unique stand-in."""
-    safe = re.sub(r"[^\w.=^+-]", "_", name).strip(".-")[:60]
-    if safe == name and name and not _RESERVED.fullmatch(name):
-        return name
-    digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()[:8]
-    return f"{safe.replace('.', '_')}-{digest}".lstrip("-")
 
 
 @contextmanager
@@ -144,4 +97,4 @@ def sum_up(lines: Iterable[str], warnings: Sequence[str], where: Path) -> None:
             say(line)
     for warning in warnings:
         say(warning, prefix="warning")
-    say(f"{'Report' if where.name == REPORT else 'Results'}: {where.resolve()}")
+    say(f"{'Report' if where.suffix == '.html' else 'Results'}: {where.resolve()}")

@@ -4,8 +4,8 @@ from dataclasses import replace
 import pandas as pd
 import pytest
 
-from jaxvol.report.interactive.overview import Glance, Listed, overview_report
-from jaxvol.report.interactive.page import LIBRARY, library_code
+from jaxvol.report.layout.page import LIBRARY, library_code
+from jaxvol.report.pages.overview import Glance, Listed, overview_report
 
 MARKUP = "</script><img src=x onerror=alert(1)><b>%{y}&amp;"
 PLOT = "document.querySelector('#timeline .plot')"

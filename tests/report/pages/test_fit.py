@@ -9,11 +9,11 @@ from scipy.special import ndtr
 import jaxvol as jv
 from jaxvol.data.calendars import schedule
 from jaxvol.data.sessions import DAY, MINUTE
-from jaxvol.report.interactive.checks import Checks
-from jaxvol.report.interactive.estimates import Estimates, Request
-from jaxvol.report.interactive.meanings import meanings
-from jaxvol.report.interactive.page import InteractivePage
-from jaxvol.report.interactive.timeline import timeline
+from jaxvol.report.layout.page import InteractivePage
+from jaxvol.report.layout.timeline import timeline
+from jaxvol.report.pages.fit.checks import Checks
+from jaxvol.report.pages.fit.estimates import Estimates, Request
+from jaxvol.report.pages.fit.meanings import meanings
 
 
 def test_a_year_of_minutes_round_the_clock_stays_under_6_mb():

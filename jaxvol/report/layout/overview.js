@@ -2,16 +2,16 @@
 
 const ROW_PIXELS = 20,
   LEAST_ROW_PIXELS = 2,
-  USUAL_MAP_PIXELS = 700,
-  PIXELS_A_LABEL = 120;
+  USUAL_MAP_PIXELS = 700;
 const LONGEST_LABEL = 16;
 // The colours leave out this share of the values at each end, lest a few set the scale.
 const TAIL = 0.01;
 
 const map = report.overview;
-const table = document.querySelector("table");
+const table = document.querySelector("#assets ~ .table table");
 const chart = element("div", { className: "plot" });
-let isRelative = false;
+const whole = [-0.5, (map?.times.length ?? 0) - 0.5];
+let [view, isRelative] = [whole, false];
 
 const tableRows = () => [...table.tBodies[0].rows];
 // The assets with a link are those of the map, in its order.
@@ -26,6 +26,7 @@ const plain = (text) =>
 const short = (text) =>
   text.length > LONGEST_LABEL ? `${text.slice(0, LONGEST_LABEL - 1)}\u2026` : text;
 
+/** Label every row or, where they are too close, every few. */
 function thinned(labels, most) {
   const tickvals = [...labels.keys()].filter((i) => i % Math.ceil(labels.length / most) === 0);
   return { tickvals, ticktext: tickvals.map((i) => labels[i]) };
@@ -62,7 +63,7 @@ function colours(z) {
   };
 }
 
-function draw() {
+function drawMap() {
   const order = mapOrder();
   const logOf = (value, row) =>
     value > 0 ? Math.log(isRelative ? value / map.means[row] : value) : null;
@@ -78,17 +79,17 @@ function draw() {
     LEAST_ROW_PIXELS * order.length,
     120,
   );
-  const labels = order.map((row) => plain(short(map.names[row])));
-  const times = map.times.map((time) => time.split(" ").reverse().join("<br>"));
+  const labels = order.map((row) => {
+    const name = plain(short(map.names[row]));
+    return linked[row].matches(".failed") ? `<span style="color:${red}">\u2717 ${name}</span>` : name;
+  });
   const layout = {
     height: pixels + 60,
-    xaxis: {
-      ...thinned(times, Math.max(Math.floor(chart.clientWidth / PIXELS_A_LABEL) - 1, 2)),
-      tickangle: 0,
-    },
+    xaxis: timeAxis(chart, map.times, view),
     yaxis: {
       ...thinned(labels, pixels / 14),
       autorange: "reversed",
+      fixedrange: true,
       showgrid: false,
       ticksuffix: " ",
     },
@@ -102,7 +103,7 @@ function draw() {
     ...colours(z),
   };
   chart.style.height = `${layout.height}px`;
-  return Plotly.react(chart, [trace], styled(layout), CONFIG);
+  return draw(chart, [trace], layout, ZOOMED_BY_SCRIPT);
 }
 
 function sortBy(heading) {
@@ -119,7 +120,7 @@ function sortBy(heading) {
   const sign = direction === "ascending" ? 1 : -1;
   const blanksLast = (a, b) => !a - !b || sign * compare(a, b);
   table.tBodies[0].append(...tableRows().sort((a, b) => blanksLast(textOf(a), textOf(b))));
-  if (map) draw();
+  if (map) drawMap();
 }
 
 for (const heading of table.tHead.rows[0].cells) {
@@ -134,19 +135,24 @@ if (map) {
     const onclick = () => {
       isRelative = number > 0;
       buttons.forEach((button, other) => (button.ariaPressed = other === number));
-      draw();
+      drawMap();
     };
     return element("button", { ariaPressed: number === 0, onclick }, text);
   });
   const hint = element(
     "p",
     { className: "hint" },
-    `${map.cells} Click a row for that asset's report.`,
+    `${map.cells} Click a row for that asset's report. ${HOW_TO_ZOOM}`,
   );
   document
     .getElementById("overview")
     .append(element("div", { className: "buttons" }, ...buttons), chart, hint);
-  await draw();
+  await drawMap();
+  const show = (from, to) => {
+    view = within(whole, [from, to], 1);
+    drawMap();
+  };
+  zoomable(chart, whole, () => view, show);
   chart.on("plotly_click", ({ points }) =>
     linked[mapOrder()[points[0].y]].querySelector("a").click(),
   );

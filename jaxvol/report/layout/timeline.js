@@ -10,15 +10,14 @@ const CLOCK_STEPS = [
   ...[1, 2, 3, 6, 12].map((n) => n * HOUR),
 ];
 const NARROWEST = 10 * SECOND;
-const PIXELS_A_LABEL = 95,
-  PIXELS_A_PROBE = 15;
+const PIXELS_A_PROBE = 15;
 const INTERVALS_A_PIXEL = 2;
 // Up to this many sessions in view, intervals are shown however many they are.
 const FEW_SESSIONS = 5;
 const MOST_JUMPS = 50;
 
 async function unpack(node) {
-  if (typeof node !== "object" || Array.isArray(node)) return node;
+  if (!node || typeof node !== "object" || Array.isArray(node)) return node;
   if (!("packed" in node)) {
     const entries = Object.entries(node).map(async ([name, part]) => [name, await unpack(part)]);
     return Object.fromEntries(await Promise.all(entries));
@@ -39,7 +38,7 @@ async function unpack(node) {
 const { level, perYear, dates, spans, clock, daily, spot, price, jumps, changes } = await unpack(
   report.timeline,
 );
-for (const band of [daily, spot]) {
+for (const band of [daily, spot].filter(Boolean)) {
   for (const i of band.missing) band.logs[i] = NaN;
   band.volatility = band.logs.map(Math.exp);
   band.lower = band.logs.map((log, i) => Math.exp(log - band.below[i]));
@@ -57,7 +56,6 @@ function before(values, x) {
   return low;
 }
 
-const count = (first, last) => Array.from({ length: last - first + 1 }, (_, i) => first + i);
 const spanAt = (x) => before(spans.start, x);
 const dayAt = (x) => spans.day[spanAt(x)];
 const inView = (xs, [from, to]) =>
@@ -93,7 +91,7 @@ const lowest = (rows, values) => rows.reduce((a, b) => (values[b] < values[a] ? 
 const highest = (rows, values) => rows.reduce((a, b) => (values[b] > values[a] ? b : a));
 const hover = { hovertemplate: "%{text}<extra></extra>" };
 
-function priceTraces(view, pixels, byDay) {
+function priceTraces(view, pixels, isJoined) {
   const line = { x: [], y: [], text: [] };
   let span;
   for (const run of runs(inView(price.x, view), pixels)) {
@@ -101,7 +99,7 @@ function priceTraces(view, pixels, byDay) {
     for (const row of ends) {
       const x = price.x[row],
         y = +price.y[row].toPrecision(7);
-      if (!byDay && span !== spanAt(x)) for (const part of Object.values(line)) part.push(null);
+      if (!isJoined && span !== spanAt(x)) for (const part of Object.values(line)) part.push(null);
       span = spanAt(x);
       line.x.push(x);
       line.y.push(y);
@@ -191,7 +189,7 @@ function volatilityTraces(steps, [from, to], pixels) {
       fill: "toself",
       fillcolor,
       name,
-      showlegend: chosen.length > 0,
+      showlegend: Boolean(level) && chosen.length > 0,
     };
   };
   const lines = runs(known, 1, (step) => step.stretch).map((run) => corners(run, "volatility"));
@@ -212,8 +210,8 @@ function volatilityTraces(steps, [from, to], pixels) {
       y: probes.map((s) => s.volatility),
       text: probes.map(
         (s) =>
-          `${s.label}<br>volatility <b>${percent(s.volatility)}</b> a year<br>` +
-          `${s.band} ${percent(s.lower)} to ${percent(s.upper)}`,
+          `${s.label}<br>volatility <b>${percent(s.volatility)}</b> a year` +
+          (level ? `<br>${s.band} ${percent(s.lower)} to ${percent(s.upper)}` : ""),
       ),
       mode: "lines",
       line: { color: blue, width: 0 },
@@ -292,16 +290,14 @@ const caption = element("p", { className: "hint" });
 let view = whole;
 
 function show(from, to) {
-  const width = Math.min(Math.max(to - from, NARROWEST), whole[1]);
-  const start = Math.min(Math.max((from + to - width) / 2, 0), whole[1] - width);
-  view = [start, start + width];
+  view = within(whole, [from, to], NARROWEST);
   const pixels = Math.max(chart.clientWidth - 70, 100);
-  const rows = count(before(spot.start, view[0]), before(spot.start, view[1]));
-  const byDay =
-    dayAt(view[1]) - dayAt(view[0]) >= FEW_SESSIONS && rows.length > INTERVALS_A_PIXEL * pixels;
+  const rows = spot && count(before(spot.start, view[0]), before(spot.start, view[1]));
+  const isWide = dayAt(view[1]) - dayAt(view[0]) >= FEW_SESSIONS;
+  const byDay = !spot || (isWide && rows.length > INTERVALS_A_PIXEL * pixels);
   const traces = [
     ...volatilityTraces(byDay ? sessionSteps(view) : intervalSteps(rows, pixels), view, pixels),
-    ...(price ? priceTraces(view, pixels, byDay) : []),
+    ...(price ? priceTraces(view, pixels, isWide && byDay) : []),
     ...(changes?.x.length ? [changeTrace(view, pixels)] : []),
   ];
   const spike = {
@@ -322,23 +318,14 @@ function show(from, to) {
   const layout = {
     xaxis: { ...xaxis, ...marks(view, pixels) },
     ...panels(),
-    margin: { l: 55, r: 10, t: 30, b: 45 },
-    showlegend: true,
-    legend: { itemclick: false, itemdoubleclick: false, traceorder: "normal" },
+    margin: { l: 55, r: 10, t: 10, b: 45 },
     hovermode: "x",
     hoversubplots: "axis",
   };
   caption.textContent =
-    (byDay ? "Each step is a whole session: zoom in to see within the day. " : "") +
-    "Closed hours are left out." +
-    (isTouch ? "" : " Drag across the chart to zoom, and double-click to see all.");
-  const config = { ...CONFIG, doubleClick: false, showAxisRangeEntryBoxes: false };
-  return Plotly.react(
-    chart,
-    traces.map((t) => ({ showlegend: false, ...t })),
-    styled(layout),
-    config,
-  );
+    (byDay ? `Each step is a whole session${spot ? ": zoom in to see within the day" : ""}. ` : "") +
+    `Closed hours are left out. ${HOW_TO_ZOOM}`;
+  return draw(chart, traces, layout, ZOOMED_BY_SCRIPT);
 }
 
 /** Show so many sessions, up to the last one in view. */
@@ -347,41 +334,32 @@ function showSessions(number) {
   show(dayStart[Math.max(last - number + 1, 0)], dayEnd[last]);
 }
 
-function move(shift, scale) {
-  const width = view[1] - view[0],
-    middle = view[0] + width * (0.5 + shift);
-  show(middle - (scale * width) / 2, middle + (scale * width) / 2);
-}
-
 const lengths = Object.entries({
   Year: perYear,
   Month: Math.round(perYear / 12),
   Week: Math.round(perYear / 52),
   Day: 1,
 });
-const buttons = [
-  ["All", "Show everything", () => show(...whole)],
-  ...lengths
-    .filter(([, number]) => number < dates.length)
-    .map(([name, number]) => [name, `Show ${number} of the sessions`, () => showSessions(number)]),
-  ["+", "Zoom in", () => move(0, 1 / 2)],
-  ["\u2212", "Zoom out", () => move(0, 2)],
-  ["\u2190", "Earlier", () => move(-1 / 2, 1)],
-  ["\u2192", "Later", () => move(1 / 2, 1)],
-].map(([text, title, onclick]) => element("button", { title, ariaLabel: title, onclick }, text));
+const presets = lengths
+  .filter(([, number]) => number < dates.length)
+  .map(([name, number]) => [name, `Show ${number} of the sessions`, () => showSessions(number)]);
 
 const box = document.getElementById("timeline");
-box.append(element("div", { className: "buttons" }, ...buttons), chart, caption);
+box.append(chart, caption);
 await show(...whole);
-chart.on("plotly_relayout", () => show(...chart.layout.xaxis.range));
-chart.on("plotly_doubleclick", () => show(...whole));
-for (const link of document.querySelectorAll('a[href^="#at="]')) {
+zoomable(chart, whole, () => view, show, presets);
+for (const link of document.querySelectorAll('a[href^="#at="], a[href^="#day="]')) {
   link.onclick = (event) => {
     event.preventDefault();
-    const x = Number(link.hash.split("=")[1]),
-      row = before(spot.start, x);
-    const reach = Math.max(HOUR, 3 * ((spot.start[row + 1] ?? x) - spot.start[row]));
-    show(x - reach, x + reach);
+    const [kind, text] = link.hash.split("="),
+      x = Number(text);
+    if (kind === "#day") show(dayStart[x], dayEnd[x]);
+    else {
+      const row = spot && before(spot.start, x);
+      const interval = spot ? (spot.start[row + 1] ?? x) - spot.start[row] : 0;
+      const reach = Math.max(HOUR, 3 * interval);
+      show(x - reach, x + reach);
+    }
     box.scrollIntoView({ block: "center" });
   };
 }

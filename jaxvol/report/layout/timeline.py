@@ -10,10 +10,11 @@ from jaxvol.data.sessions import MILLISECOND, SECOND, Sessions
 from jaxvol.data.ticks import Ticks
 from jaxvol.data.zones import QUARTER, wall_clock
 from jaxvol.report.axes import OpenTime
-from jaxvol.report.interactive.estimates import Estimates, finest_minutes
-from jaxvol.report.interactive.page import Json, deflated
-from jaxvol.report.page import Link
+from jaxvol.report.layout.markup import Link
+from jaxvol.report.layout.page import Json, deflated
 
+# The most points of a series in a report: over a year of minutes in a market that never closes.
+MOST_POINTS = 550_000
 # Prices are thinned to a second, then by these steps while there are many, and last to a minute.
 _FINE_STEPS, _FEW_POINTS = (5, 15, 30), 50_000
 _PRICE_DIGITS = 7
@@ -23,12 +24,24 @@ _LEAST_VOLATILITY = 1e-9
 _PROBABILITY_STEP = 1e-3
 
 
-def timeline(estimates: Estimates, ticks: Ticks | None) -> Json:
-    """Return the data that timeline.js reads."""
-    sessions, spot = estimates.sessions, estimates.spot
+def timeline(
+    sessions: Sessions,
+    daily: pd.DataFrame,
+    ticks: Ticks | None,
+    jumps: pd.Series | None,
+    spot: pd.DataFrame | None = None,
+    level: float | None = None,
+    changes: pd.Series | None = None,
+) -> Json:
+    """Return the data that timeline.js reads.
+
+    Args:
+        daily, spot: Volatility by session and by interval, with a band if `level` is given.
+        jumps, changes: By time, the jumps' sizes and the probabilities of a change of intensity.
+    """
     axis = OpenTime(sessions)
     data: dict[str, Json] = {
-        "level": f"{100 * estimates.request.level:g}%",
+        "level": None if level is None else f"{100 * level:g}%",
         "perYear": sessions.per_year,
         "dates": sessions.dates.astype(str),
         "spans": {
@@ -37,32 +50,40 @@ def timeline(estimates: Estimates, ticks: Ticks | None) -> Json:
             "day": _column(sessions.day),
         },
         "clock": _clock(axis),
-        "daily": _band(estimates.session_volatility()),
-        "spot": {
-            "start": _positions(axis, spot.index),
-            "informed": _column(np.asarray(spot.get("informed", np.ones(len(spot))))),
-            **_band(spot),
-        },
+        "daily": _band(daily),
     }
+    if spot is not None:
+        informed = _column(np.asarray(spot.get("informed", np.ones(len(spot)))))
+        data["spot"] = {"start": _positions(axis, spot.index), "informed": informed, **_band(spot)}
     if ticks is not None and len(rows := _shown_rows(ticks, sessions)):
         times = sessions.localize(ticks.time[rows]).tz_convert("UTC").ceil("s")
         data["price"] = {"x": _positions(axis, times), "y": _prices(ticks.price[rows])}
-        if (jumps := estimates.jumps) is not None and len(jumps):
+        if jumps is not None and len(jumps):
             at = np.searchsorted(ticks.time, jumps.index.as_unit("ns").asi8)
+            closing = ticks.offsets[OpenTime(ticks.sessions).place(jumps.index)[1] + 1] - 1
             data["jumps"] = {
                 "x": _positions(axis, jumps.index),
-                "y": _prices(ticks.price[np.minimum(at, len(ticks) - 1)]),
-                "size": _column(jumps["size"].to_numpy(), 1e-6),
+                "y": _prices(ticks.price[np.minimum(at, closing)]),
+                "size": _column(jumps.to_numpy(), 1e-6),
             }
-    if hasattr(estimates.result, "change_points"):
-        changes = estimates.result.change_points()
+    if changes is not None:
         # A span's first spell is a change by definition.
         changes = changes[np.diff(axis.place(changes.index)[1], prepend=-1) == 0]
         data["changes"] = {
             "x": _positions(axis, changes.index),
-            "y": _column(changes["probability"].to_numpy(), _PROBABILITY_STEP),
+            "y": _column(changes.to_numpy(), _PROBABILITY_STEP),
         }
     return data
+
+
+def finest_minutes(sessions: Sessions) -> int:
+    """Return the shortest step, in whole minutes, at which a report holds a series."""
+    return int(np.ceil(sessions.seconds.sum() / 60 / MOST_POINTS))
+
+
+def session_links(sessions: Sessions, days: np.ndarray) -> list[Link]:
+    """Return the sessions at some positions as links that zoom the chart to them."""
+    return [Link(str(sessions.dates[day]), f"#day={day}") for day in days]
 
 
 def zoom_links(sessions: Sessions, times: pd.DatetimeIndex, spelling: str) -> list[Link]:
@@ -117,7 +138,8 @@ def _band(frame: pd.DataFrame) -> dict[str, Json]:
 
     A row that is not finite is left out of the chart.
     """
-    percent = 100 * frame[["volatility", "lower", "upper"]].to_numpy().T
+    line = frame["volatility"]
+    percent = 100 * np.array([line, frame.get("lower", line), frame.get("upper", line)])
     logs = np.log(np.maximum(np.nan_to_num(percent, posinf=0.0), _LEAST_VOLATILITY))
     step = _COARSE_LOG_STEP if len(frame) > _LONG else _FINE_LOG_STEP
     middle, lower, upper = np.rint(logs / step) * step

@@ -9,9 +9,8 @@ from jaxvol.data.sessions import Sessions, Step
 from jaxvol.inference.results.fit import Fit
 from jaxvol.inference.results.posterior import Posterior
 from jaxvol.models.tick_sv.results import TickSVResult
-
-# The most points of a series in a report: over a year of minutes in a market that never closes.
-MOST_POINTS = 550_000
+from jaxvol.report.layout.timeline import MOST_POINTS, finest_minutes
+from jaxvol.report.summaries import session_years
 
 
 class Request(NamedTuple):
@@ -57,9 +56,7 @@ class Estimates(NamedTuple):
 
     def session_volatility(self) -> pd.DataFrame:
         """Return each session's volatility with its band. A short one counts by its own length."""
-        sessions = self.sessions
-        years = np.bincount(sessions.day, sessions.seconds) / sessions.year_seconds
-        volatility = np.sqrt(self.daily.to_numpy() / years[:, None])
+        volatility = np.sqrt(self.daily.to_numpy() / session_years(self.sessions)[:, None])
         return pd.DataFrame(volatility, self.daily.index, ["volatility", "lower", "upper"])
 
     def within_size(self) -> "Estimates":
@@ -68,8 +65,3 @@ class Estimates(NamedTuple):
             return self
         request = self.request._replace(every=f"{finest_minutes(self.sessions)}min")
         return self._replace(request=request, spot=request.spot(self.result))
-
-
-def finest_minutes(sessions: Sessions) -> int:
-    """Return the shortest step, in whole minutes, at which a report holds a series."""
-    return int(np.ceil(sessions.seconds.sum() / 60 / MOST_POINTS))
