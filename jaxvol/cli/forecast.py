@@ -153,7 +153,7 @@ def command(
     remarks, doubts = list(map(as_flags, notes)), list(map(as_flags, warnings))
     contents = {file: csv_bytes(table) for file, table in tables.items()}
     contents[SAVED_FIT] = saving.to_bytes(fit)
-    about = f"{outlook.about()} {source} {of_units}".strip()
+    about = " ".join(filter(None, [outlook.about(), source, of_units, *outlook.caveats()]))
     contents[REPORT] = forecast_report(name, about, outlook, ranking, remarks, doubts)
     folder.write(contents, optional=_SOMETIMES, sign="forecast.csv")
     lines = [about, *notes, outlook.headline()]

@@ -38,8 +38,11 @@ def test_a_model_free_method_writes_its_tables_and_names_stay_text(trades, tmp_p
     np.testing.assert_allclose(volatility, 2 * np.sqrt(252 * expected.iloc[2::3, 2]))
     page = (tmp_path / "report.html").read_text()
     assert "b>A" not in page and "&lt;b&gt;A" in page
-    assert f"<strong>{np.sqrt((volatility**2).mean()):.1%} a year" in page
-    assert f"<strong>{re.search('session is (.*)[.]', said)[1]}</strong>" in page
+    assert f">{np.sqrt((volatility**2).mean()):.1%} a year" in page and "holds 200% EUR=X" in page
+    prices = pd.read_csv(trades).query("symbol == 'EUR=X'")
+    returns = 2 * np.log(prices["price"].groupby(prices["time"].str[:10]).last()).diff()
+    assert f"had {np.sqrt(252 * (returns**2).mean()):.1%}." in said
+    assert f"<strong>{re.search('session is ([-.0-9]+)[.] ', said)[1]}</strong>" in page
     assert not (tmp_path / "forecast.csv").exists()
 
 

@@ -22,7 +22,6 @@ def test_realized_feeds_forecast(tmp_path):
     expected = jv.realized_measures(jv.read_ticks(trades, session="XNYS"))
     assert_allclose(pd.read_csv(tmp_path / "realized.csv").rv, expected.rv)
     assert len(pd.read_csv(tmp_path / "intraday.csv")) == 35 * 7
-    assert (tmp_path / "report.html").read_text().count("<img") == 2
     for source in ([tmp_path / "realized.csv"], [trades, "--session", "XNYS"]):
         run("forecast", *source, "--set", "lags=1,5", "--out", tmp_path / "next")
         written = pd.read_csv(tmp_path / "next/forecast.csv").variance
@@ -38,9 +37,9 @@ def daily_file(tmp_path_factory):
 
 def test_forecast_with_a_backtest(daily_file, tmp_path):
     said = run("forecast", daily_file, "--model", "har-cj", "--compare", "har", "--out", tmp_path)
-    assert "a move of" not in said  # The file's units are unknown.
     scores = pd.read_csv(tmp_path / "scores.csv").set_index(["horizon", "model"])
     assert scores.n[1].to_dict() == {"HAR-CJ": 100, "HAR": 100}
+    assert f"{scores.qlike[1].idxmin()} forecast the next day best" in said
     written = pd.read_csv(tmp_path / "forecast.csv", index_col="horizon").variance
     assert_allclose(jv.load(tmp_path / "fit.jaxvol").forecast(22), written[22])
     assert "<b>" not in (tmp_path / "report.html").read_text()
@@ -64,6 +63,7 @@ def test_empty_rows_do_not_count_towards_the_window(daily_file, tmp_path):
         (["--adjust", "2000-02-01"], "a date and a ratio"),
         (["--measure", "rk"], "no column"),
         (["--every", "1min"], "a row a day"),
+        (["--units", "points"], "--units"),
         (["--window", "5000"], "shorten the window"),
     ],
 )
@@ -86,7 +86,7 @@ def test_daily_bars_with_a_split(tmp_path):
 
     said, variance = forecast()
     assert variance == pytest.approx(jv.HAR(overnight=True).fit(bars).forecast())
-    assert "high and low" in said and f"a move of about {variance**0.5:.2%}" in said
+    assert "high and low" in said and "--units" not in said
     remedy = re.search(r"(--adjust) (\S+)", said).groups()
     assert forecast(*remedy)[1] == forecast("--adjust", "none")[1] > 50 * variance
     said, given = forecast("--adjust", "2020-04-22=4:1")
@@ -128,4 +128,62 @@ def test_a_panel_in_any_layout(tmp_path):
         assert_allclose(sorted(table.query("horizon == 1").variance), [1e-4, 4e-4, 16e-4], rtol=0.5)
         assert len(pd.read_csv(tmp_path / "out/scores.csv")) == 9
         assert "<C>" not in (tmp_path / "out/report.html").read_text()
-    assert len(jv.load(tmp_path / "out/fit.jaxvol").risk_forecast([1, 10])) == 6
+    risk = pd.read_csv(tmp_path / "out/risk.csv", index_col=["asset", "horizon"])
+    expected = jv.load(tmp_path / "out/fit.jaxvol").risk_forecast(10).droplevel("end")
+    assert_allclose(risk.xs(10, level="horizon").loc[expected.index], expected)
+
+
+@pytest.fixture
+def days():
+    rng = np.random.default_rng(0)
+    rv = 1e-4 * np.exp(np.convolve(rng.normal(0, 0.2, 309), np.ones(10), "valid"))
+    columns = {"rv": rv, "return": np.sqrt(rv) * rng.standard_normal(300)}
+    return pd.DataFrame(columns, pd.bdate_range("2020-01-01", periods=300, name="date"))
+
+
+def test_the_answer_is_the_risk_forecast_in_any_units(days, tmp_path):
+    def answer(scale, *options):
+        (days * [scale**2, scale]).to_csv(path := tmp_path / "days.csv")
+        said = run("forecast", path, "--model", "har", *options, "--out", tmp_path / "out")
+        line = re.search("Tomorrow.*", said)[0]
+        assert line.partition(":")[2] in (tmp_path / "out/report.html").read_text()
+        pattern = r"volatility (.+)% a year, between (.+) and (.+); 1% value at risk (.+)%"
+        return list(map(float, re.search(pattern, line).groups())), said
+
+    risk = 100 * jv.HAR().fit(days).risk_forecast(1).iloc[0, 1:5]
+    expected = [float(f"{value:.2g}") for value in risk]
+    for scale, unit in ((1, "decimal"), (100, "percent")):
+        numbers, said = answer(scale)
+        assert numbers == expected and f"in {unit} units" in said
+    assert_allclose(answer(1, "--units", "percent")[0], np.divide(expected, 100))
+
+
+@pytest.mark.parametrize("model", ["har", "pooled-har"])
+def test_the_value_at_risk_is_tested_without_later_days(days, tmp_path, model):
+    def record(frame):
+        frame.to_csv(path := tmp_path / "days.csv")
+        said = run("forecast", path, "--model", model, "--horizon", "1", "--out", tmp_path)
+        return pd.read_csv(tmp_path / "risk_backtest.csv", index_col=0, parse_dates=True), said
+
+    plain, said = record(days)
+    assert plain.index[0] == days.index[199] and "Checks passed: fit, exceedances" in said
+    assert_allclose(plain["return"], days["return"][200:])
+    days.iloc[250::5] *= [2, 0]
+    days.iloc[250::5, 1] = -0.2
+    crashed, said = record(days)
+    assert_allclose(crashed["value_at_risk"][:51], plain["value_at_risk"][:51])
+    assert "Checks failed: exceedances" in said
+
+
+@pytest.mark.parametrize("options", [{}, {"per_day": 40}, {"subsample": 3}])
+def test_the_sampling_reaches_the_jumps_and_the_page(trades, tmp_path, options):
+    frame = trades(0).copy()
+    frame.loc[(at := len(frame) // 2) :, "price"] *= 1.03
+    frame.to_parquet(path := tmp_path / "trades.parquet")
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
+    said = run("realized", path, "--session", "XNYS", *flags, "--out", tmp_path)
+    tested = jv.realized.lee_mykland_test(jv.read_ticks(path, session="XNYS"), **options)
+    assert_allclose(pd.read_csv(tmp_path / "jumps.csv")["z"], tested.query("jump")["z"])
+    assert re.search(f"jumps on . of 5 days: {frame['time'][at]:%Y-%m-%d}", said)
+    step = "40 returns a day" if "per_day" in options else "a price every 5min"
+    assert step in said and step in (tmp_path / "report.html").read_text()

@@ -9,7 +9,7 @@ import pytest
 
 import jaxvol as jv
 
-OUTPUTS = {"spot.csv", "daily.csv", "params.csv", "fit.jaxvol", "report.html"}
+OUTPUTS = {"spot.csv", "daily.csv", "params.csv", "fit.jaxvol", "report.html", ".jobs.json"}
 # Each takes longer to import than a month takes to fit.
 HEAVY = {"scipy.stats", "statsmodels", "matplotlib", "exchange_calendars"}
 
@@ -38,7 +38,7 @@ def test_demo_writes_results_near_the_truth(demo):
     assert truth["volatility"].between(spot["lower"], spot["upper"]).mean() > 0.85
     assert jv.load(out / "fit.jaxvol").converged
     report = (out / "report.html").read_text()
-    assert report.count("<figure>") >= 6 and "All 4 passed" in report and "http:" not in report
+    assert report.count("<figure>") == 5 and "FAILED" not in report and "http:" not in report
 
 
 def test_a_second_file_compiles_nothing_and_imports_little(demo, trades, tmp_path):
@@ -61,7 +61,7 @@ def test_help_loads_neither_jax_nor_pandas():
     [
         (("--model", "spd", "--per-day", "50", "--filtered"), "50 events"),
         (("--model", "cpd"), '"changes":'),
-        (("--model", "spd0", "--nuts", "--draws", "100"), "Sampler diagnostics"),
+        (("--model", "spd0", "--nuts", "--draws", "100"), "SPD, sampled by NUTS"),
     ],
 )
 def test_other_models(jaxvol, folder, tmp_path, options, expected):

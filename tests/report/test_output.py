@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import jaxvol as jv
-from jaxvol.report.page import Answer, Link, Page
+from jaxvol.report.layout.markup import Link
+from jaxvol.report.layout.page import Card, Chart, Page
 from jaxvol.report.tables import csv_bytes
 
 matplotlib.use("Agg")
@@ -15,13 +16,14 @@ matplotlib.use("Agg")
 
 def test_text_stays_text_in_html():
     text = '<script>alert("x")</script>'
-    page = Page(text)
-    for add in (page.heading, page.text, page.hint, page.warning):
+    page = Page(text, text, text, [Card(text, text, text)], [text], root=text)
+    for add in (page.heading, page.text, page.hint):
         add(text)
     page.table(pd.DataFrame({text: [text]}, [text]))
     page.table(pd.DataFrame({text: [f"`{text}`"]}), [Link(text, text)])
-    page.answers([Answer(text, text, text)])
-    assert b"<script" not in page.render()
+    page.charts(Chart(text, [], {}, [text]))
+    page.data([text], {text: 1})
+    assert b"<script>" not in page.render() and page.render().count(b"</script>") == 3
 
 
 @pytest.mark.parametrize("text", ["=1+1", "+1", "-a", "@x", "\t=1", " =1"])

@@ -16,7 +16,8 @@ class Check(NamedTuple):
     """One check: what it found, and what to do if it failed.
 
     Attributes:
-        is_rejected: Whether its test rejects. If it passed even so, the departure is small.
+        is_rejected: Whether its test rejects. If it passed even so, the departure is within the
+            check's limits.
     """
 
     name: str
@@ -27,7 +28,7 @@ class Check(NamedTuple):
 
     @property
     def verdict(self) -> str:
-        return "FAILED" if not self.passed else "small misfit" if self.is_rejected else "passed"
+        return "FAILED" if not self.passed else "rejected" if self.is_rejected else "passed"
 
 
 def of_warnings(warnings: Sequence[str]) -> list[Check]:
@@ -46,20 +47,25 @@ def checks_card(checks: Sequence[Check]) -> Card:
     if failed := [check for check in checks if not check.passed]:
         headline = Link(f"{len(failed)} of {count} failed", "#checks")
         return Card("Checks", headline, f"{failed[0].finding} {failed[0].remedy}", True)
-    if small := [check.name.lower() for check in checks if check.is_rejected]:
-        detail = f"Tests reject the model's {' and '.join(small)}, but the departures are small."
-        return Card("Checks", Link("No large fault", "#checks"), detail)
-    names = ", ".join(check.name.lower() for check in checks)
+    if rejected := [check for check in checks if check.is_rejected]:
+        headline = Link(f"{len(rejected)} of {count} rejected", "#checks")
+        detail = f"Tests reject the model's {_names(rejected, ' and ')}, though no check failed."
+        return Card("Checks", headline, detail)
     headline = Link(f"All {count} passed" if count > 1 else "Passed", "#checks")
-    return Card("Checks", headline, f"Checked: {names}." if checks else "None applies.")
+    return Card("Checks", headline, f"Checked: {_names(checks)}.")
 
 
 def checks_line(checks: Sequence[Check]) -> str:
     """Sum them up for the terminal."""
     if failed := failed_names(checks):
-        return f"Failed checks: {', '.join(failed)}."
-    small = any(check.is_rejected for check in checks)
-    return f"Checks: {'tests find small misfits, but no large fault' if small else 'all passed'}."
+        return f"Checks failed: {', '.join(failed)}."
+    if rejected := [check for check in checks if check.is_rejected]:
+        return f"No check failed, but tests reject the model's {_names(rejected, ' and ')}."
+    return f"Checks passed: {_names(checks)}."
+
+
+def _names(checks: Sequence[Check], joint: str = ", ") -> str:
+    return joint.join(check.name.lower() for check in checks)
 
 
 def add_checks(page: Page, checks: Sequence[Check]) -> None:

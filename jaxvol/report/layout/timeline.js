@@ -130,11 +130,11 @@ function priceTraces(view, pixels, isJoined) {
   });
 }
 
-function sessionSteps(view) {
+function sessionSteps(view, isJoined) {
   return count(dayAt(view[0]), dayAt(view[1])).map((day) => ({
     start: dayStart[day],
     end: dayEnd[day],
-    stretch: 0,
+    stretch: isJoined ? 0 : day,
     informed: true,
     volatility: daily.volatility[day],
     lower: daily.lower[day],
@@ -295,8 +295,9 @@ function show(from, to) {
   const rows = spot && count(before(spot.start, view[0]), before(spot.start, view[1]));
   const isWide = dayAt(view[1]) - dayAt(view[0]) >= FEW_SESSIONS;
   const byDay = !spot || (isWide && rows.length > INTERVALS_A_PIXEL * pixels);
+  const steps = byDay ? sessionSteps(view, isWide) : intervalSteps(rows, pixels);
   const traces = [
-    ...volatilityTraces(byDay ? sessionSteps(view) : intervalSteps(rows, pixels), view, pixels),
+    ...volatilityTraces(steps, view, pixels),
     ...(price ? priceTraces(view, pixels, isWide && byDay) : []),
     ...(changes?.x.length ? [changeTrace(view, pixels)] : []),
   ];

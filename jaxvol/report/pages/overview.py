@@ -161,8 +161,8 @@ def _cards(means: pd.Series, links: dict[str, str], grid: pd.DataFrame) -> list[
 def _checks_card(assets: Sequence[Listed]) -> Card:
     lost = sum(asset.glance is None for asset in assets)
     if not (failed := sum(asset.is_doubtful for asset in assets)):
-        detail = "Each asset's report shows any smaller misfit."
-        return Card("Checks", Link("No large fault", "#assets"), detail)
+        detail = "Tests may still reject an asset's model: its report says so."
+        return Card("Checks", Link("None failed", "#assets"), detail)
     counts = {
         "could not be fitted, and the table says why": lost,
         "failed a check. Each report says what to do": failed - lost,

@@ -178,7 +178,10 @@ def _add_estimators(page: Page, found: Realized) -> None:
     page.heading("Noise, and other estimators")
     curve = np.sqrt(found.curve * per_year).to_frame("realized")
     page.charts(signature_chart("Volatility by sampling step", curve, found.sampling.seconds))
-    page.hint("Noise and stale prices bend this curve. Choose a step where it is flat.")
+    page.hint(
+        "Noise and stale prices bend this curve. Choose a step where it is flat. From five minutes "
+        "on, each point is a mean over shifted grids."
+    )
     variances = measures[[column for column in _MEASURES if column in measures]]
     table = {
         "column": list(variances),

@@ -73,6 +73,18 @@ def test_one_asset_takes_a_day_and_then_the_rest_of_it(jaxvol, one, rows):
     assert "The price goes from" in jaxvol("fit", "other.parquet", "--extend", "--no-report")[2]
 
 
+def test_a_night_goes_on_from_a_fit_that_another_command_displaced(jaxvol, one, rows, trades):
+    rows(["AAA"], today=True).to_parquet("today.parquet")
+    assert jaxvol("fit", "today.parquet", "--extend", "--no-report")[0] == 0
+    pd.DataFrame({"rv": np.random.default_rng(0).gamma(4, 1e-5, 60)}).to_csv("rv.csv", index=False)
+    assert "are kept in" in jaxvol("forecast", "rv.csv", "--model", "har")[1]
+    later = trades(0, 7)
+    later[later["time"] >= "2020-01-10"].to_parquet("today.parquet")
+    assert jaxvol("fit", "today.parquet", "--extend", "--no-report")[0] == 0
+    assert len(jv.load(one / "fit.jaxvol").integrated_variance()) == 7
+    assert jv.load(next(one.glob("earlier/forecast-*/fit.jaxvol"))).forecast() > 0
+
+
 def test_many_assets_are_extended_kept_or_fitted(jaxvol, many, rows):
     today = rows(["AAA", "B/B"], today=True)
     halted = today.assign(price=today["price"].where(today["symbol"] == "AAA", 100.0))

@@ -138,11 +138,15 @@ def test_each_asset_has_its_own_warnings_and_its_own_crash(jaxvol, panel, before
     monkeypatch.setattr(jv.SPD, "_prepare", doubtful)
     monkeypatch.setattr(threads, "cores", lambda: 3)
     before_each(crash)
-    code, _, said = jaxvol("fit", panel, *QUICK)
+    code, first, said = jaxvol("fit", panel, *QUICK)
     assert code == 1 and "1 of 4 assets failed" in said
     summary = pd.read_csv("out/summary.csv", index_col=0)
     assert list(summary["status"] == "failed") == [1, 0, 0, 0]
     assert summary["message"]["AAA"] == "AAA: ZeroDivisionError: no ticks"
+    failed = summary["failed_checks"].fillna("")
+    assert ["warnings" in failed[name] for name in NAMES] == [0, 1, 1, 0]
+    for printed in (first, jaxvol("fit", panel, *QUICK, "--no-report")[1]):
+        assert re.search(r"assets failed a check: BBB \(.*warnings\), CCC \(", printed)
     for doubt, owner in (("panel.parquet (", "BBB"), ("A doubt about", "CCC")):
         assert [line.split(": ")[1] for line in said.splitlines() if doubt in line] == [owner]
         assert [n for n in NAMES[1:] if doubt in Path(f"out/{n}/report.html").read_text()] == [
@@ -165,7 +169,7 @@ def test_waves_are_bounded_and_share_one_device(jaxvol, panel, monkeypatch):
 
 
 def test_a_pooled_run_resumes_and_saves_a_batch(jaxvol, folder, before_each, monkeypatch):
-    command = ("fit", folder, "--session", "XNYS", "--pooled", "--no-report")
+    command = ("fit", folder, "--session", "XNYS", "--pooled")
     (folder / "EEE.parquet").write_text("")
     assert jaxvol(*command)[0] == 1
     batch, files = jv.load("out/batch.jaxvol"), {n: folder / f"{n}.parquet" for n in NAMES}
@@ -174,6 +178,8 @@ def test_a_pooled_run_resumes_and_saves_a_batch(jaxvol, folder, before_each, mon
     np.testing.assert_allclose(batch["BBB"].params, expected["BBB"].params, rtol=1e-6)
     table = pd.read_csv("out/population.csv", index_col=0)
     np.testing.assert_allclose(table, expected.population(), rtol=1e-4)
+    row = f"<th>kappa</th>.*halve in.*<td>{table['mean']['kappa']:.5g}<"
+    assert re.search(row, Path("out/index.html").read_text())
 
     os.remove("out/CCC/spot.csv")
     before_each((fitted := []).append)
@@ -181,7 +187,7 @@ def test_a_pooled_run_resumes_and_saves_a_batch(jaxvol, folder, before_each, mon
         patch.setattr("jaxvol.inference.many.running.pooled", None)
         jaxvol(*command)
     assert fitted == ["CCC"]
-    jaxvol(*command[:-2], "--no-report")
+    jaxvol(*command[:-1], "--no-report")
     assert sorted(fitted) == sorted(["CCC", *NAMES]) and not Path("out/population.csv").exists()
 
 

@@ -81,3 +81,21 @@ def test_diurnal_option_restores_the_size_under_a_volatile_open():
     assert 0.03 < realized.ratio_test(returns, level=0.95, diurnal=True).jump.mean() < 0.07
     with pytest.raises(jv.DataError, match="at least 20 days"):
         realized.ratio_test(returns[:5], diurnal=True)
+
+
+def test_shifted_grids_count_a_jump_once_and_hold_the_size(make_ticks, path):
+    ticks = make_ticks(path + 0.01 * (np.arange(23_401) > 16_230))
+    found = realized.lee_mykland_test(ticks, subsample=5).query("jump")
+    assert len(found) == found["day"].nunique() == 20
+    assert set(found.index.strftime("%H:%M")) <= {f"14:0{minute}" for minute in range(1, 6)}
+    calm = realized.lee_mykland_test(make_ticks(path), subsample=5, level=0.8)
+    assert calm.groupby("day")["jump"].any().mean() <= 0.2
+
+
+def test_lee_mykland_samples_as_the_measures_do(make_ticks, path):
+    ticks = make_ticks(path[:3])
+    for options in ({"per_day": 50}, {"subsample": 3}):
+        returns = realized.lee_mykland_test(ticks, **options)
+        squares = (returns["return"] ** 2).groupby(returns["day"].to_numpy()).sum()
+        rv = realized.realized_measures(ticks, measures="rv", **options)["rv"]
+        np.testing.assert_allclose(squares / options.get("subsample", 1), rv)

@@ -9,11 +9,14 @@ from scipy.special import ndtr
 import jaxvol as jv
 from jaxvol.data.calendars import schedule
 from jaxvol.data.sessions import DAY, MINUTE
-from jaxvol.report.layout.page import InteractivePage
+from jaxvol.report.layout.checks import checks_card, checks_line, failed_names
+from jaxvol.report.layout.page import Page
 from jaxvol.report.layout.timeline import timeline
+from jaxvol.report.pages.fit.charts import time_of_day_chart
 from jaxvol.report.pages.fit.checks import Checks
 from jaxvol.report.pages.fit.estimates import Estimates, Request
 from jaxvol.report.pages.fit.meanings import meanings
+from jaxvol.report.pages.fit.moments import Moments
 
 
 def test_a_year_of_minutes_round_the_clock_stays_under_6_mb():
@@ -27,8 +30,10 @@ def test_a_year_of_minutes_round_the_clock_stays_under_6_mb():
     spot = pd.DataFrame(values, sessions.localize(time - MINUTE), ["volatility", "lower", "upper"])
     daily = pd.DataFrame(1e-3, sessions.index, ["variance", "lower", "upper"])
     estimates = Estimates(SimpleNamespace(data=ticks), Request("1min", 0.9), spot, daily, None)
-    page = InteractivePage("A year", None)
-    page.widget("timeline", timeline(estimates, ticks))
+    page = Page("A year", "", "", [])
+    page.widget(
+        "timeline", timeline(sessions, estimates.session_volatility(), ticks, None, spot, 0.9)
+    )
     assert len(page.render()) < 5.8e6
 
 
@@ -71,18 +76,47 @@ def test_every_parameter_of_tick_sv_is_explained_even_at_zero(ticks):
     [
         (0, 1, []),
         (0.05, 1.05, []),
-        (0.4, 0.93, ["Dynamics"]),
-        (0, 1.3, ["Predictions"]),
-        (0, 0.6, ["Predictions"]),
+        (0.4, 0.93, ["dynamics"]),
+        (0, 1.3, ["predictions"]),
+        (0, 0.6, ["predictions"]),
     ],
 )
 def test_only_large_departures_fail_a_check(fit, monkeypatch, carried, scale, failed):
     noise = np.random.default_rng(0).standard_normal(20_001)
     uniform = pd.Series(ndtr(scale * (noise[1:] + carried * noise[:-1])))
     monkeypatch.setattr(type(fit), "residuals", lambda self, kind: uniform)
-    assert Checks(fit, None, ()).failed == failed
-    assert Checks(replace(fit, status="boundary"), None, ["Stale."]).failed == [
-        "Search",
-        *failed,
-        "Warnings",
-    ]
+    checks = Checks(fit, None, ()).each
+    assert failed_names(checks) == failed
+    is_sound = (carried, scale) == (0, 1)
+    assert ("passed" in checks_card(checks).headline.text) == is_sound
+    assert ("passed" in checks_line(checks)) == is_sound
+    doubted = Checks(replace(fit, status="boundary"), None, ["Stale."]).each
+    assert failed_names(doubted) == ["search", *failed, "warnings"]
+
+
+def test_a_parameter_without_a_meaning_has_an_empty_line(ticks):
+    params = pd.Series(0.1, ["fed_spike", "day_sd", "vix_effect"])
+    lines = meanings(SimpleNamespace(model=jv.TickSV(), params=params, data=ticks, fixed=()))
+    assert list(map(bool, lines)) == [False, True, False]
+
+
+@pytest.mark.parametrize(("days", "wildest", "ratio"), [(5, "13:00", 2), (4, "09:30", 3)])
+def test_moments_are_ranked_against_their_time_of_day(ticks, days, wildest, ratio):
+    sessions = ticks.sessions.take(np.arange(days))
+    times = sessions.stamps(*sessions.grid("5min")[:2])
+    spot = pd.DataFrame(
+        {"volatility": np.where(times.strftime("%H:%M") == "09:30", 0.6, 0.2)}, times
+    )
+    spot.iloc[78 + 42] *= 2
+    result = SimpleNamespace(data=SimpleNamespace(sessions=sessions))
+    table, yardstick = Moments.of(Estimates(result, None, spot, None, None))
+    assert f"{table.index[0]:%H:%M}" == wildest and table["ratio"].iloc[0] == pytest.approx(ratio)
+    assert ("for the time of day" in yardstick) == (days == 5)
+
+
+def test_the_time_of_day_is_in_the_zone_of_the_page(fit):
+    sessions = replace(fit.data.sessions, tz="UTC", clock="America/New_York")
+    moved = replace(fit, data=replace(fit.data, sessions=sessions))
+    spot = pd.DataFrame({"volatility": 0.2}, sessions.stamps(*sessions.grid("30min")[:2]))
+    chart = time_of_day_chart(Estimates(moved, None, spot, None, None))
+    assert "(UTC)" in chart.title and chart.traces[0]["text"][0] == "14:45"

@@ -25,7 +25,7 @@ def time_of_day_chart(estimates: Estimates) -> Chart:
     traces: list[Json] = [
         {
             **series(mean, "mean of the estimates", "markers", BLUE),
-            "text": clock.strftime("%H:%M").tolist(),
+            "text": clock.round("s").strftime("%H:%M").tolist(),
             "hovertemplate": "%{text}: <b>%{y:.1f}%</b> a year" + ONLY_TEXT,
         }
     ]

@@ -25,8 +25,6 @@ _LAGS = 20
 _LARGE_CORRELATION = 0.2
 # The share of observations that should lie outside their predicted range, and what is tolerated.
 _OUTSIDE, _FEWEST_OUTSIDE, _MOST_OUTSIDE = 0.1, 0.03, 0.15
-# By how much the share of observations below any predicted quantile may be off.
-_LARGE_DISTANCE = 0.1
 # Where more of the intervals than this have no tick, the path is largely the model's guess.
 _MOST_UNINFORMED = 0.2
 
@@ -64,11 +62,10 @@ class Checks:
         add_checks(page, self.each)
         if self._tests is not None:
             page.hint(
-                "In a large sample a test rejects for any departure. A small misfit has p below "
-                f"{SIGNIFICANCE}. A check fails if, besides, an autocorrelation exceeds "
-                f"{_LARGE_CORRELATION}, the share outside the range is below {_FEWEST_OUTSIDE:.0%} "
-                f"or above {_MOST_OUTSIDE:.0%}, or a quantile is off by over "
-                f"{100 * _LARGE_DISTANCE:g} points."
+                f"A test rejects if p is below {SIGNIFICANCE}, as in a large sample it does for "
+                "any departure. A check fails if, besides, an autocorrelation exceeds "
+                f"{_LARGE_CORRELATION}, or the share outside the range is below "
+                f"{_FEWEST_OUTSIDE:.0%} or above {_MOST_OUTSIDE:.0%}."
             )
             page.charts(*charts.residual_charts(ResidualShapes.of(self._uniform)), size="narrow")
             page.table(self._tests.rename(columns={"p_value": "p-value"}))
@@ -121,7 +118,7 @@ def _dynamics(uniform: np.ndarray, p_values: np.ndarray, remedy: str) -> Check:
 
 
 def _predictions(uniform: np.ndarray, distance: float, p_value: float, remedy: str) -> Check:
-    """Judge how often an observation left its predicted range, and Kolmogorov's distance."""
+    """Judge how often an observation left its predicted range, and report Kolmogorov's test."""
     from scipy.special import ndtr
 
     share = float(np.mean(np.abs(uniform - 0.5) > (1 - _OUTSIDE) / 2))
@@ -133,10 +130,9 @@ def _predictions(uniform: np.ndarray, distance: float, p_value: float, remedy: s
         f"{100 * distance:.1f} points ({p_text(p_value)})."
     )
     rejects = p_values < SIGNIFICANCE
-    fails = rejects & [not _FEWEST_OUTSIDE <= share <= _MOST_OUTSIDE, distance > _LARGE_DISTANCE]
-    fault = "too narrow" if share > _OUTSIDE else "too wide"
-    remedy = f"The bands may be {fault if fails[0] else 'off centre'}. {remedy}"
-    return Check("Predictions", not fails.any(), finding, remedy, bool(rejects.any()))
+    passed = not rejects[0] or _FEWEST_OUTSIDE <= share <= _MOST_OUTSIDE
+    remedy = f"The bands may be too {'narrow' if share > _OUTSIDE else 'wide'}. {remedy}"
+    return Check("Predictions", passed, finding, remedy, bool(rejects.any()))
 
 
 def _coverage(spot: pd.DataFrame | None) -> list[Check]:

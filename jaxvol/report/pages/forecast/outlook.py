@@ -89,6 +89,20 @@ class Outlook(NamedTuple):
             f"{volatility}% a year, between {lower} and {upper}; {RISK:.0%} value at risk {fall}%."
         )
 
+    def caveats(self) -> list[str]:
+        """Say what the value at risk rests on, where that is less than usual."""
+        if self.risk is None:
+            return []
+        has_returns = any(np.isfinite(past.asset.days["return"]).any() for past in self.pasts)
+        has_nights = any(np.isfinite(past.asset.days["overnight"]).any() for past in self.pasts)
+        found = []
+        if not (self.is_whole_day or has_returns or has_nights):
+            found.append("The data have no returns, so the night's size is assumed.")
+        if self.record is None:
+            lacking = "daily returns or closes" if self.has_backtest else "a backtest"
+            found.append(f"The value at risk is untested, since that takes {lacking}.")
+        return found
+
     def risk_tests(self) -> pd.DataFrame | None:
         """Return the table of `evaluate_risk`, if there is a record."""
         return None if self.record is None else evaluate_risk(self.record, risk=RISK, days=1)
@@ -104,9 +118,7 @@ class Outlook(NamedTuple):
 
 def rounded(percent: float) -> str:
     """Write a forecast to two digits, since it is no more precise than that."""
-    if percent >= 10:
-        return f"{percent:,.0f}"
-    return np.format_float_positional(percent, 2, unique=False, fractional=False).removesuffix(".")
+    return f"{percent:,.0f}" if percent >= 10 else f"{percent:#.2g}".removesuffix(".")
 
 
 def rejected(tests: pd.DataFrame) -> pd.Series:

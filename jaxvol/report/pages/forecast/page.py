@@ -20,7 +20,7 @@ _RISKS = {
 _SCORES = {
     "n": "forecasts",
     "qlike": "QLIKE",
-    "mcs_p_value": "p-value of being best",
+    "mcs_p_value": "p-value",
     "mz_slope": "slope",
     "mz_r2": "R²",
 }
@@ -54,13 +54,10 @@ def forecast_report(
     page.charts(charts.fan_chart(outlook))
     page.hint(_MEANING)
     add_checks(page, checks)
-    if outlook.record is None:
-        why = "daily returns or closes" if outlook.has_backtest else "a backtest"
-        page.text(f"The value at risk is untested, since that takes {why}.")
-    else:
+    if outlook.record is not None:
         draw = charts.panel_exceedance_chart if outlook.is_panel else charts.exceedance_chart
         page.charts(draw(outlook, outlook.record))
-        page.hint("These are the days of the backtest. No forecast was fitted to a later day.")
+        page.hint("These are the backtest's days, each forecast from those before it.")
     if risk is not None:
         (_add_assets if outlook.is_panel else _add_horizons)(page, outlook, risk)
     if ranking is not None:
@@ -122,7 +119,8 @@ def _add_assets(page: Page, outlook: Outlook, risk: pd.DataFrame) -> None:
         table["exceeded, % of days"] = 100 * tests["rate"]
         failed = table.index.get_indexer(tests.index[rejected(tests)]).tolist()
     page.table(table.round(2), failed=failed)
-    page.hint("Each forecast starts from the asset's own last day.")
+    scores = " scores.csv has the backtests of the variance." if outlook.has_backtest else ""
+    page.hint(f"Each forecast starts from the asset's own last day.{scores}")
 
 
 def _add_backtest(page: Page, ranking: Ranking) -> None:
@@ -134,7 +132,9 @@ def _add_backtest(page: Page, ranking: Ranking) -> None:
     page.table(table.round(3).rename(columns=_SCORES), labels)
     contest = (
         f" A model is beaten by more than chance if its p-value, that of the model confidence set, "
-        f"is below {OUT_OF_SET}. The tests in scores.csv go by the squared error instead."
+        f"is below {OUT_OF_SET}. The tests in scores.csv go by the squared error instead. Rivals "
+        "are scaled to the first model's target. Unless `--scheme` says otherwise, each HAR is "
+        "refitted daily, and the other models never."
     )
     page.hint(
         "Each forecast used only the days before it. QLIKE is a loss, so less is better. The slope "

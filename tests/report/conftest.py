@@ -1,5 +1,7 @@
 """A real browser for the reports: Chromium, driven through its DevTools pipe."""
 
+import base64
+import io
 import json
 import os
 import select
@@ -8,6 +10,7 @@ import subprocess
 import time
 
 import pytest
+from matplotlib.image import imread
 
 import jaxvol as jv
 
@@ -25,7 +28,7 @@ PATIENCE = 60
 
 
 class Browser:
-    """One tab. `events` holds what it has reported since a page was last opened."""
+    """One tab, offline. `events` holds what it has reported since a page was last opened."""
 
     def __init__(self, program, profile):
         is_root = hasattr(os, "geteuid") and os.geteuid() == 0
@@ -40,6 +43,8 @@ class Browser:
         self.session = self.call("Target.attachToTarget", flatten=True, **tab)
         for domain in ("Runtime", "Log", "Network", "Page"):
             self.call(f"{domain}.enable")
+        limits = {"latency": 0, "downloadThroughput": -1, "uploadThroughput": -1}
+        self.call("Network.emulateNetworkConditions", offline=True, **limits)
 
     def call(self, method, **params):
         self.sent += 1
@@ -75,9 +80,17 @@ class Browser:
         screen = {"width": width, "height": 1000, "deviceScaleFactor": 1, "mobile": False}
         self.call("Emulation.setDeviceMetricsOverride", **screen)
 
-    def open(self, path, width=1200):
+    def theme(self, scheme, *, darkened=False):
+        """Prefer "light" or "dark", and have the browser darken light pages or not."""
+        features = [{"name": "prefers-color-scheme", "value": scheme}]
+        self.call("Emulation.setEmulatedMedia", features=features)
+        self.call("Emulation.setAutoDarkModeOverride", enabled=darkened)
+
+    def open(self, path, width=1200, *, touch=False):
         """Load a file, and wait until its charts are drawn."""
         self.resize(width)
+        self.theme("light")
+        self.call("Emulation.setTouchEmulationEnabled", enabled=touch)
         self.events.clear()
         self.call("Page.navigate", url=path.as_uri())
         self.wait_for(
@@ -86,10 +99,36 @@ class Browser:
             "([...document.querySelectorAll('.chart, .plot:not(svg *)')])"
         )
 
+    def box(self, selector):
+        """Scroll to an element, and return where it is on the screen."""
+        found = f"document.querySelector('{selector}')"
+        return self.value(
+            f"{found}.scrollIntoViewIfNeeded(), {found}.getBoundingClientRect().toJSON()"
+        )
+
+    def point(self, selector, across, down):
+        """Return the point at a fraction of an element's width and height."""
+        box = self.box(selector)
+        return {"x": box["x"] + across * box["width"], "y": box["y"] + down * box["height"]}
+
+    def tap(self, selector):
+        """Touch the middle of an element, and wait for the click that follows."""
+        self.value("window.isTapped = false; onclick = () => (window.isTapped = true)")
+        at = self.point(selector, 0.5, 0.5)
+        self.call("Input.dispatchTouchEvent", type="touchStart", touchPoints=[at])
+        self.call("Input.dispatchTouchEvent", type="touchEnd", touchPoints=[])
+        self.wait_for("isTapped")
+
+    def shades(self, selector):
+        """Return the brightness of each pixel of an element as it is painted, from 0 to 1."""
+        box = self.box(selector)
+        clip = {name: box[name] for name in ("x", "y", "width", "height")}
+        clip["y"] += self.value("scrollY")
+        picture = self.call("Page.captureScreenshot", clip=clip | {"scale": 1})["data"]
+        return imread(io.BytesIO(base64.b64decode(picture)))[..., :3].mean(axis=-1)
+
     def mouse(self, kind, selector, across, down=0.7):
-        """Send a mouse event at a fraction of an element's width and height."""
-        box = self.value(f"document.querySelector('{selector}').getBoundingClientRect().toJSON()")
-        at = {"x": box["x"] + across * box["width"], "y": box["y"] + down * box["height"]}
+        at = self.point(selector, across, down)
         self.is_pressed = kind == "Pressed" or (self.is_pressed and kind == "Moved")
         button = {"button": "left" if self.is_pressed or kind == "Released" else "none"}
         self.call("Input.dispatchMouseEvent", type=f"mouse{kind}", **at, **button)
