@@ -135,6 +135,11 @@ def _held(
         days = for_asset(name, realized_measures, cut[name], measures=parts)
         returns[name] = days.sum(axis=1, skipna=False)
     variance = _portfolio_variances(tables["covariance.csv"], weights).mean()
+    if pd.isna(variance):
+        raise DataError(
+            "No session gives the portfolio a variance: check that its assets trade on the same "
+            "days."
+        )
     volatility = (variance * sessions.per_year) ** 0.5
     whole_days = pd.DataFrame(returns).dropna() @ shares
     return Portfolio(shares, tables["portfolio.csv"], volatility, whole_days)

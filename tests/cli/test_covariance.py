@@ -52,6 +52,15 @@ def test_a_file_that_no_earlier_run_wrote_is_kept(trades, tmp_path):
     assert (tmp_path / "portfolio.csv").read_text() == "the user's own"
 
 
+def test_a_portfolio_needs_a_session_with_all_its_assets(trades, tmp_path):
+    rows = pd.read_csv(trades)
+    day = rows["time"].str[:10].rank(method="dense")
+    lacks = (rows["symbol"] == "=B") & (day == 1) | (rows["symbol"] == "EUR=X") & (day > 1)
+    rows[~lacks].to_csv(path := tmp_path / "apart.csv", index=False)
+    with pytest.raises(jv.DataError, match="same days"):
+        run(path, tmp_path / "out", "--method", "plain", "--weights", "=B=1,EUR=X=1")
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -62,7 +62,7 @@ def extend(
         _extend_one(files, recipe, out, old, is_in_place=home == out.path)
         return
     listed = saved.listed(out.path)
-    fits = _settled([out.path / place.folder for place, _ in listed])
+    fits = _settled([out.path / row.place.folder for row in listed])
     recipe = saved.agreed(recipe, settings, draws, fits)
     night = _Night(out, recipe, listed)
     assets = open_assets(recipe, list(map(Place, groups_of(files, recipe.symbol))))
@@ -150,11 +150,11 @@ class _Night:
         errors: What failed in this run, each with the name of its asset or its files.
     """
 
-    def __init__(self, out: OutFolder, recipe: Recipe, listed: Sequence[tuple[Place, str]]) -> None:
+    def __init__(self, out: OutFolder, recipe: Recipe, listed: Sequence[saved.Row]) -> None:
         self.entries: list[Entry] = []
         self.errors: list[str] = []
         self._out, self._recipe, self._lock = out, recipe, threading.Lock()
-        self._listed = {place.folder: (place, message) for place, message in listed}
+        self._listed = {row.place.folder: row for row in listed}
         self._claimed: set[str] = set()
         self._unread: dict[str, str] = {}
         self._is_begun = False
@@ -185,7 +185,8 @@ class _Night:
 
     def unclaimed(self) -> list[tuple[Place, str]]:
         """Return the assets that have had no new data, with their messages."""
-        return [each for folder, each in self._listed.items() if folder not in self._claimed]
+        rows = (row for folder, row in self._listed.items() if folder not in self._claimed)
+        return [(row.place, row.message) for row in rows]
 
     def add(self, place: Place, asset: Asset[Place]) -> None:
         """Extend an asset, or fit it if it is new. If that fails, keep what it had."""
@@ -196,6 +197,9 @@ class _Night:
                 ticks = cast(Ticks, asset.read())
                 result = self._fitted(ticks) if old is None else _extended(old, ticks)
             said = list(map(str, [*asset.warnings, *held]))
+            row = self._listed.get(place.folder)
+            if result is old and row is not None and row.was_warned and not said:
+                said = ["These days were added before, and that run gave a warning."]
             outcome = _outcome(place, result, said, self._recipe)
         except Exception as error:
             self._note(f"{'/'.join(place.names)}: {cause_of(error)}")

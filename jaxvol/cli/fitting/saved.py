@@ -92,8 +92,16 @@ def place_of(names: Sequence[str]) -> Place:
     return Place(Group(names[0], [], is_alone=False), "".join(names[1:]))
 
 
-def listed(out: Path) -> list[tuple[Place, str]]:
-    """Return the place and the message of each asset in the summary."""
+class Row(NamedTuple):
+    """What the summary says of an asset."""
+
+    place: Place
+    message: str
+    was_warned: bool
+
+
+def listed(out: Path) -> list[Row]:
+    """Read the summary."""
     with (path := out / SUMMARY).open(newline="", encoding="utf-8", errors="replace") as file:
         rows = list(csv.DictReader(file))
     if not rows or not all(row.get(column) for row in rows for column in ("asset", "folder")):
@@ -102,7 +110,8 @@ def listed(out: Path) -> list[tuple[Place, str]]:
     for row in rows:
         name = _as_given(row["asset"])
         place = place_of(name.split("/", 1) if "/" in row["folder"] else [name])
-        found.append((place, _as_given(row.get("message") or "")))
+        was_warned = "warnings" in (row.get("failed_checks") or "")
+        found.append(Row(place, _as_given(row.get("message") or ""), was_warned))
     return found
 
 

@@ -66,6 +66,12 @@ function zoomable(chart, whole, viewOf, show, presets = []) {
   ].map(([text, title, onclick]) => element("button", { title, ariaLabel: title, onclick }, text));
   chart.previousElementSibling.before(element("div", { className: "buttons zoom" }, ...buttons));
   chart.on("plotly_relayout", () => show(...chart.layout.xaxis.range));
+  // The labels that fit depend on the width.
+  let width = chart.clientWidth;
+  new ResizeObserver(() => {
+    if (width !== chart.clientWidth) show(...viewOf());
+    width = chart.clientWidth;
+  }).observe(chart);
   // plotly.js counts a tap twice, as a touch and as a click, and so takes it for a double click.
   if (!isTouch) chart.on("plotly_doubleclick", () => show(...whole));
 }

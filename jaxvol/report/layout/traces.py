@@ -11,6 +11,8 @@ PALE_BLUE = f"{BLUE}40"
 _REACH = 0.49
 # Positions keep so many decimals, however far along they are.
 _PLACES = 4
+# Round steps in seconds, far enough apart for a phone.
+_STEP_MARKS = (1, 5, 15, 60, 300, 900, 3600)
 
 Trace = dict[str, Json]
 
@@ -44,7 +46,7 @@ def signature_chart(title: str, curves: pd.DataFrame, step: float | None) -> Cha
             series(mark, f"step in use: {step:g} s", "lines", GREY) | {"hoverinfo": "skip"}
         )
     layout: dict[str, Json] = {
-        "xaxis": axis("sampling step in seconds", type="log", tickvals=curves.index.tolist()),
+        "xaxis": axis("sampling step in seconds", type="log", tickvals=_STEP_MARKS, tickangle=0),
         "yaxis": axis("% a year", rangemode="tozero"),
     }
     return Chart(title, traces, layout)

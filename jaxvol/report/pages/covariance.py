@@ -153,15 +153,13 @@ def _holdings(covariance: pd.DataFrame, weights: pd.Series, per_year: int) -> pd
     """Return each holding's weight, volatility and share, over the sessions that have them all."""
     held = covariance.columns.get_indexer(weights.index)
     daily = as_matrices(covariance)[:, held][:, :, held]
-    daily = daily[np.isfinite(daily).all(axis=(1, 2))]
-    with np.errstate(invalid="ignore"):  # There may be no such session.
-        mean = daily.sum(axis=0) / len(daily)
-        parts = weights * (mean @ weights.to_numpy())
-        columns = {
-            "weight, %": 100 * weights,
-            "volatility, % a year": 100 * np.sqrt(np.diag(mean) * per_year).round(3),
-            "share of the variance, %": (100 * parts / parts.sum()).round(1),
-        }
+    mean = daily[np.isfinite(daily).all(axis=(1, 2))].mean(axis=0)
+    parts = weights * (mean @ weights.to_numpy())
+    columns = {
+        "weight, %": 100 * weights,
+        "volatility, % a year": 100 * np.sqrt(np.diag(mean).clip(0) * per_year).round(3),
+        "share of the variance, %": (100 * parts / parts.sum()).round(1),
+    }
     return pd.DataFrame(columns).round(3)
 
 

@@ -76,7 +76,8 @@ def test_one_asset_takes_a_day_and_then_the_rest_of_it(jaxvol, one, rows):
 def test_a_night_goes_on_from_a_fit_that_another_command_displaced(jaxvol, one, rows, trades):
     rows(["AAA"], today=True).to_parquet("today.parquet")
     assert jaxvol("fit", "today.parquet", "--extend", "--no-report")[0] == 0
-    pd.DataFrame({"rv": np.random.default_rng(0).gamma(4, 1e-5, 60)}).to_csv("rv.csv", index=False)
+    rv = np.random.default_rng(0).gamma(4, 1e-5, 60)
+    pd.DataFrame({"rv": rv}, pd.bdate_range("2020-01-01", periods=60)).to_csv("rv.csv")
     assert "are kept in" in jaxvol("forecast", "rv.csv", "--model", "har")[1]
     later = trades(0, 7)
     later[later["time"] >= "2020-01-10"].to_parquet("today.parquet")

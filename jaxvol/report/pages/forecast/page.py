@@ -63,7 +63,7 @@ def forecast_report(
     if ranking is not None:
         _add_backtest(page, ranking)
     page.heading(f"Parameters of {outlook.label}")
-    page.table(outlook.fit.to_frame().rename(columns=lambda name: name.replace("_", " ")))
+    page.table(pd.DataFrame({"estimate": outlook.fit.params, "error": outlook.fit.std_errors}))
     page.data(notes)
     return page.render()
 
