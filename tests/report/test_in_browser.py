@@ -21,6 +21,8 @@ REACH = """(boxes => [Math.min(...boxes.map(b => b.left)), Math.max(...boxes.map
     [...document.querySelectorAll('th, td, .key span, .cards div, button, .main-svg text')]
     .map(each => each.getBoundingClientRect())).map(x => x / innerWidth)"""
 ORDER = "[...document.querySelectorAll('.answer, .cards, .zoom, table')].map(x => x.className)"
+REDRAWN = """[...document.querySelectorAll('.js-plotly-plot')]
+    .every(chart => Math.abs(chart.querySelector('svg').clientWidth - chart.clientWidth) < 2)"""
 ZOOMING = "document.querySelector('.timed, .plot')"
 XNYS = ("--session", "XNYS")
 COMMANDS = {
@@ -72,9 +74,10 @@ def test_each_command_s_page_serves_any_screen_and_theme(browser, inputs, tmp_pa
         label = browser.shades(".xtick text")
         assert np.ptp(label) > 0.6 and ground in (None, round(np.median(label)))
 
-    for screen in (360, 1200):
+    for screen in (1200, 360):
         browser.resize(screen)
-        browser.wait_for(f"{ZOOMING}.querySelector('svg').clientWidth > {0.8 * screen}")
+        browser.wait_for(f"innerWidth == {screen} && {REDRAWN}")
+        assert browser.value(f"document.documentElement.scrollWidth <= {screen}")
         left, right = browser.value(REACH)
         assert 0 <= left < right <= 1
     assert not browser.errors and all(address.startswith("file:") for address in browser.requests)

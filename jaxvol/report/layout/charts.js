@@ -10,14 +10,20 @@ const FEWEST_TIMES = 4;
 const HEADROOM = 0.05;
 
 // page.css colours the text, so that it follows the reader's theme.
-const AXIS = { automargin: true, zeroline: false, gridcolor: `${grey}33`, title: { standoff: 6 } };
+const AXIS = {
+  automargin: true,
+  zeroline: false,
+  gridcolor: `${grey}33`,
+  tickcolor: grey,
+  title: { standoff: 6 },
+};
 const LOOK = {
   font: { family: "system-ui, sans-serif", size: 12 },
   paper_bgcolor: "transparent",
   plot_bgcolor: "transparent",
   margin: { l: 10, r: 10, t: 10, b: 10 },
   hoverlabel: { bgcolor: "white", font: { color: "#1c2733" }, align: "left" },
-  xaxis: { ...AXIS, showgrid: false, showline: true, linecolor: grey, tickcolor: grey, ticks: "outside" },
+  xaxis: { ...AXIS, showgrid: false, showline: true, linecolor: grey, ticks: "outside" },
   yaxis: AXIS,
 };
 
@@ -88,7 +94,7 @@ function timeAxis(chart, times, [from, to]) {
 /** Draw a chart through time, whose vertical axis follows what is in view. */
 async function drawThroughTime(chart, { data, layout, times }) {
   const whole = [-0.5, times.length - 0.5];
-  const traces = data.map((trace) => ({ ...trace, text: trace.x.map((x) => times[Math.round(x)]) }));
+  const traces = data.map((each) => ({ ...each, text: each.x.map((x) => times[Math.round(x)]) }));
   let view;
   function show(from, to) {
     view = within(whole, [from, to], FEWEST_TIMES);

@@ -81,7 +81,8 @@ function drawMap() {
   );
   const labels = order.map((row) => {
     const name = plain(short(map.names[row]));
-    return linked[row].matches(".failed") ? `<span style="color:${red}">\u2717 ${name}</span>` : name;
+    const hasFailed = linked[row].matches(".failed");
+    return hasFailed ? `<span style="color:${red}">\u2717 ${name}</span>` : name;
   });
   const layout = {
     height: pixels + 60,

@@ -323,9 +323,8 @@ function show(from, to) {
     hovermode: "x",
     hoversubplots: "axis",
   };
-  caption.textContent =
-    (byDay ? `Each step is a whole session${spot ? ": zoom in to see within the day" : ""}. ` : "") +
-    `Closed hours are left out. ${HOW_TO_ZOOM}`;
+  const steppedBy = `Each step is a whole session${spot ? ": zoom in to see within the day" : ""}.`;
+  caption.textContent = `${byDay ? steppedBy : ""} Closed hours are left out. ${HOW_TO_ZOOM}`;
   return draw(chart, traces, layout, ZOOMED_BY_SCRIPT);
 }
 
