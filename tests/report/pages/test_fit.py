@@ -94,10 +94,11 @@ def test_only_large_departures_fail_a_check(fit, monkeypatch, carried, scale, fa
     assert failed_names(doubted) == ["search", *failed, "warnings"]
 
 
-def test_a_parameter_without_a_meaning_has_an_empty_line(ticks):
-    params = pd.Series(0.1, ["fed_spike", "day_sd", "vix_effect"])
+def test_events_and_covariates_are_explained_and_unknown_names_are_not(ticks):
+    params = pd.Series(0.1, ["fed", "fed_lull", "vix_effect", "unheard_of"])
     lines = meanings(SimpleNamespace(model=jv.TickSV(), params=params, data=ticks, fixed=()))
-    assert list(map(bool, lines)) == [False, True, False]
+    assert ["raises volatility by 5.1%" in line for line in lines[:3]] == [True] * 3
+    assert lines[3] == ""
 
 
 @pytest.mark.parametrize(("days", "wildest", "ratio"), [(5, "13:00", 2), (4, "09:30", 3)])

@@ -111,9 +111,24 @@ def _tick_sv(params: _Params, sessions: Sessions | None) -> _Lines:
         "fast_leverage": lambda v: f"{rise} {_moves(v)}, as a fast swing.",
         "jump_effect": lambda v: f"{jump} {_moves(v * np.log(2))}, as a slow swing.",
         "fast_jump_effect": lambda v: f"{jump} {_moves(v * np.log(2))}, as a fast swing.",
-        "announcement": lambda v: f"An announcement {_moves(v)}.",
-        "announcement_kappa": lambda v: f"Its effect halves in {_half_life(v, sessions)}.",
+        **_events(params, sessions),
+        ".*_effect": lambda v: f"One more unit of this covariate {_moves(v)}.",
     }
+
+
+def _events(params: _Params, sessions: Sessions | None) -> _Lines:
+    """Explain the terms of each kind of announcement. Only the plain kind may lack a lull."""
+    named = [name.removesuffix("_lull") for name in params if name.endswith("_lull")]
+    terms: _Lines = {
+        "": lambda v: f"The spike at such an event {_moves(v)}.",
+        "_kappa": lambda v: f"The spike halves in {_half_life(v, sessions)}.",
+        "_lull": lambda v: f"Just before it, the wait {_moves(v)}.",
+        "_lasting": lambda v: f"Its lasting part {_moves(v)}.",
+        "_lasting_kappa": lambda v: f"That part halves in {_half_life(v, sessions)}.",
+        "_sd": lambda v: f"One event's effect differs from the usual by about {_size(v)}.",
+    }
+    kinds = ["announcement", *named]
+    return {re.escape(kind) + end: line for kind in kinds for end, line in terms.items()}
 
 
 def _spd(params: _Params, sessions: Sessions | None) -> _Lines:
