@@ -9,9 +9,9 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxvol._util import saving
+from jaxvol.cli.common.folder import SAVED_FIT, write_files
 from jaxvol.cli.fitting.asset import Group, Place, Recipe
 from jaxvol.cli.fitting.summary import BATCH, SUMMARY
-from jaxvol.cli.output import SAVED_FIT, write_files
 from jaxvol.data.joining import in_same_session
 from jaxvol.data.sessions import Sessions
 from jaxvol.errors import DataError
@@ -71,9 +71,9 @@ def unpack_batch(out: Path) -> None:
     write_files(out, {SUMMARY: csv_bytes(pd.DataFrame(rows).set_index("asset"))})
 
 
-def holds_many(out: Path) -> bool:
-    """Whether a folder is that of many assets, and not of one."""
-    one, many = (out / SAVED_FIT).exists(), (out / SUMMARY).exists()
+def holds_many(out: Path, home: Path) -> bool:
+    """Whether a folder is that of many assets, and not of one, whose fit would be in `home`."""
+    one, many = (home / SAVED_FIT).exists(), (out / SUMMARY).exists()
     if not (one or many):
         raise DataError(
             f"{out} holds no {SAVED_FIT} or {BATCH} to extend: check --out, or first run "
@@ -92,8 +92,16 @@ def place_of(names: Sequence[str]) -> Place:
     return Place(Group(names[0], [], is_alone=False), "".join(names[1:]))
 
 
-def listed(out: Path) -> list[tuple[Place, str]]:
-    """Return the place and the message of each asset in the summary."""
+class Row(NamedTuple):
+    """What the summary says of an asset."""
+
+    place: Place
+    message: str
+    was_warned: bool
+
+
+def listed(out: Path) -> list[Row]:
+    """Read the summary."""
     with (path := out / SUMMARY).open(newline="", encoding="utf-8", errors="replace") as file:
         rows = list(csv.DictReader(file))
     if not rows or not all(row.get(column) for row in rows for column in ("asset", "folder")):
@@ -102,7 +110,8 @@ def listed(out: Path) -> list[tuple[Place, str]]:
     for row in rows:
         name = _as_given(row["asset"])
         place = place_of(name.split("/", 1) if "/" in row["folder"] else [name])
-        found.append((place, _as_given(row.get("message") or "")))
+        was_warned = "warnings" in (row.get("failed_checks") or "")
+        found.append(Row(place, _as_given(row.get("message") or ""), was_warned))
     return found
 
 

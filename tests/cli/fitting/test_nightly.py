@@ -8,9 +8,9 @@ import pytest
 from typer.testing import CliRunner
 
 import jaxvol as jv
+from jaxvol.cli.common.folder import folder_name
 from jaxvol.cli.fitting import nightly
 from jaxvol.cli.main import app
-from jaxvol.cli.output import folder_name
 
 NAMES, TODAY = ["AAA", "B/B", "CCC"], "2020-01-09"
 FOLDERS = {name: folder_name(name) for name in NAMES}
@@ -71,6 +71,19 @@ def test_one_asset_takes_a_day_and_then_the_rest_of_it(jaxvol, one, rows):
     assert jaxvol("fit", "close.parquet", "--extend")[0] == 0 and contents(one) == before
     today.assign(price=3 * today["price"]).to_parquet("other.parquet")
     assert "The price goes from" in jaxvol("fit", "other.parquet", "--extend", "--no-report")[2]
+
+
+def test_a_night_goes_on_from_a_fit_that_another_command_displaced(jaxvol, one, rows, trades):
+    rows(["AAA"], today=True).to_parquet("today.parquet")
+    assert jaxvol("fit", "today.parquet", "--extend", "--no-report")[0] == 0
+    rv = np.random.default_rng(0).gamma(4, 1e-5, 60)
+    pd.DataFrame({"rv": rv}, pd.bdate_range("2020-01-01", periods=60)).to_csv("rv.csv")
+    assert "are kept in" in jaxvol("forecast", "rv.csv", "--model", "har")[1]
+    later = trades(0, 7)
+    later[later["time"] >= "2020-01-10"].to_parquet("today.parquet")
+    assert jaxvol("fit", "today.parquet", "--extend", "--no-report")[0] == 0
+    assert len(jv.load(one / "fit.jaxvol").integrated_variance()) == 7
+    assert jv.load(next(one.glob("earlier/forecast-*/fit.jaxvol"))).forecast() > 0
 
 
 def test_many_assets_are_extended_kept_or_fitted(jaxvol, many, rows):
