@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxvol.kernels import kalman
 from jaxvol.models.tick_sv.inferring.filtering import SIZE, Belief, Dynamics, Row, gamma_evidence
 
 # Added to each variance before it is inverted, as a factor may have none. Log variances have no
@@ -68,9 +69,13 @@ def _outer(x: Array, y: Array) -> Array:
     return x[:, None] * y[None]
 
 
+def _jittered(cov: Array) -> Array:
+    return cov + _JITTER * np.eye(SIZE, dtype=cov.dtype).reshape(SIZE, SIZE, *[1] * (cov.ndim - 2))
+
+
 def inverse_of(cov: Array) -> tuple[Array, Array]:
     """Return the inverse and the determinant."""
-    cov = cov + _JITTER * np.eye(SIZE, dtype=cov.dtype).reshape(SIZE, SIZE, *[1] * (cov.ndim - 2))
+    cov = _jittered(cov)
     turned = [jnp.roll(cov, -k, axis=0) for k in (1, 2)]
     (a, b), (c, d) = ([jnp.roll(x, -k, axis=1) for k in (1, 2)] for x in turned)
     cofactors = a * d - b * c
@@ -165,11 +170,28 @@ def smooth(rows: Row, dynamics: Dynamics, filtered: Mixture, last: Array) -> Smo
         apart = pairs.mean - whole.mean[:, None, None], following.mean - then.mean[:, None, None]
         across = (weight * (product(gain, following.cov) + _outer(*apart))).sum((-2, -3))
         slopes = jnp.where(is_last, 0.0, product(across, inverse_of(then.cov)[0]))
-        return own, (whole.mean.sum(axis=0), whole.cov, slopes)
+        return own, (whole.mean.sum(axis=0), whole.cov, slopes, then.cov)
 
     start = jax.tree.map(lambda x: x[-1], filtered)
-    smoothed = lax.scan(step, start, (filtered, last, shocks), reverse=True)[1]
-    return _with_burst(rows, dynamics, *smoothed)
+    mean, cov, slopes, assumed = lax.scan(step, start, (filtered, last, shocks), reverse=True)[1]
+    return _with_burst(rows, dynamics, mean, cov, _rescaled(slopes, assumed, jnp.roll(cov, -1, 0)))
+
+
+def _rescaled(slopes: Array, assumed: Array, actual: Array) -> Array:
+    """Restate slopes on a state of one covariance for another, keeping the correlations.
+
+    A step's pairs hold the next state's spread only roughly. Slopes on too small a spread would
+    explain more variance than there is, and grow without bound along a session.
+    """
+    slopes, assumed, actual = (jnp.moveaxis(x, 0, 2) for x in (slopes, assumed, actual))
+    whitening = product(_root(actual).swapaxes(0, 1), inverse_of(actual)[0])
+    return jnp.moveaxis(product(product(slopes, _root(assumed)), whitening), 2, 0)
+
+
+def _root(cov: Array) -> Array:
+    """Return Cholesky's lower factor."""
+    root = kalman.cholesky(kalman.symmetric(SIZE, lambda i, j: _jittered(cov)[i, j]))
+    return jnp.array([[jnp.broadcast_to(x, cov.shape[2:]) for x in row] for row in root], cov.dtype)
 
 
 def _with_burst(rows: Row, dynamics: Dynamics, mean: Array, cov: Array, gain: Array) -> Smoothed:

@@ -88,6 +88,21 @@ def test_filter_and_smoother_agree_with_a_fine_grid(shock):
     np.testing.assert_allclose(smoothed.cov.sum(axis=(1, 2, 3)), variances, rtol=0.2)
 
 
+def test_no_state_is_more_than_explained_by_the_next():
+    """With frequent jumps and little drift, slopes that did so made a long day's band absurd."""
+    dynamics = Dynamics(0.915, 0.017, 0.008, 1.33, 0.35, 0.0, fast_decay=0.993, fast_sd=0.5)
+
+    def run(rows):
+        start = tuple(np.zeros((filtering.ENTRIES, 2, 1)))
+        filtered = Mixture.of(filtering.beliefs(rows, dynamics, start)[1])
+        return smooth(rows, dynamics, filtered, rows.first[::-1])
+
+    smoothed = jax.jit(run)(observed(300))
+    cov, gain = np.asarray(smoothed.cov[..., 0]), np.asarray(smoothed.gain[:-1, ..., 0])
+    left = cov[:-1] - gain @ cov[1:] @ gain.swapaxes(1, 2)
+    assert np.linalg.eigvalsh(left).min() > -1e-5
+
+
 def test_an_empty_bin_changes_nothing():
     found = filtering.gamma_evidence(*np.array([[0.3], [0.8], [0.0], [0.0], [0.1]]))
     np.testing.assert_allclose(found, 0, atol=1e-12)
