@@ -3,11 +3,12 @@
     python scripts/worst_cases.py [SET ...] [--windows 1 3 10 60] [--seed 0] [--every 1]
 
 Each window begins on a random day. Its fit forecasts the next half hour, and then every five
-minutes of the days that follow, up to five of them. Three ratios of volatility are kept:
+minutes of the days that follow, up to five of them. Four ratios of volatility are kept:
 
 - `to wildest`: a forecast over the wildest realized value of five minutes before it;
 - `to no volume`: a forecast over that of a fit without the sizes, or its inverse if larger;
-- `missed`: the realized value over its forecast.
+- `missed`: the realized value over its forecast;
+- `daily band`: the upper limit of a fitted day's band over its lower one.
 
 It prints each set's mean QLIKE and worst ratios, and then the worst intervals of each kind.
 """
@@ -24,7 +25,7 @@ import real_data
 import jaxvol as jv
 
 FOLLOWING, SHOWN = 5, 12
-RATIOS = ["to wildest", "to no volume", "missed"]
+RATIOS = ["to wildest", "to no volume", "missed", "daily band"]
 
 
 def realized(ticks):
@@ -70,6 +71,8 @@ def study(ticks, days, rng):
     frame["to wildest"] = frame["forecast"] / np.r_[wildest[0], wildest[:-1]]
     frame["to no volume"] = 1.0 if other is None else np.maximum(found / other, other / found)
     frame["missed"] = frame["realized"] / frame["forecast"]
+    daily = fit.integrated_variance()
+    frame["daily band"] = np.sqrt(daily["upper"] / daily["lower"]).max()
     frame["QLIKE"] = 2 * np.log(frame["forecast"]) + frame["missed"] ** 2
     return frame.tz_localize(None).reset_index().assign(days=days, status=fit.status)
 
