@@ -37,7 +37,7 @@ def test_the_paths_quantiles_are_the_bands(fit):
 
 
 def test_the_paths_are_joint(fit):
-    """Independent draws would make a day's total far too sure, and one draw for all far too vague."""
+    """Independent draws would make a day's total too sure, and one draw for all too vague."""
     paths, days = fit.paths(draws=500), fit.integrated_variance()
     totals = (paths**2).groupby(paths.index.date).mean() / 252
     widths = np.log(totals.quantile(0.95, axis=1) / totals.quantile(0.05, axis=1))
