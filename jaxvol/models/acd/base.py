@@ -11,7 +11,7 @@ import pandas as pd
 from jaxvol._util.arguments import check_count, check_positive, check_probability, check_seed
 from jaxvol.data.calendars import simulated_sessions
 from jaxvol.data.durations import Covariates, Durations
-from jaxvol.data.sessions import Grid, Step
+from jaxvol.data.sessions import Grid, Step, step_nanoseconds
 from jaxvol.data.ticks import ReadOptions
 from jaxvol.errors import DataError
 from jaxvol.inference.contract import PathSampler, Reversion
@@ -35,6 +35,13 @@ _INDEPENDENT = (
     "The durations show no significant dependence, so the lagged terms are not identified and "
     "their standard errors do not hold. Give more days, or take the durations as independent."
 )
+
+
+def _is_time(horizon: object) -> bool:
+    try:
+        return step_nanoseconds(horizon) > 0
+    except DataError:
+        return False
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -71,7 +78,7 @@ class DurationFit(Fit["DurationModel", Durations]):
         Given `every`, or a `horizon` that is a time such as "30min", it forecasts volatility as
         other intraday models do.
         """
-        if isinstance(steps, Step) or isinstance(horizon, Step) or every is not _NOT_GIVEN:
+        if _is_time(steps) or _is_time(horizon) or every is not _NOT_GIVEN:
             is_twice = steps is not None and horizon is not None
             if is_twice or covariates is not None or (paths, seed) != (_PATHS, 0):
                 raise DataError("A forecast of volatility takes one horizon, every and level.")
@@ -80,8 +87,8 @@ class DurationFit(Fit["DurationModel", Durations]):
         return self.model.forecast(
             self.estimates,
             self.data,
-            steps,
-            horizon=horizon,
+            cast(int | None, steps),
+            horizon=cast(int | None, horizon),
             level=level,
             covariates=covariates,
             paths=paths,

@@ -171,7 +171,6 @@ class TickSVBase(Model[Ticks]):
         signature, panel = Signature(ticks), () if self._panel is None else self._panel.usual
         sampling = signature.sampling(self.step and int(self.step))
         calibration, binned = calibrate(ticks, sampling, terms, self._announced, panel)
-        doubts.warn_of_unseen(calibration.events)
         if self._covariates is not None:
             spreads = self._covariates.spreads(binned.calendar)
             calibration = replace(calibration, covariates=spreads)

@@ -73,14 +73,14 @@ def warn_of_lacking(needed: Collection[str], columns: Collection[str]) -> set[st
     return lacking
 
 
-def warn_of_unseen(kinds: Sequence[EventJump]) -> None:
+def of_unseen(kinds: Sequence[EventJump]) -> str | None:
     """Name the kinds of announcement of which a sample holds none."""
-    if unseen := [repr(each.kind) for each in kinds if not each.events]:
-        warn(
-            f"No event of {' or '.join(unseen)} falls in these sessions, so its effect is the "
-            "prior's and not an estimate. Check the dates and the zone, or give more days.",
-            DataWarning,
-        )
+    if not (unseen := [repr(each.kind) for each in kinds if not each.events]):
+        return None
+    return (
+        f"No event of {' or '.join(unseen)} falls in these sessions, so its effect is the "
+        "prior's and not an estimate. Check the dates and the zone, or give more days."
+    )
 
 
 def warn_of_covariates(given: Covariates | None, calibration: Calibration, bins: Calendar) -> None:

@@ -19,7 +19,7 @@ from jaxvol.inference.results.fit import Fit
 from jaxvol.inference.results.posterior import Posterior
 from jaxvol.inference.results.result import BANDS, volatility_frame
 from jaxvol.inference.task import Data, Task
-from jaxvol.models.tick_sv import extending
+from jaxvol.models.tick_sv import doubts, extending
 from jaxvol.models.tick_sv.answers import DRAW_COUNTS, Query
 from jaxvol.models.tick_sv.base import TickSVBase
 from jaxvol.models.tick_sv.binning.moves import STRETCH
@@ -327,6 +327,10 @@ class TickSVResult(Questions):
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class TickSVFit(TickSVResult, Fit[TickSVBase, Ticks]):
     """A `Fit` of TickSV."""
+
+    def _doubt(self) -> str | None:
+        found = doubts.of_unseen(self.model._calibrated.events), super()._doubt()
+        return " ".join(filter(None, found)) or None
 
     def _task(self) -> Task[Ticks]:
         nothing = Observations(np.zeros(0, int), {}, self.model._constants)

@@ -37,11 +37,17 @@ def test_the_paths_quantiles_are_the_bands(fit):
 
 
 def test_the_paths_are_joint(fit):
-    """Independent draws would make a day's total too sure, and one draw for all too vague."""
-    paths, days = fit.paths(draws=500), fit.integrated_variance()
-    totals = (paths**2).groupby(paths.index.date).mean() / 252
-    widths = np.log(totals.quantile(0.95, axis=1) / totals.quantile(0.05, axis=1))
-    assert widths.mean() == pytest.approx(np.log(days["upper"] / days["lower"]).mean(), rel=0.2)
+    """A day's total is as sure as its band says, unlike that of unlinked or lockstep draws."""
+    paths, days = fit.paths("1min", draws=500), fit.integrated_variance()
+
+    def miss(draws):
+        totals = pd.DataFrame(draws**2).groupby(paths.index.date).mean()
+        widths = np.log(totals.quantile(0.95, axis=1) / totals.quantile(0.05, axis=1))
+        return abs(np.log(widths.mean() / np.log(days["upper"] / days["lower"]).mean()))
+
+    draws = paths.to_numpy()
+    unlinked, lockstep = np.random.default_rng(0).permuted(draws, axis=1), np.sort(draws)
+    assert miss(draws) < min(miss(unlinked), miss(lockstep)) / 3
 
 
 def test_forecasts_have_the_same_columns_and_are_near_the_truth(fit, market):

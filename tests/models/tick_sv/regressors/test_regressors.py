@@ -126,8 +126,8 @@ def test_regressors_that_miss_the_data_are_named(fit, prices):
     with pytest.raises(jv.DataError, match="same kinds"):
         fit.with_regressors({"fed": FED})
     late = jv.TickSV(diurnal=False, announcements={"fed": FED[-1:], "cpi": CPI}, covariates=FRAME)
-    with pytest.warns(jv.DataWarning, match="No event of 'fed'"):
-        late.at(fit.params, last, session="XNYS")
+    with pytest.warns(jv.ConvergenceWarning, match="No event of 'fed'"):
+        late.fit(last, session="XNYS")
 
 
 def test_the_terms_follow_their_equation():
