@@ -146,7 +146,8 @@ class Ticks:
     def select(self, start: str | None = None, end: str | None = None) -> "Ticks":
         """Keep the sessions dated from `start` to `end`, both included."""
         dates = self.sessions.index[self.sessions.day]
-        first, last = pd.Timestamp(start or dates[0]), pd.Timestamp(end or dates[-1])
+        # pandas 2.2 takes NumPy's strings only as plain ones.
+        first, last = (pd.Timestamp(str(x)) for x in (start or dates[0], end or dates[-1]))
         spans = np.flatnonzero((dates >= first) & (dates <= last))
         if not len(spans):
             raise DataError(f"No session lies between {start} and {end} in {self!r}.")

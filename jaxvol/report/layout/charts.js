@@ -86,7 +86,9 @@ function zoomable(chart, whole, viewOf, show, presets = []) {
 function timeAxis(chart, times, [from, to]) {
   const most = Math.max(Math.floor(chart.clientWidth / PIXELS_A_LABEL) - 1, 2);
   const step = Math.ceil((to - from) / most);
-  const tickvals = count(Math.ceil(from), Math.floor(to)).filter((_, i) => i % step === step >> 1);
+  // Half a step is left at each end, so that no label is clipped.
+  const inView = count(Math.ceil(from), Math.floor(to - step / 2));
+  const tickvals = inView.filter((_, i) => i % step === step >> 1);
   const ticktext = tickvals.map((x) => times[x].replace(/^(\S+) (\d\d:\S+)$/, "$2<br>$1"));
   return { type: "linear", range: [from, to], tickvals, ticktext, tickangle: 0 };
 }
