@@ -14,7 +14,7 @@ from jaxvol.errors import DataError
 
 _Moment: TypeAlias = str | datetime | np.datetime64
 Times: TypeAlias = _Moment | Iterable[_Moment]
-# No market stays closed for longer, so an event further from some sessions cannot reach them.
+# This outlasts a week's holiday, so an event further from some sessions does not act on them.
 _REACH = 10 * DAY
 
 

@@ -29,7 +29,7 @@ from jaxvol.models.tick_sv.binning.running import across_assets, during
 from jaxvol.models.tick_sv.inferring import chains
 from jaxvol.models.tick_sv.inferring.bands import Moments
 from jaxvol.models.tick_sv.inferring.chains import Chain
-from jaxvol.models.tick_sv.inferring.moments import chains_of, moments
+from jaxvol.models.tick_sv.inferring.moments import chain_of, moments
 from jaxvol.models.tick_sv.inferring.requests import Cuts, Fitted, Request, View, request
 from jaxvol.models.tick_sv.measuring.sample import Measured, with_future
 from jaxvol.models.tick_sv.measuring.table import Table
@@ -231,7 +231,7 @@ class Answering(Intraday[TickSVBase, Ticks]):
             @lru_cache(maxsize=1)
             def chain_at(items: tuple[tuple[str, float], ...]) -> Chain[np.ndarray]:
                 fitted = self.model._fitted(dict(items), [])
-                (chain,) = chains_of(request(query.view, fitted, table, calendar, part), placement)
+                chain = chain_of(request(query.view, fitted, table, calendar, part), placement)
                 if by_day:
                     chain.last[chain.last] = ends
                 return chain

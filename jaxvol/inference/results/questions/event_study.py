@@ -76,11 +76,10 @@ def event_study(
     if len(lacking := events.after[is_inside & ~is_seen]):
         first = sessions.localize(lacking)[0]
         warn(f"Events without data: {len(lacking)}, the first at {first:%F %H:%M}.", DataWarning)
-    starts, reach = (
-        starts[is_seen],
-        np.sort(starts[:, [0, -1]], axis=0) + np.array([0, window.length]),
+    windows = np.sort([starts[:, 0], starts[:, -1] + window.length]).T
+    usual = np.array(
+        [_usual(measured, sessions, x, windows, window.length) for x in starts[is_seen]]
     )
-    usual = np.array([_usual(measured, sessions, each, reach, window.length) for each in starts])
     ratios = pd.DataFrame(own[is_seen] / np.where(usual[:, 0] > 0, usual[:, 0], np.nan))
     if not (count := ratios.count().to_numpy()).any():
         raise DataError(
@@ -102,7 +101,7 @@ def event_study(
 def _usual(
     measured: Stretches, sessions: Sessions, starts: np.ndarray, events: np.ndarray, length: int
 ) -> np.ndarray:
-    """Return the mean volatility at the same clock times on other days, and its relative error.
+    """Return the mean volatility at the same clock times on other days, and its relative variance.
 
     Args:
         events: Where the window of each event begins and ends. No such time counts as usual.

@@ -5,7 +5,7 @@ the same calls, whose shape depends only on the length of a session. So nothing 
 another asset or a longer sample, and a wide device gets wide calls.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple, TypeVar, cast
 
 import jax
@@ -103,15 +103,15 @@ def _answer(request: Request, placement: Placement) -> Answer:
     return Answer(Moments.of(Sums._make(each), request.has_centre), end)
 
 
-def chains_of(request: Request, placement: Placement) -> Iterator[Chain[np.ndarray]]:
-    """Yield the distribution of a request's pieces at each draw, in order and without lanes."""
+def chain_of(request: Request, placement: Placement) -> Chain[np.ndarray]:
+    """Return the distribution of a request's pieces without lanes: all at each draw in turn."""
     chain, is_real = (
         _each_call(lambda call: _chain(call)[0], request, placement),
         request.pieces["real"],
     )
     chain = chain._replace(expected=chain.expected * np.exp(request.params["mu"])[:, :, None])
-    for draw in range(request.params["mu"].shape[1]):
-        yield Chain._make(column[:, draw][is_real] for column in chain)
+    by_draw = (np.moveaxis(column, 1, 0)[:, is_real] for column in chain)
+    return Chain._make(column.reshape(-1, *column.shape[2:]) for column in by_draw)
 
 
 def _each_call(run: Callable[[Request], T], request: Request, placement: Placement) -> T:

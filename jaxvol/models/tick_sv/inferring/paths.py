@@ -7,7 +7,7 @@ from jaxvol.data.sessions import Grid
 from jaxvol.inference.devices import Placement
 from jaxvol.models.tick_sv.inferring import chains
 from jaxvol.models.tick_sv.inferring.bands import TINY, Moments, normal_reach
-from jaxvol.models.tick_sv.inferring.moments import chains_of
+from jaxvol.models.tick_sv.inferring.moments import chain_of
 from jaxvol.models.tick_sv.inferring.requests import Cuts, Fitted, request
 from jaxvol.models.tick_sv.measuring.sample import Measured
 
@@ -26,7 +26,7 @@ def draw(
     table, calendar, sets = measured.table, measured.calendar, fitted.params["mu"].size
     rng, whole = np.random.default_rng(seed), calendar.sessions.grid(None)
     found = np.empty((len(grid.span), sets, paths))
-    size = max(_CELLS // (calendar.slots * max(paths, _CHAIN_PATHS * sets)), 1)
+    size = max(_CELLS // (calendar.slots * sets * (paths + _CHAIN_PATHS)), 1)
     for first in range(0, len(whole.span), size):
         segments = Grid(*(column[first : first + size] for column in whole))
         at = slice(*grid.span.searchsorted([first, first + size]))
@@ -37,11 +37,12 @@ def draw(
             run_starts(cuts.interval),
         )
         # The bins' shared error has this variance, and keeps this much of itself from bin to bin.
-        shared = table.bias[0, rows], np.sqrt(1 - np.minimum(table.fading[0, rows], 1.0))
-        asked = request("smoothed", fitted, table, calendar, segments)
-        for number, chain in enumerate(chains_of(asked, placement)):
-            bins = chains.draw_pieces(chain._replace(shared=shared[0]), rng, paths, shared[1])
-            found[at, number] = np.add.reduceat(bins[cuts.row - rows[0]] * shares, starts)
+        shared, fading = (np.tile(column[0, rows], sets) for column in (table.bias, table.fading))
+        chain = chain_of(request("smoothed", fitted, table, calendar, segments), placement)
+        kept = np.sqrt(1 - np.minimum(fading, 1.0))
+        bins = chains.draw_pieces(chain._replace(shared=shared), rng, paths, kept)
+        pieces = bins.reshape(sets, -1, paths)[:, cuts.row - rows[0]] * shares
+        found[at] = np.add.reduceat(pieces, starts, axis=1).swapaxes(0, 1)
     return found.reshape(len(found), -1)
 
 

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -51,6 +52,21 @@ def test_the_effects_are_recovered(fit):
     errors = ((fit.params - pd.Series(EFFECTS)) / fit.std_errors).dropna()
     assert fit.converged and len(errors) == len(EFFECTS) and errors.abs().max() < 3
     assert (fit.params / fit.std_errors)[["fed_lasting", "cpi_lasting", "flow_effect"]].min() > 3
+
+
+def test_the_gradient_matches_finite_differences(fit, x64):
+    ticks, own = (
+        fit.data.select(end=str(DATES[5].date())),
+        {name: fit.params[name] for name in EFFECTS},
+    )
+
+    def total(changed):
+        return fit.model.log_likelihood(fit.estimates | changed, ticks)
+
+    for name, slope in jax.grad(total)(own).items():
+        step = 1e-5 * own[name]
+        above, below = (total({name: own[name] + side * step}) for side in (1, -1))
+        assert slope == pytest.approx((above - below) / (2 * step), rel=1e-3)
 
 
 def test_a_forecast_expects_the_statement_its_scatter_and_its_jump(fit, prices):
