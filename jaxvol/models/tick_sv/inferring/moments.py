@@ -110,7 +110,7 @@ def chain_of(request: Request, placement: Placement) -> Chain[np.ndarray]:
         request.pieces["real"],
     )
     chain = chain._replace(expected=chain.expected * np.exp(request.params["mu"])[:, :, None])
-    by_draw = (np.moveaxis(column, 1, 0)[:, is_real] for column in chain)
+    by_draw = (np.asarray(x).swapaxes(0, 1)[:, is_real] for x in chain)
     return Chain._make(column.reshape(-1, *column.shape[2:]) for column in by_draw)
 
 
