@@ -161,6 +161,10 @@ class Durations:
         """The series of each spell."""
         return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
 
+    def _with_tails(self, spells: np.ndarray, tails: np.ndarray) -> np.ndarray:
+        """Return a value of each spell, with that of each series' tail after its last."""
+        return np.insert(spells, self.offsets[1:], tails)
+
     def _with_correction(self, correction: float) -> "Durations":
         assert self.credit is not None and self.tail_credit is not None
         credit, tail = (x * correction / self.correction for x in (self.credit, self.tail_credit))

@@ -49,14 +49,9 @@ class Running(NamedTuple):
     def at(cls, data: Durations, span: np.ndarray, time: np.ndarray) -> "Running":
         if data.credit is None or data.tail_credit is None:
             raise DataError("Only price durations give a volatility: use price_durations.")
-        start, credit, series = (
-            np.insert(spells, data.offsets[1:], tails)
-            for spells, tails in (
-                (data.start, data.tail_start),
-                (data.credit, data.tail_credit),
-                (data.span, np.arange(len(data.tail))),
-            )
-        )
+        start = data._with_tails(data.start, data.tail_start)
+        credit = data._with_tails(data.credit, data.tail_credit)
+        series = data._with_tails(data.span, np.arange(len(data.tail)))
         first = data.offsets[span] + span
         spell = np.maximum(search_spans(series, start, span, time) - 1, first)
         before = np.where(spell > first, spell - span - 1, -1)

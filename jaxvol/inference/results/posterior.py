@@ -98,8 +98,8 @@ class Posterior(Intraday[M, D]):
             groups["log_likelihood"] = {"obs": self._pointwise()}
         if paths is None:
             return inference_data(groups)
-        count, grid = int(np.prod(self._shape)), self.model._sessions(self.data).grid(paths)
-        drawn = self._volatility_paths(grid, paths, self._plan(count, 0), count, 0, "truth")
+        count = int(np.prod(self._shape))
+        drawn = self._volatility_paths(paths, self._plan(count, 0), count, 0, "truth")
         groups["posterior"]["volatility"] = drawn.to_numpy().T.reshape(*self._shape, -1)
         times = {"time": drawn.index.tz_convert(None).to_numpy()}
         return inference_data(groups, coords=times, dims={"volatility": ["time"]})

@@ -46,14 +46,9 @@ def path_sampler(
     `state` gives the location and scale of every spell, each series' tail included.
     """
     assert data.credit is not None and data.tail_credit is not None
-    start, length, credit = (
-        np.insert(spells, data.offsets[1:], tails)
-        for spells, tails in (
-            (data.start, data.tail_start),
-            (data.values, data.tail),
-            (data.credit, data.tail_credit),
-        )
-    )
+    start = data._with_tails(data.start, data.tail_start)
+    length = data._with_tails(data.values, data.tail)
+    credit = data._with_tails(data.credit, data.tail_credit)
     offsets = data.offsets + np.arange(len(data.offsets))
     opening = run_starts(grid.span)
     running = np.concatenate(

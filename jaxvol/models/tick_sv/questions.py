@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxvol._util.arguments import check_choice
 from jaxvol.data.event_times import Times
-from jaxvol.data.sessions import SECOND, Grid, Step
+from jaxvol.data.sessions import Grid, Step
 from jaxvol.errors import DataError
 from jaxvol.inference.results.bands import PathDraws
 from jaxvol.inference.results.questions.event_study import Stretches
@@ -56,10 +56,8 @@ class Questions(Answering):
         self, grid: Grid, every: Step, plan: PathDraws, draws: int, seed: int, band: str
     ) -> np.ndarray:
         check_choice("band", band, BANDS)
-        query, fitted = (
-            Query.of("spot_volatility", {"every": every}),
-            self.model._fitted(None, plan.band),
-        )
+        query = Query.of("spot_volatility", {"every": every})
+        fitted = self.model._fitted(None, plan.band)
         drawn = paths.draw(
             fitted, self._measured(smoothed=True), grid, plan.paths, seed, self._placement
         )
@@ -82,5 +80,6 @@ class Questions(Answering):
         measured = self._measured(smoothed=True)
         table, calendar = measured.table, measured.calendar
         variance = ((table.value - table.floor) * np.exp(table.log_local))[0] * calendar.seconds
-        ends = calendar.starts + np.rint(calendar.seconds * SECOND).astype(np.int64)
-        return Stretches(*(x[table.shape[0] > 0] for x in (calendar.starts, ends, variance)))
+        return Stretches(
+            *(x[table.shape[0] > 0] for x in (calendar.starts, calendar.ends, variance))
+        )

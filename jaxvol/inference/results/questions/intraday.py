@@ -51,20 +51,19 @@ class Intraday(Result[M, D]):
         Args:
             band: The draws' quantiles are the bands that `spot_volatility` gives with this.
         """
-        sessions, draws = self.model._sessions(self.data), check_count("draws", draws)
+        draws = check_count("draws", draws)
         self._check_band(0.5, DRAWS, seed)
-        return self._volatility_paths(
-            sessions.grid(every), every, self._path_plan(draws, seed), draws, seed, band
-        )
+        return self._volatility_paths(every, self._path_plan(draws, seed), draws, seed, band)
 
     def _path_plan(self, draws: int, seed: int) -> PathDraws:
         """Return the parameters of at least so many paths."""
         return self._plan(draws, seed)
 
     def _volatility_paths(
-        self, grid: Grid, every: Step, plan: PathDraws, draws: int, seed: int, band: str
+        self, every: Step, plan: PathDraws, draws: int, seed: int, band: str
     ) -> pd.DataFrame:
         sessions = self.model._sessions(self.data)
+        grid = sessions.grid(every)
         if (cells := len(grid.span) * draws) > _MOST_CELLS:
             raise DataError(
                 f"These paths would take {cells / 2**27:.1f} GiB: ask for fewer draws, a longer "

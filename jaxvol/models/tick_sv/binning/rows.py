@@ -137,6 +137,11 @@ class Calendar:
         return self.sessions.open[self.grid.span] + self.grid.start.astype(np.int64) * SECOND
 
     @property
+    def ends(self) -> np.ndarray:
+        """When each bin ends, in nanoseconds."""
+        return self.starts + np.rint(self.seconds * SECOND).astype(np.int64)
+
+    @property
     def time_of_day(self) -> np.ndarray:
         """The middle of each bin, from 0 to 1 over a regular session."""
         return self.sessions.time_of_day(self.grid.span, (self.grid.start + self.grid.end) / 2)

@@ -190,7 +190,8 @@ def _rescaled(slopes: Array, assumed: Array, actual: Array) -> Array:
 
 def _root(cov: Array) -> Array:
     """Return Cholesky's lower factor."""
-    root = kalman.cholesky(kalman.symmetric(SIZE, lambda i, j: _jittered(cov)[i, j]))
+    cov = _jittered(cov)
+    root = kalman.cholesky(kalman.symmetric(SIZE, lambda i, j: cov[i, j]))
     return jnp.array([[jnp.broadcast_to(x, cov.shape[2:]) for x in row] for row in root], cov.dtype)
 
 

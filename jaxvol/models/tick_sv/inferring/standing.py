@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxvol._util.arguments import check_count
 from jaxvol._util.hooks import Hook
-from jaxvol.data.sessions import SECOND, Sessions, Step
+from jaxvol.data.sessions import Sessions, Step
 from jaxvol.errors import DataError
 from jaxvol.models.tick_sv import equations
 from jaxvol.models.tick_sv.binning.rows import Calendar
@@ -94,5 +94,4 @@ def shares_of(fitted: Fitted, asset: int, sessions: Sessions) -> tuple[np.ndarra
         spread = shocks.groupby(calendar.grid.span).cumsum().to_numpy()
         variances *= np.exp(announcements.effect(params, events, np) + spread / 2)
         variances += jumps.expected([calibration], announcements.hits(events), calendar.size)[1, 0]
-    ends = calendar.starts + np.rint(calendar.seconds * SECOND).astype(np.int64)
-    return ends, variances / (usual[calendar.day] * sessions.open_seconds)
+    return calendar.ends, variances / (usual[calendar.day] * sessions.open_seconds)

@@ -88,7 +88,7 @@ def vanishing(kind: str) -> dict[str, float]:
 
 def columns(announcements: Announcements, bins: Calendar) -> dict[str, np.ndarray]:
     """Return what the other functions read of some bins."""
-    found, ends = {}, bins.starts + np.rint(bins.seconds * SECOND).astype(np.int64)
+    found, ends = {}, bins.ends
     for kind, times in by_kind(announcements).items():
         events = Placed.of(times, bins.sessions).after
         passed, padded = np.searchsorted(events, ends), np.r_[0, events, 0]
