@@ -105,7 +105,7 @@ class Belief(NamedTuple):
     def of(cls, flat: Vector) -> "Belief":
         """Invert `flat`."""
         cov = kalman.symmetric(SIZE, lambda i, j: flat[1 + SIZE + i * (i + 1) // 2 + j])
-        return cls(jnp.asarray(flat[0]), Gaussian(flat[1 : 1 + SIZE], cov))
+        return cls(jnp.asarray(flat[0]), Gaussian(tuple(flat[1 : 1 + SIZE]), cov))
 
 
 class _Transition(NamedTuple):
