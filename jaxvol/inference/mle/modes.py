@@ -23,7 +23,8 @@ _ROUNDS = 5
 _PROBE_DISTANCES = (0.25, 1.0, 4.0)
 # With this many chunks, a search on the first alone gives a cheap start and preconditioner.
 _PILOT_CHUNKS = 4
-_PILOT_TOLERANCE = 0.05
+# This gain in log-likelihood may be left by a search that is only a start, or one of rivals.
+_ROUGH_TOLERANCE = 0.05
 # A heavy model with this many lanes fills a core by itself, so its assets are best taken in turn.
 _WIDE_ENOUGH = 8
 # Gains in log-likelihood: one too small to pursue, and one that a maximum may leave.
@@ -146,7 +147,7 @@ def _preconditioned(
         curves = search.curvature(starts)
         return starts, _whitening(curves, free & is_finite(curves)[:, None], blend=True)
     pilot = search.pilot()
-    found, curves, _ = _climb(pilot, starts, free, 1, _PILOT_TOLERANCE, searched=False)
+    found, curves, _ = _climb(pilot, starts, free, 1, _ROUGH_TOLERANCE, searched=False)
     times = search.counts.sum(axis=1) / pilot.counts.sum(axis=1)
     basis = _whitening(curves, free & is_finite(curves)[:, None], blend=True)
     starts = np.where(np.abs(found - starts) < _TOO_FAR, found, starts)
@@ -163,11 +164,10 @@ def _from_each_start(
     is lower than the first.
     """
     centre = starts = np.array([task.start for task in tasks], search.group.placement.dtype)
-    anything = np.full(len(tasks), -np.inf)
     if isinstance(search, ScoreSearch):
-        found = search.pilot(starts, free, _PILOT_CHUNKS, _PILOT_TOLERANCE)
+        found = search.pilot(starts, free, _PILOT_CHUNKS, _ROUGH_TOLERANCE)
         search.chunks.centre(centre := np.where(np.abs(found - starts) < _TOO_FAR, found, starts))
-        ends = [search.explore(centre, free, tolerance, anything)]
+        ends = [search.explore(centre, free, _ROUGH_TOLERANCE)]
     else:
         centre, basis = _preconditioned(search, starts, free)
         ends = [search.maximise(centre, centre, basis, tolerance)]
@@ -177,8 +177,8 @@ def _from_each_start(
             continue
         moved = np.where(np.isnan(values), ends[0][0], values).astype(starts.dtype)
         if isinstance(search, ScoreSearch):
-            to_beat = ends[0][1] if tasks[0].priors is None else anything
-            ends.append(search.explore(moved, free, tolerance, to_beat))
+            to_beat = ends[0][1] if tasks[0].priors is None else -np.inf
+            ends.append(search.explore(moved, free, _ROUGH_TOLERANCE, to_beat))
         else:
             moved, basis = _preconditioned(search, moved, free)
             ends.append(search.maximise(moved, centre, basis, tolerance))
@@ -200,6 +200,8 @@ def _rival_values(task: Task, rival: HostParams) -> np.ndarray:
 
 def _settled(search: Search, ends: np.ndarray, free: np.ndarray, tolerance: float) -> list[Mode]:
     """Take the curvature where each asset's search ended, and go on if that promises a gain."""
+    if isinstance(search, ScoreSearch):
+        ends = search.explore(ends, free, tolerance)[0]
     positions, curves, reached = _climb(search, ends, free, _ROUNDS, tolerance, searched=True)
     # Held values can make the usual start of the other parameters impossible.
     if (stuck := ~is_finite(curves) & ~free.all(axis=1)).any():

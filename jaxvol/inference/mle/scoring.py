@@ -4,56 +4,23 @@ Days are independent, so the outer product of their scores estimates the curvatu
 search is, at no cost beyond the gradient (Berndt, Hall, Hall and Hausman 1974). The steps so far
 correct that estimate, by the BFGS formula. Only the end gets a Hessian, by differencing the
 gradient: differentiating a large step twice takes several times as long to compile and to run.
-
-Each asset's search is a generator, which yields a point and is sent what was found there. So all
-assets share their calls to the device, and each stops when it is done.
 """
 
-from collections.abc import Callable, Generator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from jaxvol.inference.chunks import Chunks
 from jaxvol.inference.groups import Group
-from jaxvol.inference.objective import Curvature, Scores, Spec, scores
+from jaxvol.inference.mle.climbing import Climb, Found, Spread
+from jaxvol.inference.objective import Curvature, Spec, scores
 
-_MOST_STEPS, _MOST_TRIALS, _REMEMBERED_STEPS = 200, 20, 30
-# A longer step can land where a transform is flat, and the gradient no longer points back.
-_LONGEST_STEP = 2.0
-# A step must gain this share of what its slope promises. One that fails is cut to within these.
-_RISE, _CUTS = 1e-4, (0.1, 0.5)
 # Coordinates are of order one, so no direction counts as flatter than this.
 _LEAST_CURVATURE = 1.0
-# After so many steps, a search gives up if this many times the gain that it expects would not do.
-_FEWEST_STEPS, _HOPE = 4, 10.0
 # These steps balance a forward difference's bias against its rounding error.
 _DIFFERENCE_STEP = {"float64": 1e-6, "float32": 1e-2}
 # Hessians are taken for this many chunks at once.
 _CHUNKS_DIFFERENCED = 64
-
-
-class _Found(NamedTuple):
-    """One asset's `Scores`, over all its chunks."""
-
-    value: float
-    gradient: np.ndarray
-    by_lane: np.ndarray
-    prior_bends: np.ndarray
-
-    @classmethod
-    def of(cls, chunks: Sequence[Scores]) -> "_Found":
-        value, gradient, by_lane, bends = (
-            np.array([x[k] for x in chunks], float) for k in range(4)
-        )
-        if not np.isfinite(value).all() or not np.isfinite(gradient).all():
-            value, gradient = np.full_like(value, -np.inf), np.zeros_like(gradient)
-        return cls(value.sum(), gradient.sum(axis=0), np.concatenate(by_lane), bends[0])
-
-
-# Returns an estimate of the inverse of the negative Hessian at a point, zero for what is held.
-_Spread = Callable[[np.ndarray, _Found], np.ndarray]
-_Climb = Generator[np.ndarray, _Found, tuple[np.ndarray, float]]
 
 
 class ScoreSearch:
@@ -62,6 +29,7 @@ class ScoreSearch:
     def __init__(self, chunks: Chunks) -> None:
         self.chunks = chunks
         self._curves: dict[int, tuple[np.ndarray, Curvature[np.ndarray]]] = {}
+        self._ended: dict[tuple[range, bytes], Climb] = {}
 
     @property
     def spec(self) -> Spec:
@@ -75,11 +43,23 @@ class ScoreSearch:
         self.chunks.compile([scores], np.zeros(len(self.spec.names)), meanwhile)
 
     def explore(
-        self, starts: np.ndarray, free: np.ndarray, tolerance: float, to_beat: np.ndarray
+        self,
+        starts: np.ndarray,
+        free: np.ndarray,
+        tolerance: float,
+        to_beat: np.ndarray | float = -np.inf,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return where each search ends, and how high. One that cannot beat a height gives up."""
-        used = self.chunks.of_asset
-        return self._run(used, starts, list(map(self._by_scores, used, free)), tolerance, to_beat)
+        """Return where each search ends, and how high. One that cannot beat a height gives up.
+
+        A search that starts at the end of an earlier one carries that on.
+        """
+        climbs = [
+            self._ended.pop((own, start.tobytes()), None) or self._begun(own, start, moving)
+            for own, start, moving in zip(self.chunks.of_asset, starts, free, strict=True)
+        ]
+        found = self._run(climbs, tolerance, to_beat)
+        self._ended |= {(climb.chunks, climb.u.tobytes()): climb for climb in climbs}
+        return found
 
     def pilot(
         self, starts: np.ndarray, free: np.ndarray, least: int, tolerance: float
@@ -87,9 +67,8 @@ class ScoreSearch:
         """Move the starts of assets with `least` chunks or more to their first chunk's maximum."""
         starts, own = starts.copy(), self.chunks.of_asset
         if long := [asset for asset, numbers in enumerate(own) if len(numbers) >= least]:
-            used, anything = [own[asset][:1] for asset in long], np.full(len(long), -np.inf)
-            spreads = list(map(self._by_scores, used, free[long]))
-            starts[long] = self._run(used, starts[long], spreads, tolerance, anything)[0]
+            climbs = [self._begun(own[asset][:1], starts[asset], free[asset]) for asset in long]
+            starts[long] = self._run(climbs, tolerance)[0]
         return starts
 
     def maximise(
@@ -97,9 +76,10 @@ class ScoreSearch:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Do as `explore` does, with a square root of the inverse Hessian in place of scores."""
         self.chunks.centre(centre)
+        self._ended.clear()  # Their values were measured from another centre.
         spreads = [lambda u, found, root=root: root @ root.T for root in basis]
-        anything = np.full(len(start), -np.inf)
-        return self._run(self.chunks.of_asset, start, spreads, tolerance, anything)
+        climbs = map(Climb, self.chunks.of_asset, start.astype(float), spreads)
+        return self._run(list(climbs), tolerance)
 
     def curvature(self, at: np.ndarray) -> Curvature[np.ndarray]:
         """Return the differenced curvature. That of an asset which has not moved is kept."""
@@ -140,7 +120,10 @@ class ScoreSearch:
             curves.append(Curvature(*(np.asarray(part, float) for part in parts)))
         return curves
 
-    def _by_scores(self, numbers: range, free: np.ndarray) -> _Spread:
+    def _begun(self, numbers: range, start: np.ndarray, free: np.ndarray) -> Climb:
+        return Climb(numbers, start.astype(float), self._by_scores(numbers, free))
+
+    def _by_scores(self, numbers: range, free: np.ndarray) -> Spread:
         counts = self.chunks.counts[numbers].ravel()
         days, is_magnitude = np.count_nonzero(counts), np.array(self.spec.supports) == "magnitude"
         is_bounded = ~is_magnitude & (np.array(self.spec.supports) != "real")
@@ -149,7 +132,7 @@ class ScoreSearch:
         # Few days leave the product singular, and then only its diagonal can be trusted.
         distrust = np.exp(-days / len(free))
 
-        def spread(u: np.ndarray, found: _Found) -> np.ndarray:
+        def spread(u: np.ndarray, found: Found) -> np.ndarray:
             centred = found.by_lane - np.outer(shares, found.by_lane.sum(axis=0))
             product, slope = centred.T @ centred, np.abs(found.gradient)
             # Scores miss the curvature of a parameter's own transform, all that is left at an edge.
@@ -166,72 +149,23 @@ class ScoreSearch:
         return spread
 
     def _run(
-        self,
-        used: Sequence[range],
-        starts: np.ndarray,
-        spreads: Sequence[_Spread],
-        tolerance: float,
-        to_beat: np.ndarray,
+        self, climbs: Sequence[Climb], tolerance: float, to_beat: np.ndarray | float = -np.inf
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Climb the sum over each range of chunks."""
+        """Take the climbs' steps together. Return where they end, and how high."""
         eps, chunks = float(np.finfo(self.group.placement.dtype).eps), self.chunks
-        climbs = [
-            _climb(start.astype(float), spread, tolerance, bar, eps, chunks.rounding[own].sum())
-            for start, spread, bar, own in zip(starts, spreads, to_beat, used, strict=True)
+        bars, heights = np.broadcast_to(to_beat, len(climbs)), np.empty(len(climbs))
+        steps = [
+            climb.steps(tolerance, bar, eps, chunks.rounding[climb.chunks].sum())
+            for climb, bar in zip(climbs, bars, strict=True)
         ]
-        asked, ends = dict(enumerate(map(next, climbs))), {}
-        while asked:
-            assets = list(asked)
-            found = chunks.by_range(scores, [used[asset] for asset in assets], list(asked.values()))
-            for asset, own in zip(assets, found, strict=True):
+        replies: dict[int, Found | None] = dict.fromkeys(range(len(climbs)))
+        while replies:
+            asked = {}
+            for at, reply in replies.items():
                 try:
-                    asked[asset] = climbs[asset].send(_Found.of(own))
+                    asked[at] = next(steps[at]) if reply is None else steps[at].send(reply)
                 except StopIteration as end:
-                    ends[asset] = end.value
-                    del asked[asset]
-        positions, heights = zip(*(ends[asset] for asset in range(len(climbs))), strict=True)
-        return np.array(positions), np.array(heights)
-
-
-def _climb(
-    u: np.ndarray, spread: _Spread, tolerance: float, to_beat: float, eps: float, cells: float
-) -> _Climb:
-    """Climb until less than `tolerance` is expected to be left. Values are rounded to `eps`."""
-    here, history = (yield u), list[tuple[np.ndarray, np.ndarray]]()
-    for count in range(_MOST_STEPS if np.isfinite(here.value) else 0):
-        direction = _corrected(spread(u, here), history[-_REMEMBERED_STEPS:], here.gradient)
-        slope = here.gradient @ direction
-        is_hopeless = count >= _FEWEST_STEPS and here.value + _HOPE * slope / 2 < to_beat
-        if not slope / 2 > tolerance or is_hopeless:
-            break
-        length = min(1.0, _LONGEST_STEP / np.abs(direction).max())
-        noise = 20 * eps * (abs(here.value) + cells)
-        for _ in range(_MOST_TRIALS):
-            there = yield u + length * direction
-            rise, turned = there.value - here.value, there.gradient @ direction < -slope
-            # Within rounding error of the value, only the slope can tell a good step from a bad.
-            if rise > _RISE * length * slope + noise or (rise > -noise and not turned):
-                break
-            # The top of the parabola through both ends.
-            length *= np.clip(length * slope / max(2 * (length * slope - rise), noise), *_CUTS)
-        else:
-            break
-        step, fall = length * direction, here.gradient - there.gradient
-        if step @ fall > 0:
-            history.append((step, fall))
-        u, here = u + step, there
-    return u, here.value
-
-
-def _corrected(
-    inverse: np.ndarray, history: Sequence[tuple[np.ndarray, np.ndarray]], gradient: np.ndarray
-) -> np.ndarray:
-    """Return Newton's direction after BFGS updates of an inverse, by the two-loop recursion."""
-    weights = []
-    for step, fall in reversed(history):
-        weights.append(step @ gradient / (step @ fall))
-        gradient = gradient - weights[-1] * fall
-    direction = inverse @ gradient
-    for (step, fall), weight in zip(history, reversed(weights), strict=True):
-        direction = direction + (weight - fall @ direction / (step @ fall)) * step
-    return direction
+                    heights[at] = end.value
+            found = chunks.by_range(scores, [climbs[at].chunks for at in asked], [*asked.values()])
+            replies = dict(zip(asked, map(Found.of, found), strict=True))
+        return np.array([climb.u for climb in climbs]), heights
