@@ -53,7 +53,7 @@ class Moves:
     def __init__(self, last: LastMoves, changes: Changes, bin: int, *, smoothed: bool) -> None:
         """A move is judged by those up to the end of its bin or, if `smoothed`, of its segment."""
         assets, owner = len(last.size), changes.rows.asset
-        self.starts = _starts(owner, changes.second // STRETCH)
+        self.starts = run_starts(owner, changes.second // STRETCH)
         self.asset, opened = owner[self.starts], changes.opened[self.starts]
         self._counts = np.bincount(self.asset, minlength=assets)
         # One spare place ends each row, so that a total up to a row's end has a position too.
@@ -86,13 +86,9 @@ class Moves:
 
     def _limits(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the first position and the end of the new moves that share each one's label."""
-        starts = _starts(self.asset, labels)
+        starts = run_starts(self.asset, labels)
         lengths = run_lengths(starts, len(labels))
         return np.repeat(self.at[starts], lengths), np.repeat(self.at[starts] + lengths, lengths)
-
-
-def _starts(asset: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    return np.union1d(run_starts(asset), run_starts(labels))
 
 
 def ratio(top: ArrayLike, bottom: ArrayLike) -> np.ndarray:

@@ -164,7 +164,7 @@ class Calendar:
     @property
     def weekday(self) -> np.ndarray:
         """Each bin's day of the week, from Monday."""
-        return (self.sessions.dates.astype(int)[self.day] + _EPOCH_WEEKDAY) % WEEK
+        return ((self.sessions.dates.astype(int) + _EPOCH_WEEKDAY) % WEEK)[self.day]
 
     def row(self, segment: np.ndarray, bin: np.ndarray) -> np.ndarray:
         """Return the position of bins, given by their segment and their number in that."""

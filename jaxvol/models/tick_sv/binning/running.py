@@ -6,7 +6,6 @@ from typing import TypeVar
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxvol._util.arrays import Fixed, Row, Tree
 from jaxvol._util.compat import enable_x64
@@ -31,26 +30,26 @@ def in_parts(
     It runs on the CPU in float64, whatever the job's device. Each step needs the one before, even
     across nights, and a GPU takes such steps hundreds of times more slowly.
     """
-    spans = list(pairwise(edges))
-
-    def padded(column: np.ndarray) -> np.ndarray:
-        by_time = np.moveaxis(column, 0, -1)
-        parts = np.zeros((len(spans), size, *by_time.shape[1:]), column.dtype)
-        for part, (begin, end) in zip(parts, spans, strict=True):
-            part[: end - begin] = by_time[begin:end]
-        return parts
-
-    def joined(*parts: Array) -> np.ndarray:
-        real = [np.asarray(x)[: end - begin] for x, (begin, end) in zip(parts, spans, strict=True)]
-        return np.moveaxis(np.concatenate(real), -1, 0)
-
-    columns, tree = jax.tree.flatten(rows)
-    outputs, (fixed, state) = [], jax.tree.map(np.transpose, (fixed, state))
+    columns, tree = jax.tree.flatten(jax.tree.map(lambda x: np.moveaxis(x, 0, -1), rows))
+    fixed, state = jax.tree.map(np.transpose, (fixed, state))
+    wholes: list[np.ndarray] = []
     with enable_x64(), jax.default_device(host_device()):
-        for part in zip(*map(padded, columns), strict=True):
-            state, output = update(fixed, state, jax.tree.unflatten(tree, part))
-            outputs.append(output)
-    return jax.tree.map(lambda x: np.asarray(x).T, state), jax.tree.map(joined, *outputs)
+        for begin, end in pairwise(edges):
+            part = jax.tree.unflatten(tree, [_padded(x[begin:end], size) for x in columns])
+            state, output = update(fixed, state, part)
+            # Each part is copied while it is in the processor's cache, and then freed.
+            found, nesting = jax.tree.flatten(output)
+            wholes = wholes or [np.empty((edges[-1], *x.shape[1:]), x.dtype) for x in found]
+            for whole, own in zip(wholes, found, strict=True):
+                whole[begin:end] = np.asarray(own)[: end - begin]
+    joined = jax.tree.unflatten(nesting, [np.moveaxis(whole, -1, 0) for whole in wholes])
+    return jax.tree.map(lambda x: np.asarray(x).T, state), joined
+
+
+def _padded(rows: np.ndarray, size: int) -> np.ndarray:
+    padded = np.zeros((size, *rows.shape[1:]), rows.dtype)
+    padded[: len(rows)] = rows
+    return padded
 
 
 def along_time(*parts: Tree) -> Tree:

@@ -31,7 +31,7 @@ class Means(NamedTuple):
     ) -> "Means":
         """Average over so many seconds of each segment. Stretches without weight are left out."""
         segment = calendar.grid.span
-        starts = np.union1d(run_starts(segment), run_starts(calendar.grid.start // seconds))
+        starts = run_starts(segment, np.floor(calendar.grid.start / seconds))
         mass, total = (np.add.reduceat(x, starts) for x in (weight, weight * values))
         whole = ratio(np.bincount(segment, weight * values), np.bincount(segment, weight))
         scatter = np.sum((weight * (values - whole[segment])) ** 2) / weight.sum()

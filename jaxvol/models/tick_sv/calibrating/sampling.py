@@ -24,8 +24,11 @@ def bin_length(ticks: Ticks) -> int:
     segment = np.searchsorted(ticks.offsets, rows, "right") - 1
     time = ticks.time[rows]
     since = (time - ticks.sessions.open[segment])[time < ticks.sessions.close[segment]]
-    for minutes in range(int(ticks.sessions.seconds.max()) // MINUTE, 1, -1):
-        if since.any() and np.mean(since % (minutes * MINUTE * SECOND) == 0) >= _ON_GRID:
+    times, counts = np.unique_counts(since)
+    is_whole = times % (MINUTE * SECOND) == 0
+    passed, counts = times[is_whole] // (MINUTE * SECOND), counts[is_whole]
+    for minutes in range(int(ticks.sessions.seconds.max()) // MINUTE, 1, -1) if since.any() else ():
+        if counts[passed % minutes == 0].sum() / len(since) >= _ON_GRID:
             return minutes * MINUTE
     return MINUTE
 

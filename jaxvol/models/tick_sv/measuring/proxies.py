@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxvol._util.arrays import A
@@ -44,6 +45,8 @@ _LASTING, _FORGIVEN, _FEWEST = 240, 2, 40
 _BREAK_MEMORY = 600.0
 # What is usual for a column has this memory in readings.
 _USUAL_MEMORY = 2000.0
+# LLVM vectorises a short loop only if that leaves nothing over.
+_VECTOR_PROXIES = 8
 
 
 class ProxySettings(NamedTuple):
@@ -189,6 +192,19 @@ def _step(fixed: ProxySettings, past: ProxyState, row: _Row) -> tuple[ProxyState
     return ProxyState._make([bias, *sums, breaks, column]), _Step(bias, is_break, breaks, broke)
 
 
+def _followed(fixed: ProxySettings, state: ProxyState, rows: _Row) -> tuple[ProxyState, _Step]:
+    """Run the steps. One asset's proxies get copies to fill up vectors, which halves the time."""
+    count, assets = fixed.loading.shape
+    if assets > 1:
+        return scans.loop(_step, fixed, state, rows)
+
+    def filled(array: Array) -> Array:
+        return array[..., np.arange(_VECTOR_PROXIES) % array.shape[-2], :]
+
+    found = scans.loop(_step, *jax.tree.map(filled, (fixed, state, rows)))
+    return jax.tree.map(lambda array: array[..., :count, :], found)
+
+
 def update(
     fixed: ProxySettings,
     state: ProxyState,
@@ -211,7 +227,7 @@ def update(
     plain, exposure = unscaled(readings[0], fixed.typical, fixed.loading), readings[1]
     drift = time.drift(fixed.per_bin, fixed.per_night)
     rows = _Row(plain, exposure, returns, square, drift, start)
-    state, path = scans.loop(_step, fixed, state, rows)
+    state, path = _followed(fixed, state, rows)
     bias = tracking.smoothed(path.bias, drift, time.goes_on & ~led(path.is_break, False))
 
     net, seen = plain * jnp.exp(bias.mean), exposure / fixed.exposure
