@@ -260,8 +260,13 @@ class TickSVBase(Model[Ticks]):
         return self._settle(data)[1]
 
     def _listing(self, level: float = 0.0) -> list[Parameter]:
-        terms, regressors = self.diurnal or 0, self._regressors()
-        listed = equations.listing(level, terms, optional=not self._is_basic, regressors=regressors)
+        listed = equations.listing(
+            level,
+            self.diurnal or 0,
+            optional=not self._is_basic,
+            regressors=self._regressors(),
+            level_error=1.0 if self._calibration is None else self._calibration.level_error,
+        )
         if self._panel is None or self._calibration is None:
             return listed
         return self._panel.lend(listed, self._calibration.market[1])

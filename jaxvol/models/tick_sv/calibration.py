@@ -136,6 +136,7 @@ class Calibration:
         source: The kind of ticks, the symbol and the seconds in a session. Others need their own.
         bins: The number of bins with an observation that it was learnt from.
         level: Their mean log variance per second.
+        level_error: How far that may lie from the long run's. Fits saved without it had 0.02.
         moving: The share of the returns that are not zero.
         own_share: The share of the returns' precision that the proxies do not already hold.
         curve, pattern: The log variance in each bin of the day: a spline, and what that misses.
@@ -164,6 +165,7 @@ class Calibration:
     small_jumps: float = 0.0
     events: tuple[EventJump, ...] = ()
     covariates: tuple[Spread, ...] = ()
+    level_error: float = 0.02
 
     @property
     def market(self) -> Market:

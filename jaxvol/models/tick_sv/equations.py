@@ -18,6 +18,9 @@ from jaxvol.models.tick_sv.regressors.announcements import Announcements
 Value = TypeVar("Value", bound=Numeric)
 
 _STOCK_SESSION = 23_400.0
+# `day_sd / (1 - persistence)` is all that a surprise adds to later days, and reaches `mu` times
+# `persistence`. This is the one over the other, at a usual 0.3 and a high but usual 0.8.
+_LASTING_SURPRISE = 2.0
 # The deviation of the history about its mean, for a first day that has none.
 _HISTORY_SD = 0.7
 # The history averages the log of a local mean of the variance, of about this memory in bins.
@@ -40,8 +43,21 @@ def diurnal_sd(term: int | np.ndarray) -> np.ndarray:
     return 0.6 / np.power(term, 0.75)
 
 
+def error_of_level(days: int) -> float:
+    """Return the prior deviation of a sample's mean level about the long run's.
+
+    It falls as the root of the number of days, from 1 for a lone day.
+    """
+    return _LASTING_SURPRISE / math.sqrt(days + 3)
+
+
 def listing(
-    level: float, terms: int, *, optional: bool, regressors: Sequence[Parameter] = ()
+    level: float,
+    terms: int,
+    *,
+    optional: bool,
+    regressors: Sequence[Parameter] = (),
+    level_error: float = 1.0,
 ) -> list[Parameter]:
     """Return the parameters, for data whose mean log variance is about `level`."""
     listed = [
@@ -61,7 +77,7 @@ def listing(
     if optional:
         listed += [
             # The search holds this near what the history's mean implies; see `TickSV._couple`.
-            Parameter("history_bias", "real", 0.0, ("Normal", 0, 1), scale=0.02),
+            Parameter("history_bias", "real", 0.0, ("Normal", 0, 1), scale=level_error),
             Parameter("carry", "real", 0.1, ("Normal", 0.1, 0.4)),
             Parameter("fast_kappa", "positive", 1.0, ("LogNormal", 0, 0.5), scale=1 / 300),
             Parameter("fast_sd", "magnitude", 0.2, ("HalfNormal", 0.3)),

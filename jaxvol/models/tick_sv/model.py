@@ -119,7 +119,8 @@ class TickSV(TickSVBase):
         return [each._replace(start=starts.get(each.name, each.start)) for each in listed]
 
     def _couple(self, params: dict[str, Numeric], constants: Params) -> dict[str, Numeric]:
-        # The history is a rough measure. Centring it makes `mu` the mean of the days' levels.
+        # The history is a rough measure. Centring it makes `mu` the mean of the days' levels, and
+        # what is left of `history_bias` is the doubt that this is the long run's.
         if "history_bias" not in params:
             return params
         excess = equations.history_excess(params, constants["bin"])

@@ -15,6 +15,7 @@ from jaxvol.models.tick_sv.calibrating import proxies
 from jaxvol.models.tick_sv.calibrating.first_pass import measured, returns_at, with_noise
 from jaxvol.models.tick_sv.calibrating.seasons import learn_seasons
 from jaxvol.models.tick_sv.calibration import PROXIES, SQUARES, Calibration, Sampling, Usual
+from jaxvol.models.tick_sv.equations import error_of_level
 from jaxvol.models.tick_sv.measuring.history import LARGEST_JUMP
 from jaxvol.models.tick_sv.measuring.sample import BinnedSample, bin_sample
 from jaxvol.models.tick_sv.measuring.settings import Settings
@@ -75,6 +76,7 @@ def calibrate(
     return replace(
         calibration,
         source=source_of(ticks),
+        level_error=error_of_level(len(ticks.sessions.dates)),
         quiet=_quiet(calibration, binned, found),
         events=jumps.learn(announcements.hits(events), squares, bins.has_moved[0], _PRIOR_JUMP),
     ), binned
