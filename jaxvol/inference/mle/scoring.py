@@ -54,7 +54,7 @@ class ScoreSearch:
         A search that starts at the end of an earlier one carries that on.
         """
         climbs = [
-            self._ended.pop((own, start.tobytes()), None) or self._begun(own, start, moving)
+            self._ended.get((own, start.tobytes())) or self._begun(own, start, moving)
             for own, start, moving in zip(self.chunks.of_asset, starts, free, strict=True)
         ]
         found = self._run(climbs, tolerance, to_beat)

@@ -29,7 +29,7 @@ R = TypeVar("R", bound=Result)
 
 _ASSETS_SHOWN = 10
 # A batch of more observations keeps nothing that can be computed again. TickSV's tables of so many
-# take 400 MB. Work on its results goes in waves of half as many.
+# take 400 MB. Work on its results goes in waves of a third as many.
 KEPT_OBSERVATIONS = 2_500_000
 
 
@@ -291,7 +291,7 @@ class Batch(Mapping[Hashable, R | Failure], Generic[R]):
                 return str(error)
 
         is_large = sum(each.nobs for each in results.values()) > KEPT_OBSERVATIONS
-        for names in bundles(results, lambda name: results[name].nobs, KEPT_OBSERVATIONS / 2):
+        for names in bundles(results, lambda name: results[name].nobs, KEPT_OBSERVATIONS / 3):
             wave = [results[name] for name in names]
             for kind in dict.fromkeys(map(type, wave)):
                 alike = [each for each in wave if type(each) is kind]

@@ -98,3 +98,11 @@ def test_an_accelerators_calls_give_the_cpus_fits(panel, pooled, monkeypatch):
     for name, fit in model.fit_many({name: panel[name] for name in names}, memory=2**26).items():
         assert (abs(fit.params - pooled[name].params) < 0.01 * fit.std_errors).all()
         np.testing.assert_allclose(fit.std_errors, pooled[name].std_errors, rtol=0.01)
+
+
+def test_mus_error_holds_how_far_a_few_days_lie_from_the_long_run():
+    params = PARAMS | {"persistence": 0.7}
+    panel = {k: jv.TickSV().simulate(params, days=6, per_day=1000, seed=k) for k in range(24)}
+    fits = jv.estimate(panel).values()
+    scores = [(fit.params["mu"] - params["mu"]) / fit.std_errors["mu"] for fit in fits]
+    assert 0.7 < np.sqrt(np.mean(np.square(scores))) < 1.4

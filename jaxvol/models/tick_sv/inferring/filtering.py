@@ -12,7 +12,7 @@ their first axis after time. The parameters of volatility jumps are named `shift
 
 import math
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,8 @@ from jaxvol.kernels.cpu import scans
 from jaxvol.kernels.kalman import Evidence, Gaussian, Vector
 
 SIZE = 3
-# The numbers in a flat belief.
+# A flat belief, and the numbers in it.
+Flat = tuple[Array, ...]
 ENTRIES = 1 + SIZE * (SIZE + 3) // 2
 # The share of "jumped lately" that turns calm each step. It tunes the filter, not the model.
 # On data from the model the likelihood is near its peak here, whatever the bins' precision. Less
@@ -96,10 +97,11 @@ class Belief(NamedTuple):
     weight: Array
     state: Gaussian
 
-    def flat(self) -> Vector:
+    def flat(self) -> Flat:
         """Return the distinct entries."""
         mean, cov = self.state
-        return self.weight, *mean, *(entry for i, row in enumerate(cov) for entry in row[: i + 1])
+        lower = (entry for i, row in enumerate(cov) for entry in row[: i + 1])
+        return cast(Flat, (self.weight, *mean, *lower))
 
     @classmethod
     def of(cls, flat: Vector) -> "Belief":

@@ -17,7 +17,14 @@ from jaxvol.kernels import kalman, matrices
 from jaxvol.kernels.cpu import scans
 from jaxvol.kernels.kalman import Gaussian, Matrix, Vector, dot, symmetric
 from jaxvol.kernels.matrices import JITTER, applied, inverse_of, minus, times_transposed
-from jaxvol.models.tick_sv.inferring.filtering import SIZE, Belief, Dynamics, Row, gamma_evidence
+from jaxvol.models.tick_sv.inferring.filtering import (
+    SIZE,
+    Belief,
+    Dynamics,
+    Flat,
+    Row,
+    gamma_evidence,
+)
 
 # The most that a pair's distribution may spread, in variances of its prediction or of its case,
 # summed over the three directions.
@@ -55,7 +62,7 @@ class _Passages(NamedTuple):
     def of(cls, dynamics: Dynamics) -> "_Passages":
         cases = np.array([False, True])
         chance, rise, drift = dynamics.passage(cases[:, None, None], cases[None, :, None])
-        decays = 1.0, *map(jnp.asarray, (dynamics.decay, dynamics.fast_decay))
+        decays: Vector = 1.0, jnp.asarray(dynamics.decay), jnp.asarray(dynamics.fast_decay)
         return cls(chance, decays, (0.0, rise, 0.0), (0.0, drift, jnp.asarray(dynamics.fast_noise)))
 
 
@@ -118,8 +125,8 @@ def _weighty(belief: Belief) -> Belief:
 
 
 def _step(
-    moves: _Passages, flat: Vector, row: tuple[Vector, Array, Array | None]
-) -> tuple[Vector, tuple[Gaussian, Matrix]]:
+    moves: _Passages, flat: Flat, row: tuple[Flat, Array, Array | None]
+) -> tuple[Flat, tuple[Gaussian, Matrix]]:
     later, now = Belief.of([x[None] for x in flat]), Belief.of([x[:, None] for x in row[0]])
     ahead = _weighty(_predicted(now, moves, row[2]))
     inverse, determinant = inverse_of(ahead.state.cov)
@@ -153,7 +160,7 @@ def smooth(rows: Row, dynamics: Dynamics, filtered: Belief, last: Array) -> Smoo
     """Condition each bin on the later ones, up to the next that is `last`."""
     shocks = None if rows.shock is None else jnp.roll(rows.shock, -1, axis=0)
     path, moves = filtered.flat(), _Passages.of(dynamics)
-    start: Vector = tuple(x[-1] for x in path)
+    start = tuple(x[-1] for x in path)
     state, gain = scans.loop(_step, moves, start, (path, last, shocks), reverse=True)[1]
     mean, cov = jnp.asarray(sum(state.mean)), matrices.stacked(state.cov)
     return _with_burst(rows, dynamics, mean, cov, matrices.stacked(gain))
