@@ -10,7 +10,6 @@ The second gains each step's new jumps and leaks into the first. Arrays have the
 their first axis after time. The parameters of volatility jumps are named `shift_`.
 """
 
-import math
 from functools import reduce
 from typing import NamedTuple, cast
 
@@ -214,18 +213,15 @@ def gamma_evidence(
     return Evidence(log_density, (offset + first) * firmness, curvature)
 
 
-def _normalised(joint: Belief, axis: int) -> Belief:
+def _normalised(joint: Belief) -> Belief:
     """Turn the log densities of a row and each case into the cases' probabilities."""
-    gap = jnp.minimum(lax.rev(joint.weight, (axis,)) - joint.weight, _SUREST)
+    gap = jnp.minimum(_other(joint.weight) - joint.weight, _SUREST)
     return joint._replace(weight=1 / (1 + jnp.exp(gap)))
 
 
-def _update(moves: _Transition, flat: Vector, row: Row) -> tuple[Belief, Belief]:
-    """Return the predicted belief, and the filtered one before it is `_normalised`.
-
-    The next step does that. So the cases meet only as a step begins, and a GPU needs few kernels.
-    """
-    before = _predict(_normalised(Belief.of(flat), 0), row, moves)
+def _update(moves: _Transition, belief: Belief, row: Row) -> tuple[Belief, Belief]:
+    """Return the predicted belief, and the filtered one before it is `_normalised`."""
+    before = _predict(belief, row, moves)
     mean, variance = kalman.project(before.state, _SUM)
     observed = row.value, row.shape, row.floor
     found = gamma_evidence(
@@ -243,7 +239,8 @@ def log_densities(rows: Row, dynamics: Dynamics) -> Array:
     """Return each row's log density given those before it."""
 
     def step(moves: _Transition, flat: Vector, row: Row) -> tuple[Vector, Array]:
-        after = _update(moves, flat, row)[1]
+        # The cases meet only as a step begins, so a GPU needs few kernels.
+        after = _update(moves, _normalised(Belief.of(flat)), row)[1]
         return after.flat(), after.weight
 
     rows = _for_both_cases(rows)
@@ -257,9 +254,10 @@ def beliefs(rows: Row, dynamics: Dynamics, start: Vector) -> tuple[Belief, Belie
     """Return each row's predicted and filtered belief, `(steps, 2, lanes)`, after a flat one."""
 
     def step(moves: _Transition, flat: Vector, row: Row) -> tuple[Vector, tuple[Vector, Vector]]:
-        before, after = _update(moves, flat, row)
-        return after.flat(), (before.flat(), after.flat())
+        before, joint = _update(moves, Belief.of(flat), row)
+        # What is carried on is what a later call starts from, so the two agree to the last bit.
+        after = _normalised(joint).flat()
+        return after, (before.flat(), after)
 
-    joint: Vector = (jnp.log(jnp.maximum(start[0], math.exp(-_SUREST))), *start[1:])
-    before, after = scans.scan(step, _Transition.of(dynamics), joint, _for_both_cases(rows))
-    return Belief.of(before), _normalised(Belief.of(after), 1)
+    before, after = scans.scan(step, _Transition.of(dynamics), start, _for_both_cases(rows))
+    return Belief.of(before), Belief.of(after)
