@@ -30,7 +30,14 @@ from jaxvol.models.tick_sv.inferring import chains
 from jaxvol.models.tick_sv.inferring.bands import Moments
 from jaxvol.models.tick_sv.inferring.chains import Chain
 from jaxvol.models.tick_sv.inferring.moments import chain_of, moments
-from jaxvol.models.tick_sv.inferring.requests import Cuts, Fitted, Request, View, request
+from jaxvol.models.tick_sv.inferring.requests import (
+    Cuts,
+    Fitted,
+    Request,
+    View,
+    request,
+    with_segments,
+)
 from jaxvol.models.tick_sv.measuring.sample import Measured, with_future
 from jaxvol.models.tick_sv.measuring.table import Table
 
@@ -135,12 +142,19 @@ class Answering(Intraday[TickSVBase, Ticks]):
         """The moments of the latest queries. After `extend` they lack the new days at first."""
         return {}
 
+    def _brings_days(self, query: Query) -> bool:
+        """Tell whether a query's pass of the smoother is also to serve `integrated_variance`."""
+        is_new = self._known.keys().isdisjoint([query, query._replace(every=None)])
+        return is_new and query.view == "smoothed" and query.every is not None
+
     def _requests(self, query: Query) -> Iterator[Request]:
         """Yield the requests for the intervals that are not yet known, a few segments each."""
         table, calendar, grid = self._subject(query)
         first = len(self._known[query].mean) if query in self._known else 0
         if first == len(grid.span):
             return
+        if self._brings_days(query):
+            grid = with_segments(grid)[0]
         fitted = self._fitted(query.seed)
         pieces = np.cumsum(np.ceil((grid.end - grid.start)[first:] / calendar.bin))
         part = pieces[np.searchsorted(grid.span[first:], grid.span[first:])] // (
@@ -153,6 +167,10 @@ class Answering(Intraday[TickSVBase, Ticks]):
             )
 
     def _learn(self, query: Query, found: Sequence[Moments]) -> None:
+        if self._brings_days(query):
+            both, is_whole = across_assets(*found), with_segments(self._subject(query).grid)[1]
+            self._known[query._replace(every=None)] = Moments._make(x[is_whole] for x in both)
+            found = [Moments._make(x[~is_whole] for x in both)]
         earlier = [self._known.pop(query)] if query in self._known else []
         self._known[query] = across_assets(*earlier, *found)
         for oldest in list(self._known)[:-_KEPT_QUERIES]:

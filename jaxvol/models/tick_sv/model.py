@@ -29,7 +29,7 @@ from jaxvol.models.tick_sv.base import TickSVBase
 from jaxvol.models.tick_sv.binning.rows import Calendar
 from jaxvol.models.tick_sv.inferring import likelihood
 from jaxvol.models.tick_sv.inferring.moments import moments
-from jaxvol.models.tick_sv.inferring.requests import request
+from jaxvol.models.tick_sv.inferring.requests import request, with_segments
 from jaxvol.models.tick_sv.inferring.residuals import residuals
 from jaxvol.models.tick_sv.measuring import sample
 from jaxvol.models.tick_sv.measuring.sample import State
@@ -173,7 +173,8 @@ class TickSV(TickSVBase):
         first = calendar.part(calendar.grid.span == 0)
         fitted, settings = self._fitted(params, []), self._settings
         table = sample.unseen(State.fresh(self._calibrated), first, settings)
-        moments([request("smoothed", fitted, table, first, first.grid)], Placement.current())
+        grid = with_segments(first.grid)[0]
+        moments([request("smoothed", fitted, table, first, grid)], Placement.current())
 
     def _residuals(self, params: HostParams, data: Ticks) -> Residuals:
         return residuals(self._fitted(params, []), self._measured(data, smoothed=True))

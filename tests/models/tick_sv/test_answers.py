@@ -77,6 +77,15 @@ def test_a_table_is_computed_once_for_all_levels(batch, calls):
     assert not calls
 
 
+@pytest.mark.parametrize("every", ["5min", "7min", "20s"])
+def test_the_days_that_a_spot_query_brings_are_those_asked_alone(batch, every):
+    alone, together = replace(batch["A"]), replace(batch["A"])
+    daily, spot = alone.integrated_variance(), alone.spot_volatility(every)
+    pd.testing.assert_frame_equal(together.spot_volatility(every), spot, rtol=1e-12)
+    assert len(together._known) == 2
+    pd.testing.assert_frame_equal(together.integrated_variance(), daily, rtol=1e-12)
+
+
 def test_a_longer_sample_needs_no_new_program(batch, calls):
     def compiled():
         return {(program, key) for program, _ in calls for key in program._compiled}

@@ -11,7 +11,7 @@ their first axis after time. The parameters of volatility jumps are named `shift
 """
 
 from functools import reduce
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +24,7 @@ from jaxvol.kernels.cpu import scans
 from jaxvol.kernels.kalman import Evidence, Gaussian, Vector
 
 SIZE = 3
-# A flat belief, and the numbers in it.
-Flat = tuple[Array, ...]
+# The numbers in a flat belief.
 ENTRIES = 1 + SIZE * (SIZE + 3) // 2
 # The share of "jumped lately" that turns calm each step. It tunes the filter, not the model.
 # On data from the model the likelihood is near its peak here, whatever the bins' precision. Less
@@ -96,17 +95,16 @@ class Belief(NamedTuple):
     weight: Array
     state: Gaussian
 
-    def flat(self) -> Flat:
+    def flat(self) -> Vector:
         """Return the distinct entries."""
         mean, cov = self.state
-        lower = (entry for i, row in enumerate(cov) for entry in row[: i + 1])
-        return cast(Flat, (self.weight, *mean, *lower))
+        return self.weight, *mean, *(entry for i, row in enumerate(cov) for entry in row[: i + 1])
 
     @classmethod
     def of(cls, flat: Vector) -> "Belief":
         """Invert `flat`."""
         cov = kalman.symmetric(SIZE, lambda i, j: flat[1 + SIZE + i * (i + 1) // 2 + j])
-        return cls(jnp.asarray(flat[0]), Gaussian(tuple(flat[1 : 1 + SIZE]), cov))
+        return cls(jnp.asarray(flat[0]), Gaussian(flat[1 : 1 + SIZE], cov))
 
 
 class _Transition(NamedTuple):

@@ -13,12 +13,12 @@ from jaxvol._util.arrays import Numeric
 from jaxvol._util.saving import saveable
 from jaxvol.inference.packing import Lanes
 from jaxvol.inference.parameters import DeviceParams, Params
-from jaxvol.kernels import matrices
 from jaxvol.kernels.recurrence import lagged, linear_recurrence
 from jaxvol.models.tick_sv import equations
 from jaxvol.models.tick_sv.inferring import filtering
 from jaxvol.models.tick_sv.inferring.chains import pick
-from jaxvol.models.tick_sv.inferring.filtering import Belief, Dynamics, Row
+from jaxvol.models.tick_sv.inferring.filtering import Dynamics, Row
+from jaxvol.models.tick_sv.inferring.smoothing import Mixture
 from jaxvol.models.tick_sv.regressors import announcements, covariates
 
 # Lanes in one call on a CPU. A month fits in them, and more run no faster for each.
@@ -55,14 +55,6 @@ class Filtering(NamedTuple):
         return cls._make([np.zeros((*shape, filtering.ENTRIES, 2)), *np.zeros((2, *shape))])
 
 
-class Mixture(NamedTuple):
-    """A path of beliefs, stacked. The state's axes come between time and the cases."""
-
-    weight: Array
-    mean: Array
-    cov: Array
-
-
 class Filtered(NamedTuple):
     """The filter's input and output, with a row for each bin.
 
@@ -81,7 +73,7 @@ class Filtered(NamedTuple):
     known: Array
     added: Array
     before: Mixture
-    after: Belief
+    after: Mixture
 
 
 def _leverage(
@@ -137,11 +129,11 @@ def filtered(
     slow, fast = _leverage(params, dynamics, lanes, (start.slow, start.fast))
     rows, known = _rows(params, lanes, slow + fast)
     predicted, updated = filtering.beliefs(rows, dynamics, tuple(start.belief))
+    before, after = Mixture.of(predicted), Mixture.of(updated)
     # With the covariates in the level, a forecast holds them at their values when it is made.
     level = jnp.zeros_like(slow) + covariates.effect(params, lanes.series)
     terms = jnp.stack([level, slow, fast], axis=1)
-    mean = jnp.stack(predicted.state.mean, axis=1) + terms[:, :, None]
-    before = Mixture(predicted.weight, mean, matrices.stacked(predicted.state.cov))
+    before = before._replace(mean=before.mean + terms[:, :, None])
     news = params["leverage"] ** 2, params["fast_leverage"] ** 2
 
     added = equations.leverage_terms(params, lanes.series["score"], lanes.series["jumped"])
@@ -152,5 +144,5 @@ def filtered(
     )
     end = Filtering(*(pick(path, count[None] - 1)[0] for path in states))
     return Filtered(
-        dynamics, news, params["mu"], rows, known, terms.sum(axis=1), before, updated
+        dynamics, news, params["mu"], rows, known, terms.sum(axis=1), before, after
     ), end

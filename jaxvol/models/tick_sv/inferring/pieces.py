@@ -6,12 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.kernels import matrices
 from jaxvol.kernels.recurrence import lagged, led
 from jaxvol.models.tick_sv.inferring.chains import WIDEST, Chain, pick, picked
 from jaxvol.models.tick_sv.inferring.filtering import SIZE
-from jaxvol.models.tick_sv.inferring.likelihood import Filtered, Mixture
-from jaxvol.models.tick_sv.inferring.smoothing import smooth
+from jaxvol.models.tick_sv.inferring.likelihood import Filtered
+from jaxvol.models.tick_sv.inferring.smoothing import Mixture, inverse_of, product, smooth
 
 # A case's weight counts as at least this in a logarithm.
 _LEAST_WEIGHT = 1e-18
@@ -109,8 +108,8 @@ def ahead(filtered: Filtered, pieces: Pieces, origin: Array) -> Chain[Array]:
     level = jnp.zeros_like(fast) + shocks
     noise = jnp.stack([level, faded_steps * (drift + spread), fast], axis=1)
     cov = cov * both + noise[:, None] * _identity(cov)
-    inverse = matrices.inverse_of(matrices.entries(jnp.roll(cov, -1, axis=0)))[0]
-    gain = matrices.stacked(matrices.times_transposed(matrices.entries(cov * decays), inverse))
+    now, following = (jnp.moveaxis(x, 0, 2) for x in (cov * decays, jnp.roll(cov, -1, axis=0)))
+    gain = jnp.moveaxis(product(now, inverse_of(following)[0]), 2, 0)
     ones = jnp.ones_like(expected)
     return Chain(pieces.last, expected, ones, ones * dynamics.burst_sd**2, pieces.shared, cov, gain)
 

@@ -162,6 +162,14 @@ def request(
     )
 
 
+def with_segments(grid: Grid) -> tuple[Grid, np.ndarray]:
+    """Put each whole segment before its intervals. Also tell which rows those are."""
+    firsts = run_starts(grid.span)
+    whole = grid.span[firsts], grid.start[firsts], np.maximum.reduceat(grid.end, firsts)
+    both = Grid(*(np.insert(column, firsts, own) for column, own in zip(grid, whole, strict=True)))
+    return both, np.insert(np.zeros(len(grid.span), bool), firsts, True)
+
+
 def _within(calendar: Calendar, table: Table, bins: slice) -> tuple[Calendar, Table]:
     return calendar.part(bins), Table._make(column[:, bins] for column in table)
 

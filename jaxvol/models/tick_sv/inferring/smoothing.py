@@ -3,7 +3,7 @@
 It takes a Rauch-Tung-Striebel step for each pair of cases, now and next. What the later bins say
 of the next state is the ratio of its smoothed distribution to its predicted one, as in expectation
 propagation. Where that ratio is no usable distribution, the step is Barber's (2006) expectation
-correction. Within a step, arrays are `(case now, next case, lanes)`.
+correction. Matrices have their two axes first, so that the lanes, which come last, are vectorised.
 """
 
 from typing import NamedTuple
@@ -11,26 +11,32 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxvol.kernels import kalman, matrices
+from jaxvol.kernels import kalman
 from jaxvol.kernels.cpu import scans
-from jaxvol.kernels.kalman import Gaussian, Matrix, Vector, dot, symmetric
-from jaxvol.kernels.matrices import JITTER, applied, inverse_of, minus, times_transposed
-from jaxvol.models.tick_sv.inferring.filtering import (
-    SIZE,
-    Belief,
-    Dynamics,
-    Flat,
-    Row,
-    gamma_evidence,
-)
+from jaxvol.models.tick_sv.inferring.filtering import SIZE, Belief, Dynamics, Row, gamma_evidence
 
+# Added to each variance before it is inverted, as a factor may have none. Log variances have no
+# units, so this is small in any market.
+_JITTER = 1e-6
 # The most that a pair's distribution may spread, in variances of its prediction or of its case,
 # summed over the three directions.
 _MOST_SPREAD = 1.5 * SIZE
-# The axes of the cases.
-_NOW, _NEXT = 0, 1
+
+
+class Mixture(NamedTuple):
+    """Weights `(cases, ...)`, means `(3, cases, ...)` and covariances `(3, 3, cases, ...)`."""
+
+    weight: Array
+    mean: Array
+    cov: Array
+
+    @classmethod
+    def of(cls, belief: Belief) -> "Mixture":
+        """Stack a path of beliefs. Time stays the first axis."""
+        cov = jnp.stack([jnp.stack(row, axis=1) for row in belief.state.cov], axis=1)
+        return cls(belief.weight, jnp.stack(belief.state.mean, axis=1), cov)
 
 
 class Smoothed(NamedTuple):
@@ -50,135 +56,149 @@ class Smoothed(NamedTuple):
     gain: Array
 
 
-class _Passages(NamedTuple):
-    """`Dynamics` for each pair of cases. The vectors have an entry for each part of the state."""
-
-    chance: Array
-    decays: Vector
-    rises: Vector
-    noises: Vector
-
-    @classmethod
-    def of(cls, dynamics: Dynamics) -> "_Passages":
-        cases = np.array([False, True])
-        chance, rise, drift = dynamics.passage(cases[:, None, None], cases[None, :, None])
-        decays: Vector = 1.0, jnp.asarray(dynamics.decay), jnp.asarray(dynamics.fast_decay)
-        return cls(chance, decays, (0.0, rise, 0.0), (0.0, drift, jnp.asarray(dynamics.fast_noise)))
+def product(a: Array, b: Array) -> Array:
+    """Multiply matrices."""
+    # XLA stores the result of a sum, where it would repeat plain arithmetic for every use.
+    return (a[:, :, None] * b[None]).sum(axis=1)
 
 
-def _case(array: Array, axis: int, case: int) -> Array:
-    return array if array.shape[axis] == 1 else lax.index_in_dim(array, case, axis)
+def _applied(a: Array, x: Array) -> Array:
+    return (a * x[None]).sum(axis=1)
 
 
-def _summed(array: Array, axis: int) -> Array:
-    return _case(array, axis, 0) + _case(array, axis, 1)
+def _outer(x: Array, y: Array) -> Array:
+    return x[:, None] * y[None]
 
 
-def _merged(parts: Belief, axis: int) -> Belief:
-    """Match the moments over an axis of cases, which keeps a length of 1."""
-    calm, jumped = (Belief.of([_case(x, axis, k) for x in parts.flat()]) for k in range(2))
-    weight = calm.weight + jumped.weight
-    shares = calm.weight / weight, jumped.weight / weight
-    return Belief(weight, kalman.collapse(shares, (calm.state, jumped.state)))
+def _jittered(cov: Array) -> Array:
+    return cov + _JITTER * np.eye(SIZE, dtype=cov.dtype).reshape(SIZE, SIZE, *[1] * (cov.ndim - 2))
 
 
-def _following(ahead: Belief, inverse: Matrix, determinant: Array, later: Belief) -> Belief:
+def inverse_of(cov: Array) -> tuple[Array, Array]:
+    """Return the inverse and the determinant."""
+    cov = _jittered(cov)
+    turned = [jnp.roll(cov, -k, axis=0) for k in (1, 2)]
+    (a, b), (c, d) = ([jnp.roll(x, -k, axis=1) for k in (1, 2)] for x in turned)
+    cofactors = a * d - b * c
+    determinant = jnp.maximum((cofactors[0] * cov[0]).sum(axis=0), _JITTER**SIZE)
+    return cofactors / determinant, determinant
+
+
+def _merged(parts: Mixture, axis: int) -> Mixture:
+    """Match the moments over an axis of cases, counted from the end."""
+    weight = parts.weight.sum(axis, keepdims=True)
+    shares = parts.weight / weight
+    mean = (shares * parts.mean).sum(axis, keepdims=True)
+    cov = (shares * (parts.cov + _outer(parts.mean - mean, parts.mean - mean))).sum(axis)
+    return Mixture(weight.squeeze(axis), mean.squeeze(axis), cov)
+
+
+def _dot(x: Array, y: Array) -> Array:
+    return (x * y).sum(axis=0)
+
+
+def _as_next(cases: Mixture) -> Mixture:
+    return jax.tree.map(lambda x: x[..., None, :, :], cases)
+
+
+def _following(ahead: Mixture, inverse: Array, determinant: Array, later: Mixture) -> Mixture:
     """Return each pair's distribution of the next state, given its prediction and later bins."""
-    merged = _merged(ahead, _NOW)
-    merged_inverse, merged_determinant = inverse_of(merged.state.cov)
-    later_inverse, spread = inverse_of(later.state.cov)
-    miss, merged_miss = (minus(later.state.mean, x.state.mean) for x in (ahead, merged))
-    pull, merged_pull = applied(inverse, miss), applied(merged_inverse, merged_miss)
-    at_mean = jnp.log(ahead.weight / merged.weight * jnp.sqrt(merged_determinant / determinant))
-    at_mean += (dot(merged_miss, merged_pull) - dot(miss, pull)) / 2
-
-    precision = symmetric(
-        SIZE, lambda i, j: later_inverse[i][j] + inverse[i][j] - merged_inverse[i][j]
+    merged = _as_next(_merged(ahead, -3))
+    (merged_inverse, merged_determinant), (later_inverse, spread) = map(
+        inverse_of, (merged.cov, later.cov)
     )
+    miss, merged_miss = later.mean - ahead.mean, later.mean - merged.mean
+    pull, merged_pull = _applied(inverse, miss), _applied(merged_inverse, merged_miss)
+    at_mean = jnp.log(ahead.weight / merged.weight) + jnp.log(merged_determinant / determinant) / 2
+    at_mean += (_dot(merged_miss, merged_pull) - _dot(miss, pull)) / 2
+
+    precision = later_inverse + inverse - merged_inverse
     cov, volume = inverse_of(precision)
-    move = applied(cov, net_pull := minus(merged_pull, pull))
-    averaged = at_mean + (dot(move, net_pull) - jnp.log(volume * spread)) / 2
-    (first, *_), (link, second, _), _ = precision
-    is_usable = (first > 0) & (first * second > link**2) & (volume > JITTER)
-    # A pair is a part of its case, so it cannot hold much more than all of the case's spread.
-    held = matrices.trace_of_product(cov, later_inverse) + dot(move, applied(later_inverse, move))
-    is_usable &= averaged + jnp.log(jnp.abs(held)) < np.log(_MOST_SPREAD)
-    is_usable &= matrices.trace_of_product(cov, inverse) < _MOST_SPREAD
-
-    logs = jnp.where(is_usable, averaged, at_mean)
-    weight = later.weight / (1 + jnp.exp(lax.rev(logs, (_NOW,)) - logs))
-    moved = Gaussian(tuple(x + y for x, y in zip(later.state.mean, move, strict=True)), cov)
-    return Belief(weight, jax.tree.map(lambda a, b: jnp.where(is_usable, a, b), moved, later.state))
-
-
-def _predicted(now: Belief, moves: _Passages, shock: Array | None) -> Belief:
-    noises = list(moves.noises) if shock is None else [shock, *moves.noises[1:]]
-    noise = symmetric(SIZE, lambda i, j: noises[i] if i == j else 0.0)
-    mean, cov = kalman.predict(now.state, moves.decays, noise)
-    mean = tuple(x + rise for x, rise in zip(mean, moves.rises, strict=True))
-    return Belief(now.weight * moves.chance, Gaussian(mean, cov))
-
-
-def _weighty(belief: Belief) -> Belief:
-    """Keep a weight that has underflowed fit to divide by."""
-    return belief._replace(weight=belief.weight + jnp.finfo(belief.weight.dtype).eps ** 2)
-
-
-def _step(
-    moves: _Passages, flat: Flat, row: tuple[Flat, Array, Array | None]
-) -> tuple[Flat, tuple[Gaussian, Matrix]]:
-    later, now = Belief.of([x[None] for x in flat]), Belief.of([x[:, None] for x in row[0]])
-    ahead = _weighty(_predicted(now, moves, row[2]))
-    inverse, determinant = inverse_of(ahead.state.cov)
-    weight, following = _weighty(_following(ahead, inverse, determinant, later))
-
-    links = [[a * x for a, x in zip(moves.decays, row, strict=True)] for row in now.state.cov]
-    gain = times_transposed(links, inverse)
-    shift = applied(gain, minus(following.mean, ahead.state.mean))
-    change = times_transposed(gain, list(map(minus, following.cov, ahead.state.cov)))
-    pairs = Gaussian(
-        tuple(x + y for x, y in zip(now.state.mean, shift, strict=True)),
-        symmetric(SIZE, lambda i, j: now.state.cov[i][j] + dot(change[i], gain[j])),
+    move = _applied(cov, merged_pull - pull)
+    averaged = at_mean + (_dot(move, merged_pull - pull) - jnp.log(volume * spread)) / 2
+    minors = (
+        precision[0, 0],
+        precision[0, 0] * precision[1, 1] - precision[0, 1] ** 2,
+        volume - _JITTER,
     )
-    smoothed = _merged(Belief(weight, pairs), _NEXT)
-    own = jax.tree.map(lambda a, b: jnp.where(row[1], a, b), now, smoothed)
-
-    whole = _merged(_weighty(own), _NOW).state
-    then = _merged(_merged(Belief(weight, following), _NEXT), _NOW).state
-    apart, next_apart = minus(pairs.mean, whole.mean), minus(following.mean, then.mean)
-
-    def across(i: int, j: int) -> Array:
-        by_pair = weight * (dot(gain[i], following.cov[j]) + apart[i] * next_apart[j])
-        return jnp.where(row[1], 0.0, _summed(_summed(by_pair, _NEXT), _NOW))
-
-    actual = _merged(_weighty(later), _NEXT).state.cov
-    slopes = _slopes([[across(i, j) for j in range(SIZE)] for i in range(SIZE)], then.cov, actual)
-    return tuple(x[:, 0] for x in own.flat()), jax.tree.map(lambda x: x[0, 0], (whole, slopes))
+    is_usable = jnp.all(jnp.stack(minors) > 0, axis=0)
+    # A pair is a part of its case, so it cannot hold much more than all of the case's spread.
+    held = ((cov + _outer(move, move)) * later_inverse).sum(axis=(0, 1))
+    is_usable &= averaged + jnp.log(jnp.abs(held)) < np.log(_MOST_SPREAD)
+    is_usable &= (cov * inverse).sum(axis=(0, 1)) < _MOST_SPREAD
+    return Mixture(
+        later.weight * jax.nn.softmax(jnp.where(is_usable, averaged, at_mean), axis=0),
+        later.mean + jnp.where(is_usable, move, 0.0),
+        jnp.where(is_usable, cov, later.cov),
+    )
 
 
-def smooth(rows: Row, dynamics: Dynamics, filtered: Belief, last: Array) -> Smoothed:
+def smooth(rows: Row, dynamics: Dynamics, filtered: Mixture, last: Array) -> Smoothed:
     """Condition each bin on the later ones, up to the next that is `last`."""
+    cases = np.array([False, True])
+    chance, rise, drift = dynamics.passage(cases[:, None, None], cases[None, :, None])
+    zero = jnp.zeros_like(rise)
+    decays = jnp.stack([zero + 1, zero + dynamics.decay, zero + dynamics.fast_decay])
+    rises, noises = (
+        jnp.stack([zero, rise, zero]),
+        jnp.stack([zero, drift, zero + dynamics.fast_noise]),
+    )
+    noise = noises[:, None] * np.eye(SIZE, dtype=rise.dtype)[:, :, None, None, None]
+    of_level = np.diag(np.array([1, 0, 0], rise.dtype))[:, :, None, None, None]
     shocks = None if rows.shock is None else jnp.roll(rows.shock, -1, axis=0)
-    path, moves = filtered.flat(), _Passages.of(dynamics)
-    start = tuple(x[-1] for x in path)
-    state, gain = scans.loop(_step, moves, start, (path, last, shocks), reverse=True)[1]
-    mean, cov = jnp.asarray(sum(state.mean)), matrices.stacked(state.cov)
-    return _with_burst(rows, dynamics, mean, cov, matrices.stacked(gain))
+    least = jnp.finfo(rise.dtype).eps ** 2
+
+    def step(
+        _: tuple[()], later: Mixture, row: tuple[Mixture, Array, Array | None]
+    ) -> tuple[Mixture, tuple[Array, ...]]:
+        # Cases are in the axes (now, next).
+        now, is_last = jax.tree.map(lambda x: x[..., None, :], row[0]), row[1]
+        cov = _outer(decays, decays) * now.cov + noise
+        if row[2] is not None:
+            cov += of_level * row[2]
+        ahead = Mixture(now.weight * chance + least, decays * now.mean + rises, cov)
+        inverse, determinant = inverse_of(ahead.cov)
+        following = _following(ahead, inverse, determinant, _as_next(later))
+        gain, weight = product(now.cov * decays[None], inverse), following.weight + least
+        pairs = Mixture(
+            weight,
+            now.mean + _applied(gain, following.mean - ahead.mean),
+            now.cov + product(product(gain, following.cov - ahead.cov), gain.swapaxes(0, 1)),
+        )
+        own = jax.tree.map(lambda a, b: jnp.where(is_last, a, b), row[0], _merged(pairs, -2))
+        whole = _merged(own._replace(weight=own.weight + least), -2)
+        then = _merged(_merged(following._replace(weight=weight), -2), -2)
+        apart = pairs.mean - whole.mean[:, None, None], following.mean - then.mean[:, None, None]
+        across = (weight * (product(gain, following.cov) + _outer(*apart))).sum((-2, -3))
+        slopes = jnp.where(is_last, 0.0, product(across, inverse_of(then.cov)[0]))
+        return own, (whole.mean.sum(axis=0), whole.cov, slopes, then.cov)
+
+    start = jax.tree.map(lambda x: x[-1], filtered)
+    path = scans.loop(step, (), start, (filtered, last, shocks), reverse=True)[1]
+    mean, cov, slopes, assumed = path
+    return _with_burst(rows, dynamics, mean, cov, _rescaled(slopes, assumed, jnp.roll(cov, -1, 0)))
 
 
-def _slopes(across: Matrix, assumed: Matrix, actual: Matrix) -> Matrix:
-    """Return a state's slopes on the next, keeping the correlations that the pairs give them.
+def _rescaled(slopes: Array, assumed: Array, actual: Array) -> Array:
+    """Restate slopes on a state of one covariance for another, keeping the correlations.
 
     A step's pairs hold the next state's spread only roughly. Slopes on too small a spread would
     explain more variance than there is, and grow without bound along a session.
     """
-    assumed, actual = (kalman.cholesky(matrices.jittered(x)) for x in (assumed, actual))
-    units = [kalman.whiten(actual, unit) for unit in np.eye(SIZE).tolist()]
-    return times_transposed([kalman.whiten(assumed, row) for row in across], units)
+    slopes, assumed, actual = (jnp.moveaxis(x, 0, 2) for x in (slopes, assumed, actual))
+    whitening = product(_root(actual).swapaxes(0, 1), inverse_of(actual)[0])
+    return jnp.moveaxis(product(product(slopes, _root(assumed)), whitening), 2, 0)
+
+
+def _root(cov: Array) -> Array:
+    """Return Cholesky's lower factor."""
+    cov = _jittered(cov)
+    root = kalman.cholesky(kalman.symmetric(SIZE, lambda i, j: cov[i, j]))
+    return jnp.array([[jnp.broadcast_to(x, cov.shape[2:]) for x in row] for row in root], cov.dtype)
 
 
 def _with_burst(rows: Row, dynamics: Dynamics, mean: Array, cov: Array, gain: Array) -> Smoothed:
-    burst = jnp.asarray(dynamics.burst_sd**2 + JITTER)
+    burst = jnp.asarray(dynamics.burst_sd**2 + _JITTER)
     evidence = gamma_evidence(rows.known + mean, burst, rows.value, rows.shape, rows.floor)
     loading = jnp.clip(1 + burst * evidence.curvature, 0.0, 2.0)
     return Smoothed(mean + burst * evidence.slope, loading, burst * loading, cov, gain)

@@ -5,7 +5,7 @@ from scipy.stats import norm
 
 from jaxvol.models.tick_sv.inferring import filtering
 from jaxvol.models.tick_sv.inferring.filtering import Dynamics, Row
-from jaxvol.models.tick_sv.inferring.smoothing import smooth
+from jaxvol.models.tick_sv.inferring.smoothing import Mixture, smooth
 
 pytestmark = pytest.mark.usefixtures("x64")
 DYNAMICS = Dynamics(0.95, 0.6, 0.02, 0.5, 0.7, burst_sd=0.2, fast_decay=0.6, fast_sd=0.3)
@@ -73,7 +73,7 @@ def grid_filter(rows, dynamics):
 def test_filter_and_smoother_agree_with_a_fine_grid(shock):
     def run(rows, dynamics):
         start = tuple(np.zeros((filtering.ENTRIES, 2, 1)))
-        filtered = filtering.beliefs(rows, dynamics, start)[1]
+        filtered = Mixture.of(filtering.beliefs(rows, dynamics, start)[1])
         smoothed = smooth(rows, dynamics, filtered, rows.first[::-1])
         return filtering.log_densities(rows, dynamics).sum(), smoothed
 
@@ -94,7 +94,7 @@ def test_no_state_is_more_than_explained_by_the_next():
 
     def run(rows):
         start = tuple(np.zeros((filtering.ENTRIES, 2, 1)))
-        filtered = filtering.beliefs(rows, dynamics, start)[1]
+        filtered = Mixture.of(filtering.beliefs(rows, dynamics, start)[1])
         return smooth(rows, dynamics, filtered, rows.first[::-1])
 
     smoothed = jax.jit(run)(observed(300))
