@@ -32,7 +32,7 @@ TICK_SV = {
     "shift_mean": dist.Normal(0.5, 0.3),
     "shift_sd": dist.Uniform(0.3, 1.0),
     "burst_sd": dist.LogNormal(-1.6, 0.3),
-    # The simulator's history has no bias, whatever this is. So it is held as in the default prior.
+    # The simulator's history has no bias, whatever this is. So it is held near 0.
     "history_bias": dist.Normal(0, 0.02),
     "carry": dist.Normal(0.1, 0.2),
     "fast_kappa": dist.LogNormal(-5.7, 0.3),

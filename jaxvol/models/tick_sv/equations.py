@@ -18,8 +18,8 @@ from jaxvol.models.tick_sv.regressors.announcements import Announcements
 Value = TypeVar("Value", bound=Numeric)
 
 _STOCK_SESSION = 23_400.0
-# `day_sd / (1 - persistence)` is all that a surprise adds to later days, and reaches `mu` times
-# `persistence`. This is the one over the other, at a usual 0.3 and a high but usual 0.8.
+# A day's surprise adds `day_sd / (1 - persistence)` to the sum of all levels, and `history_bias`
+# moves `mu` by `persistence` times itself. This is the first over `persistence`, at 0.3 and 0.8.
 _LASTING_SURPRISE = 2.0
 # The deviation of the history about its mean, for a first day that has none.
 _HISTORY_SD = 0.7

@@ -193,7 +193,7 @@ def _step(fixed: ProxySettings, past: ProxyState, row: _Row) -> tuple[ProxyState
 
 
 def _followed(fixed: ProxySettings, state: ProxyState, rows: _Row) -> tuple[ProxyState, _Step]:
-    """Run the steps. One asset's proxies get copies to fill up vectors, which halves the time."""
+    """Run the steps. Copies fill one asset's proxies up to whole vectors, which run faster."""
     count, assets = fixed.loading.shape
     if assets > 1:
         return scans.loop(_step, fixed, state, rows)
