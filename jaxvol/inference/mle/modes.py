@@ -10,32 +10,21 @@ import numpy as np
 from jaxvol._util import threads
 from jaxvol.inference.devices import Placement
 from jaxvol.inference.groups import Group
-from jaxvol.inference.mle.scoring import ScoreSearch
-from jaxvol.inference.mle.searches import CompiledSearch, HostSearch, Search, search_for
+from jaxvol.inference.mle.refining import is_finite, refine
+from jaxvol.inference.mle.searches import Search, search_for
+from jaxvol.inference.mle.starts import from_each_start
 from jaxvol.inference.objective import Curvature
 from jaxvol.inference.packing import CPU_CELLS, PackedShape
-from jaxvol.inference.parameters import HostParams, unconstrain
 from jaxvol.inference.task import CHUNK_BYTES, Task, buckets, in_chunks
 
 # How often a search may begin again with a fresh Hessian.
 _ROUNDS = 5
 # How far from an impossible start to look for another, in coordinates that are of order one.
 _PROBE_DISTANCES = (0.25, 1.0, 4.0)
-# With this many chunks, a search on the first alone gives a cheap start and preconditioner.
-_PILOT_CHUNKS = 4
-# This gain in log-likelihood may be left by a search that is only a start, or one of rivals.
-_ROUGH_TOLERANCE = 0.05
 # A heavy model with this many lanes fills a core by itself, so its assets are best taken in turn.
 _WIDE_ENOUGH = 8
-# Gains in log-likelihood: one too small to pursue, and one that a maximum may leave.
+# A gain in log-likelihood that is too small to pursue.
 _TOLERANCE = {"float64": 1e-7, "float32": 1e-5}
-_NEGLIGIBLE = {"float64": 1e-5, "float32": 2e-3}
-# A pilot that moves a parameter this far has driven it to a boundary, whence it could not return.
-_TOO_FAR = 5.0
-# A magnitude within the first of zero may be trapped there, and is moved out to the second.
-_NEAR_ZERO, _CLEAR_OF_ZERO = 0.02, 0.1
-# The least curvature of a direction: at the start, where it keeps steps of order one, and later.
-_LEAST_AT_START, _LEAST_CURVATURE = 0.25, 1e-3
 
 
 class Mode(NamedTuple):
@@ -126,87 +115,23 @@ def _search(
     tasks: list[Task], shape: PackedShape, group: Group, memory: int, ahead: Ahead
 ) -> list[list[Mode]]:
     search = search_for(tasks, shape, group, memory, partial(ahead, tasks[0]))
-    free, tolerance = (
-        np.array([task.free for task in tasks]),
-        _TOLERANCE[group.placement.dtype.name],
-    )
-    ends = _from_each_start(search, tasks, free, tolerance)
-    wanted = ends[:1] if tasks[0].priors is None else ends
-    ranked = [_settled(search, positions, free, tolerance) for positions in wanted]
+    free = np.array([task.free for task in tasks])
+    tolerance = _TOLERANCE[group.placement.dtype.name]
+    ends = from_each_start(search, tasks, free, tolerance)
+    ranked = [_settled(search, positions, free, tolerance) for positions in ends]
     return [
         [best, *(mode for mode in others if is_finite(mode.curvature))]
         for best, *others in zip(*ranked, strict=True)
     ]
 
 
-def _preconditioned(
-    search: CompiledSearch | HostSearch, starts: np.ndarray, free: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return where to search the whole sample from, and the `_whitening` to do it in."""
-    if search.counts.shape[1] < _PILOT_CHUNKS:
-        curves = search.curvature(starts)
-        return starts, _whitening(curves, free & is_finite(curves)[:, None], blend=True)
-    pilot = search.pilot()
-    found, curves, _ = _climb(pilot, starts, free, 1, _ROUGH_TOLERANCE, searched=False)
-    times = search.counts.sum(axis=1) / pilot.counts.sum(axis=1)
-    basis = _whitening(curves, free & is_finite(curves)[:, None], blend=True)
-    starts = np.where(np.abs(found - starts) < _TOO_FAR, found, starts)
-    return starts, basis / np.sqrt(times)[:, None, None]
-
-
-def _from_each_start(
-    search: Search, tasks: list[Task], free: np.ndarray, tolerance: float
-) -> np.ndarray:
-    """Return where each search ends, `(searches, assets, parameters)`, the highest first.
-
-    A rival search begins at the first one's end, with the rival's values put in. It sees the whole
-    sample, since a part can favour the other mode. Only a posterior needs it to end at a mode that
-    is lower than the first.
-    """
-    centre = starts = np.array([task.start for task in tasks], search.group.placement.dtype)
-    if isinstance(search, ScoreSearch):
-        found = search.pilot(starts, free, _PILOT_CHUNKS, _ROUGH_TOLERANCE)
-        search.chunks.centre(centre := np.where(np.abs(found - starts) < _TOO_FAR, found, starts))
-        ends = [search.explore(centre, free, _ROUGH_TOLERANCE)]
-    else:
-        centre, basis = _preconditioned(search, starts, free)
-        ends = [search.maximise(centre, centre, basis, tolerance)]
-    for rival in search.spec.model._rival_starts:
-        values = np.array([_rival_values(task, rival) for task in tasks])
-        if np.isnan(values).all():
-            continue
-        moved = np.where(np.isnan(values), ends[0][0], values).astype(starts.dtype)
-        if isinstance(search, ScoreSearch):
-            to_beat = ends[0][1] if tasks[0].priors is None else -np.inf
-            ends.append(search.explore(moved, free, _ROUGH_TOLERANCE, to_beat))
-        else:
-            moved, basis = _preconditioned(search, moved, free)
-            ends.append(search.maximise(moved, centre, basis, tolerance))
-    positions, heights = map(np.array, zip(*ends, strict=True))
-    order = np.argsort(-heights, axis=0, kind="stable")
-    return np.take_along_axis(positions, order[:, :, None], axis=0)
-
-
-def _rival_values(task: Task, rival: HostParams) -> np.ndarray:
-    """Return a rival start in unconstrained coordinates, with NaN for what it leaves alone."""
-    values = np.full(len(task.parameters), np.nan)
-    if task.has_own_start:
-        return values
-    for at, p in enumerate(task.parameters):
-        if p.name not in task.fixed and p.limits[0] < rival.get(p.name, np.nan) < p.limits[1]:
-            values[at] = unconstrain(p.support, (rival[p.name] - p.shift) / p.scale)
-    return values
-
-
 def _settled(search: Search, ends: np.ndarray, free: np.ndarray, tolerance: float) -> list[Mode]:
     """Take the curvature where each asset's search ended, and go on if that promises a gain."""
-    if isinstance(search, ScoreSearch):
-        ends = search.explore(ends, free, tolerance)[0]
-    positions, curves, reached = _climb(search, ends, free, _ROUNDS, tolerance, searched=True)
+    positions, curves, reached = refine(search, ends, free, _ROUNDS, tolerance, searched=True)
     # Held values can make the usual start of the other parameters impossible.
     if (stuck := ~is_finite(curves) & ~free.all(axis=1)).any():
         positions = _possible_starts(search, positions, free & stuck[:, None])
-        positions, curves, reached = _climb(
+        positions, curves, reached = refine(
             search, positions, free, _ROUNDS, tolerance, searched=False
         )
     return [
@@ -229,63 +154,3 @@ def _possible_starts(search: Search, positions: np.ndarray, movable: np.ndarray)
             better = waiting & is_finite(curves) & (curves.log_likelihood > best)
             found[better], best[better] = probes[better], curves.log_likelihood[better]
     return found
-
-
-def is_finite(curves: Curvature[np.ndarray]) -> np.ndarray:
-    """Return whether each asset has a finite likelihood and Hessian."""
-    return np.isfinite(curves.log_likelihood + curves.hessian.sum(axis=(-2, -1)))
-
-
-def _climb(
-    search: Search,
-    positions: np.ndarray,
-    free: np.ndarray,
-    rounds: int,
-    tolerance: float,
-    *,
-    searched: bool,
-) -> tuple[np.ndarray, Curvature[np.ndarray], np.ndarray]:
-    """Alternate L-BFGS with a fresh Hessian until the exact Newton step gains nothing."""
-    spec, negligible = search.spec, _NEGLIGIBLE[search.group.placement.dtype.name]
-    is_magnitude, pinned = np.array(spec.supports) == "magnitude", np.zeros_like(free)
-    for left in range(rounds, -1, -1):
-        curves = search.curvature(positions)
-        usable = is_finite(curves)
-        pinned |= searched & at_kink(curves, positions) & ~is_magnitude
-        basis = _whitening(curves, free & ~pinned & usable[:, None], blend=not searched)
-        gain = (np.einsum("aij,ai->aj", basis, curves.gradient) ** 2).sum(axis=1) / 2
-        reached = usable & (gain < negligible)
-        # At zero a magnitude's gradient vanishes, even where the likelihood rises on both sides.
-        at_zero = is_magnitude & free & (np.abs(positions) < _NEAR_ZERO)
-        trapped = at_zero & (curves.hessian.diagonal(axis1=1, axis2=2) > 0)
-        settled = (reached & ~trapped.any(axis=1) & searched) | ~usable
-        if not left or settled.all():
-            break
-        basis[settled] = 0.0
-        starts = np.where(trapped, _CLEAR_OF_ZERO, positions)
-        positions = search.maximise(starts, starts, basis, tolerance)[0]
-        searched = True
-    return positions, curves, reached
-
-
-def at_kink(curves: Curvature[np.ndarray], positions: np.ndarray) -> np.ndarray:
-    """Find where a search has come to rest at zero on a slope, as it does on `-abs(x)`."""
-    steep = curves.gradient**2 > 1e-3 * np.abs(curves.hessian.diagonal(axis1=-2, axis2=-1))
-    return steep & (np.abs(positions) < 1e-7) & (positions != 0)
-
-
-def _whitening(curves: Curvature[np.ndarray], free: np.ndarray, *, blend: bool) -> np.ndarray:
-    """Return square roots of inverse Hessians, made definite and zero where not `free`.
-
-    Far from the maximum the Hessian can be nearly singular, so at the start it is blended with
-    the scores' outer product.
-    """
-    both = free[:, :, None] & free[:, None, :]
-    values, vectors = np.linalg.eigh(np.where(both, -curves.hessian, 0.0))
-    values = np.abs(values)
-    if blend:
-        definite = vectors * values[:, None, :] @ vectors.swapaxes(1, 2)
-        products = np.where(both & np.isfinite(curves.score_products), curves.score_products, 0.0)
-        values, vectors = np.linalg.eigh((definite + products) / 2)
-    floor = _LEAST_AT_START if blend else _LEAST_CURVATURE
-    return free[:, :, None] * vectors / np.sqrt(np.abs(values) + floor)[:, None, :]

@@ -29,7 +29,6 @@ class ScoreSearch:
     def __init__(self, chunks: Chunks) -> None:
         self.chunks = chunks
         self._curves: dict[int, tuple[np.ndarray, Curvature[np.ndarray]]] = {}
-        self._ended: dict[tuple[range, bytes], Climb] = {}
 
     @property
     def spec(self) -> Spec:
@@ -42,24 +41,34 @@ class ScoreSearch:
     def compile(self, meanwhile: Callable[[], None]) -> None:
         self.chunks.compile([scores], np.zeros(len(self.spec.names)), meanwhile)
 
-    def explore(
-        self,
-        starts: np.ndarray,
-        free: np.ndarray,
-        tolerance: float,
-        to_beat: np.ndarray | float = -np.inf,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return where each search ends, and how high. One that cannot beat a height gives up.
+    def begin(self, starts: np.ndarray, free: np.ndarray) -> list[Climb]:
+        """Return each asset's climb, for `run`."""
+        return list(map(self._begun, self.chunks.of_asset, starts, free))
 
-        A search that starts at the end of an earlier one carries that on.
+    def run(
+        self, climbs: Sequence[Climb], tolerance: float, to_beat: np.ndarray | float = -np.inf
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Take the climbs' steps together. Return where they end, and how high.
+
+        One that cannot beat a height gives up. Any may be run again, to a finer tolerance.
         """
-        climbs = [
-            self._ended.get((own, start.tobytes())) or self._begun(own, start, moving)
-            for own, start, moving in zip(self.chunks.of_asset, starts, free, strict=True)
+        eps, chunks = float(np.finfo(self.group.placement.dtype).eps), self.chunks
+        bars, heights = np.broadcast_to(to_beat, len(climbs)), np.empty(len(climbs))
+        steps = [
+            climb.steps(tolerance, bar, eps, chunks.rounding[climb.chunks].sum())
+            for climb, bar in zip(climbs, bars, strict=True)
         ]
-        found = self._run(climbs, tolerance, to_beat)
-        self._ended |= {(climb.chunks, climb.u.tobytes()): climb for climb in climbs}
-        return found
+        replies: dict[int, Found | None] = dict.fromkeys(range(len(climbs)))
+        while replies:
+            asked = {}
+            for at, reply in replies.items():
+                try:
+                    asked[at] = next(steps[at]) if reply is None else steps[at].send(reply)
+                except StopIteration as end:
+                    heights[at] = end.value
+            found = chunks.by_range(scores, [climbs[at].chunks for at in asked], [*asked.values()])
+            replies = dict(zip(asked, map(Found.of, found), strict=True))
+        return np.array([climb.u for climb in climbs]), heights
 
     def pilot(
         self, starts: np.ndarray, free: np.ndarray, least: int, tolerance: float
@@ -68,18 +77,17 @@ class ScoreSearch:
         starts, own = starts.copy(), self.chunks.of_asset
         if long := [asset for asset, numbers in enumerate(own) if len(numbers) >= least]:
             climbs = [self._begun(own[asset][:1], starts[asset], free[asset]) for asset in long]
-            starts[long] = self._run(climbs, tolerance)[0]
+            starts[long] = self.run(climbs, tolerance)[0]
         return starts
 
     def maximise(
         self, start: np.ndarray, centre: np.ndarray, basis: np.ndarray, tolerance: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Do as `explore` does, with a square root of the inverse Hessian in place of scores."""
+        """Begin and `run` climbs, with a square root of the inverse Hessian in place of scores."""
         self.chunks.centre(centre)
-        self._ended.clear()  # Their values were measured from another centre.
         spreads = [lambda u, found, root=root: root @ root.T for root in basis]
         climbs = map(Climb, self.chunks.of_asset, start.astype(float), spreads)
-        return self._run(list(climbs), tolerance)
+        return self.run(list(climbs), tolerance)
 
     def curvature(self, at: np.ndarray) -> Curvature[np.ndarray]:
         """Return the differenced curvature. That of an asset which has not moved is kept."""
@@ -147,25 +155,3 @@ class ScoreSearch:
             return inverse
 
         return spread
-
-    def _run(
-        self, climbs: Sequence[Climb], tolerance: float, to_beat: np.ndarray | float = -np.inf
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Take the climbs' steps together. Return where they end, and how high."""
-        eps, chunks = float(np.finfo(self.group.placement.dtype).eps), self.chunks
-        bars, heights = np.broadcast_to(to_beat, len(climbs)), np.empty(len(climbs))
-        steps = [
-            climb.steps(tolerance, bar, eps, chunks.rounding[climb.chunks].sum())
-            for climb, bar in zip(climbs, bars, strict=True)
-        ]
-        replies: dict[int, Found | None] = dict.fromkeys(range(len(climbs)))
-        while replies:
-            asked = {}
-            for at, reply in replies.items():
-                try:
-                    asked[at] = next(steps[at]) if reply is None else steps[at].send(reply)
-                except StopIteration as end:
-                    heights[at] = end.value
-            found = chunks.by_range(scores, [climbs[at].chunks for at in asked], [*asked.values()])
-            replies = dict(zip(asked, map(Found.of, found), strict=True))
-        return np.array([climb.u for climb in climbs]), heights

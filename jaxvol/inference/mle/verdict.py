@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.inference.mle.modes import Mode, at_kink, is_finite
+from jaxvol.inference.mle.modes import Mode
+from jaxvol.inference.mle.refining import at_kink, is_finite
 from jaxvol.inference.task import Task
 
 _EVENTS_PER_PARAMETER = 5
