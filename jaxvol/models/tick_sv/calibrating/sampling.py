@@ -25,10 +25,9 @@ def bin_length(ticks: Ticks) -> int:
     time = ticks.time[rows]
     since = (time - ticks.sessions.open[segment])[time < ticks.sessions.close[segment]]
     times, counts = np.unique_counts(since)
-    is_whole = times % (MINUTE * SECOND) == 0
-    passed, counts = times[is_whole] // (MINUTE * SECOND), counts[is_whole]
-    for minutes in range(int(ticks.sessions.seconds.max()) // MINUTE, 1, -1) if since.any() else ():
-        if counts[passed % minutes == 0].sum() / len(since) >= _ON_GRID:
+    for minutes in range(int(ticks.sessions.seconds.max()) // MINUTE, 1, -1):
+        is_on_grid = times % (minutes * MINUTE * SECOND) == 0
+        if times.any() and counts[is_on_grid].sum() >= _ON_GRID * len(since):
             return minutes * MINUTE
     return MINUTE
 
