@@ -110,7 +110,8 @@ def value_loop(law, fresh, first, level_sd, known, value, shape, floor):
 def against_loop(days, target):
     model = jv.TickSV(step=5, diurnal=8)
     ticks, params = model.simulate(PARAMS, per_day=4000, days=days), equations.OPTIONAL | PARAMS
-    series, params = model._observe(ticks).series, equations.as_measured(params, 60.0)
+    observed = model._observe(ticks)
+    series, params = observed.series, equations.as_measured(params, observed.constants)
     law, first = equations.dynamics(params, 60.0, np), ticks.sessions.grid("1min").start == 0
     level, level_sd = equations.day_level(params, series["history"], series["has_history"], np)
     known = level + equations.calendar(params, series, np) - series["log_local"]

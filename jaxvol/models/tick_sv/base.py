@@ -111,7 +111,7 @@ class TickSVBase(Model[Ticks]):
             self._check_names()
 
     def _check_names(self) -> None:
-        listed = equations.listing(0.0, _MOST_TERMS, optional=True, regressors=self._regressors())
+        listed = equations.listing(_MOST_TERMS, self._regressors(), None, optional=True)
         name, count = Counter(each.name for each in listed).most_common(1)[0]
         if count > 1 or "bin" in self._kinds:  # That name stands beside the parameters'.
             raise DataError(
@@ -225,7 +225,8 @@ class TickSVBase(Model[Ticks]):
 
     @property
     def _constants(self) -> dict[str, float]:
-        return {"bin": float(self._bin), "level": self._calibrated.level}
+        known = self._calibrated
+        return {"bin": float(self._bin), "level": known.level, "contrast": known.contrast}
 
     def _measured(self, ticks: Ticks, *, smoothed: bool) -> Measured:
         state = State.fresh(self._calibrated)
@@ -235,7 +236,8 @@ class TickSVBase(Model[Ticks]):
 
     def _fitted(self, centre: HostParams | None, draws: Sequence[HostParams]) -> Fitted:
         """Return what inference reads of this model, at its estimates and draws of them."""
-        every = [equations.as_measured(x, self._bin) for x in (centre, *draws) if x is not None]
+        given = draws if centre is None else (centre, *draws)
+        every = [equations.as_measured(each, self._constants) for each in given]
         params = {name: np.array([[each[name] for each in every]], float) for name in every[0]}
         options = self.diurnal or 0, self._announced, self._covariates
         return Fitted((self._calibrated,), self._settings, *options, params, centre is not None)
@@ -259,13 +261,9 @@ class TickSVBase(Model[Ticks]):
     def _observe(self, data: Ticks) -> Observations:
         return self._settle(data)[1]
 
-    def _listing(self, level: float = 0.0) -> list[Parameter]:
+    def _listing(self) -> list[Parameter]:
         listed = equations.listing(
-            level,
-            self.diurnal or 0,
-            optional=not self._is_basic,
-            regressors=self._regressors(),
-            level_error=1.0 if self._calibration is None else self._calibration.level_error,
+            self.diurnal or 0, self._regressors(), self._calibration, optional=not self._is_basic
         )
         if self._panel is None or self._calibration is None:
             return listed

@@ -32,6 +32,7 @@ class Sampling:
         repeats: The ticks for which a price may stand before the feed counts as frozen.
         run_variance: The variance of a run of moves, over what their roughness suggests.
         step_bias: The relative variance of the bias that lasting noise may have left at this step.
+        contrast: The share of a difference between adjoining bins' variances that the returns show.
     """
 
     bar: int
@@ -41,6 +42,7 @@ class Sampling:
     repeats: int
     run_variance: float
     step_bias: float = 0.0
+    contrast: float = 1.0
 
 
 @saveable
@@ -166,6 +168,15 @@ class Calibration:
     events: tuple[EventJump, ...] = ()
     covariates: tuple[Spread, ...] = ()
     level_error: float = 0.02
+
+    @property
+    def contrast(self) -> float:
+        """The share of a burst that the table shows.
+
+        Proxies are sharp. But their errors are learnt from how they change, so those take in the
+        bursts, and `burst_sd` is only what is left.
+        """
+        return 1.0 if self.proxies else self.sampling.contrast
 
     @property
     def market(self) -> Market:

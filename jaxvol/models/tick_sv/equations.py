@@ -11,6 +11,7 @@ from jaxvol._util.arrays import ArrayLibrary, Numeric
 from jaxvol.inference.parameters import Parameter, Params
 from jaxvol.kernels.diurnal import spline_basis
 from jaxvol.models.tick_sv.binning.rows import Calendar
+from jaxvol.models.tick_sv.calibration import Calibration
 from jaxvol.models.tick_sv.inferring.filtering import Dynamics
 from jaxvol.models.tick_sv.regressors import announcements
 from jaxvol.models.tick_sv.regressors.announcements import Announcements
@@ -52,14 +53,10 @@ def error_of_level(days: int) -> float:
 
 
 def listing(
-    level: float,
-    terms: int,
-    *,
-    optional: bool,
-    regressors: Sequence[Parameter] = (),
-    level_error: float = 1.0,
+    terms: int, regressors: Sequence[Parameter], known: Calibration | None, *, optional: bool
 ) -> list[Parameter]:
-    """Return the parameters, for data whose mean log variance is about `level`."""
+    """Return the parameters. Without a calibration, the priors of the level have no use."""
+    level, level_error = (0.0, 1.0) if known is None else (known.level, known.level_error)
     listed = [
         Parameter("mu", "real", 0.0, ("Normal", 0, 2), shift=level),
         Parameter("persistence", "unit", 0.7, ("Beta", 4, 2)),
@@ -110,16 +107,19 @@ def history_excess(params: Params, bin: Numeric) -> Numeric:
     return jumps * size + (bursts + fast + slow * averaged_out(params["kappa"])) / 2
 
 
-def as_measured(params: Params, bin: Numeric) -> dict[str, Numeric]:
-    """Return all the parameters as the filter takes them, with the history's whole bias.
+def as_measured(params: Params, constants: Params) -> dict[str, Numeric]:
+    """Return all the parameters as the filter takes them, given the `bin` and its `contrast`.
 
-    A fit that was saved without `history_bias` has that bias in its `mu`.
+    The table shows only part of a burst. The rest is smeared over the bins around, and so raises
+    their level. The history gets its whole bias, which is in `mu` if there is no `history_bias`.
     """
-    if "history_bias" not in params:
-        return completed(params)
-    return completed(params) | {
-        "history_bias": params["history_bias"] + history_excess(params, bin)
-    }
+    measured = completed(params)
+    seen = constants["contrast"] * params["burst_sd"]
+    smeared = (params["burst_sd"] ** 2 - seen**2) / 2
+    if "history_bias" in params:
+        excess = history_excess(params, constants["bin"]) - smeared
+        measured["history_bias"] = params["history_bias"] + excess
+    return measured | {"burst_sd": seen, "mu": params["mu"] + smeared}
 
 
 def calendar_columns(bins: Calendar, terms: int, announced: Announcements) -> dict[str, np.ndarray]:

@@ -112,7 +112,7 @@ class TickSV(TickSVBase):
         basis = spline_basis(np.linspace(0, 1, len(calibration.curve)), self.diurnal or 0)
         curve = np.linalg.lstsq(basis, np.array(calibration.curve))[0]
         starts = {f"diurnal{k}": float(each) for k, each in enumerate(curve, 1)}
-        listed = self._listing(calibration.level)
+        listed = self._listing()
         starts |= {
             p.name: float(constrain(p.support, np.array(p.lent[0]))) for p in listed if p.lent
         }
@@ -224,7 +224,8 @@ class TickSV(TickSVBase):
     def _replicate(self, params: HostParams, data: Ticks, seed: int) -> Ticks:
         measured, rng = self._measured(data, smoothed=True), np.random.default_rng(seed)
         noise = max(float(np.median(measured.table.noise)), 0.0)
-        bias = equations.as_measured(params, self._bin)["history_bias"]
+        sharp = self._constants | {"contrast": 1.0}  # The true levels are wanted.
+        bias = equations.as_measured(params, sharp)["history_bias"]
         history = measured.table.history[0, measured.calendar.opens] - bias
         columns = self._known_columns(measured.calendar)
         return simulation.simulate(params, data, self._bin, columns, noise, rng, history)

@@ -334,9 +334,7 @@ class TickSVFit(TickSVResult, Fit[TickSVBase, Ticks]):
 
     def _task(self) -> Task[Ticks]:
         nothing = Observations(np.zeros(0, int), {}, self.model._constants)
-        return Task(
-            self.model, self.data, nothing, self.model._listing(self.model._calibrated.level)
-        )
+        return Task(self.model, self.data, nothing, self.model._listing())
 
     def _few_draws(self, count: int, seed: int) -> tuple[HostParams | None, list[HostParams]]:
         has_draws = count and self.covariance is not None

@@ -46,3 +46,23 @@ def test_a_bin_follows_its_gamma_distribution():
     uniform = gammainc(table.shape, table.shape * ratio)
     for level, error in ((0.01, 0.004), (0.1, 0.01), (0.5, 0.015), (0.99, 0.003)):
         assert np.mean(uniform < level) == pytest.approx(level, abs=error)
+
+
+@pytest.mark.parametrize(("per_day", "step"), [(2000, 3), (5000, 15)])
+def test_bursts_are_recovered_though_the_table_blurs_them(per_day, step):
+    """Taken at face value, these tables give a `burst_sd` a quarter too small."""
+    ticks = jv.TickSV(diurnal=0).simulate(PARAMS, days=DAYS, per_day=per_day)
+    fit = jv.TickSV(step=step, diurnal=0).fit(ticks)
+    assert fit.model._calibrated.contrast < 0.8
+    assert fit.params["burst_sd"] == pytest.approx(PARAMS["burst_sd"], rel=0.12)
+
+
+def test_the_blur_leaves_the_mean_variance_as_it_is():
+    params = equations.completed(PARAMS)
+    sharp, blurred = (equations.as_measured(params, {"bin": 60, "contrast": x}) for x in (1, 0.5))
+    assert blurred["burst_sd"] == sharp["burst_sd"] / 2
+    means = (
+        equations.day_level(each, -18.0, True, np)[0] + each["burst_sd"] ** 2 / 2
+        for each in (sharp, blurred)
+    )
+    assert next(means) == pytest.approx(next(means), abs=1e-12)

@@ -83,7 +83,7 @@ def test_parameters_are_recovered_and_simulate_as_wild_a_market():
     assert_recovered(fit, truth)
     assert fit.params["fast_leverage"] < -3 * fit.std_errors["fast_leverage"]
     assert fit.residuals().std() == pytest.approx(1, abs=0.1)
-    again = jv.TickSV().simulate(fit.params, days=400, per_day=100)
+    again = jv.TickSV().simulate(fit.params, days=2000, per_day=20)
     means = [np.log(each.extra["true_variance"]).mean() for each in (ticks, again)]
     assert means[1] == pytest.approx(means[0], abs=0.2)
     variances = [each.extra["true_variance"].mean() for each in (ticks, again)]

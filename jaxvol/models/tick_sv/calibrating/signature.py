@@ -17,11 +17,13 @@ import pandas as pd
 
 from jaxvol._util import threads
 from jaxvol._util.run_lengths import run_starts
+from jaxvol.data.sessions import SECOND
 from jaxvol.data.ticks import Ticks
 from jaxvol.models.tick_sv.binning import bins as binning, preaveraging
 from jaxvol.models.tick_sv.binning.bins import Binning, Bins, Samplings
-from jaxvol.models.tick_sv.binning.changes import changes_of
+from jaxvol.models.tick_sv.binning.changes import Changes, changes_of
 from jaxvol.models.tick_sv.binning.moves import Moves, ratio
+from jaxvol.models.tick_sv.binning.noisy_walk import Statistics
 from jaxvol.models.tick_sv.binning.rows import Calendar, Rows
 from jaxvol.models.tick_sv.calibrating import sampling as rules
 from jaxvol.models.tick_sv.calibrating.first_pass import with_noise
@@ -125,7 +127,30 @@ class Signature:
             (found[step].noise, found[steps[1]].noise),
             _UNSEEN_BIAS**2 if step > self.steps[0] else 0.0,
         )
-        return replace(self._plain, steps=steps, noises=noises, step_bias=bias)
+        contrast = self._contrast(step, found[step])
+        return replace(self._plain, steps=steps, noises=noises, step_bias=bias, contrast=contrast)
+
+    def _contrast(self, step: int, estimate: _Estimate) -> float:
+        """Return `Sampling.contrast`, by measuring a walk that moves only in every other bin.
+
+        It is seen at the sample's own times, and filtered as if it had the sample's noise.
+        """
+        changes, calendar, bin = self._changes, self._calendar, self._calendar.bin
+
+        def moving_until(second: np.ndarray) -> np.ndarray:
+            pairs, rest = np.divmod(second, 2 * bin)
+            return pairs * bin + np.minimum(rest, bin)
+
+        end = (changes.rows.time - changes.opened) / SECOND
+        seconds = np.maximum(moving_until(end) - moving_until(end - changes.gap), 0.0)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(seconds))
+        proportional, rest = estimate.noise
+        noises = np.resize([proportional + rest / estimate.rough.mean(), 0.0], (2, 2))
+        sums = _sums(changes._replace(change=signs * np.sqrt(seconds)), calendar, [step], noises)[0]
+        is_still = calendar.grid.start // bin % 2 == 1
+        totals = (np.bincount(is_still, x[0], 2) for x in (sums.signal, sums.info_vv))
+        moving, still = ratio(*totals)
+        return float(np.clip(ratio(moving - still, moving + still), 0.0, 1.0))
 
     def _choose(self, found: Sequence[_Estimate]) -> int:
         """Return the first step whose variance agrees with that of the longer ones."""
@@ -170,14 +195,9 @@ class Signature:
 
     def _pair(self, steps: Sequence[int]) -> list[_Estimate]:
         """Measure at one step or two: at a first guess of the noise, and then at that found."""
-        pair, start = np.resize(steps, (1, 2)), Binning.fresh(1).averaging
-        noises = np.outer(pair, [_FIRST_NOISE, 0.0])
+        noises = np.outer(np.resize(steps, 2), [_FIRST_NOISE, 0.0])
         for _ in range(2):
-            sums = preaveraging.statistics(
-                start, self._changes, self._calendar, pair, noises[None]
-            )[1]
-            sums = preaveraging.centred(sums, self._calendar, pair)
-            each = (jax.tree.map(itemgetter((..., k)), sums) for k in range(len(steps)))
+            each = _sums(self._changes, self._calendar, steps, noises)
             found = [self._estimate(self._bins._replace(returns=own)) for own in each]
             noises = np.resize([own.noise for own in found], (2, 2))
         return found
@@ -193,6 +213,16 @@ class Signature:
         mean = np.where(mass > 0, ratio(total, mass), rough / count)
         windows = mean * self._watched / self._watched.mean()
         return _Estimate(windows, rough / count, float(weight.sum() ** -0.5), noise)
+
+
+def _sums(
+    changes: Changes, calendar: Calendar, steps: Sequence[int], noises: np.ndarray
+) -> list[Statistics]:
+    """Return the returns' sums in each bin, at each of one step or two."""
+    pair, start = np.resize(steps, (1, 2)), Binning.fresh(1).averaging
+    sums = preaveraging.statistics(start, changes, calendar, pair, noises[None])[1]
+    sums = preaveraging.centred(sums, calendar, pair)
+    return [jax.tree.map(itemgetter((..., k)), sums) for k in range(len(steps))]
 
 
 def _thinned(ticks: Ticks, bin: int) -> Ticks:

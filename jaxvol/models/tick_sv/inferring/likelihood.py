@@ -110,7 +110,7 @@ def _rows(params: Params, lanes: Lanes, leverage: Array) -> tuple[Row, Array]:
 
 def log_densities(given: DeviceParams, lanes: Lanes) -> Array:
     """Return each bin's log density given those before it."""
-    params = equations.as_measured(given, lanes.constants["bin"])
+    params = equations.as_measured(given, lanes.constants)
     dynamics = equations.dynamics(params, lanes.constants["bin"])
     slow, fast = _leverage(params, dynamics, lanes, (0.0, 0.0))
     rows = _rows(params, lanes, slow + fast)[0]
