@@ -51,7 +51,8 @@ def announce(outcome: Outcome) -> None:
     name = "/".join(outcome.place.names)
     say(f"{name}: {outcome.verdict or outcome.row['status']}")
     for warning in outcome.warnings if outcome.files else [outcome.row["message"]]:
-        say(f"{name}: {warning}", prefix="warning")
+        said = str(warning).removeprefix(f"{outcome.place.name}: ")
+        say(f"{name}: {said}", prefix="warning")
 
 
 def write_summaries(entries: Sequence[Entry], out: OutFolder, tables: str, recipe: Recipe) -> None:

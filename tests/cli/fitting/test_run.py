@@ -143,6 +143,7 @@ def test_each_asset_has_its_own_warnings_and_its_own_crash(jaxvol, panel, before
     summary = pd.read_csv("out/summary.csv", index_col=0)
     assert list(summary["status"] == "failed") == [1, 0, 0, 0]
     assert summary["message"]["AAA"] == "AAA: ZeroDivisionError: no ticks"
+    assert "warning: AAA: ZeroDivisionError: no ticks" in said
     failed = summary["failed_checks"].fillna("")
     assert ["warnings" in failed[name] for name in NAMES] == [0, 1, 1, 0]
     for printed in (first, jaxvol("fit", panel, *QUICK, "--no-report")[1]):
