@@ -57,6 +57,12 @@ def test_bursts_are_recovered_though_the_table_blurs_them(per_day, step):
     assert fit.params["burst_sd"] == pytest.approx(PARAMS["burst_sd"], rel=0.12)
 
 
+def test_a_step_longer_than_a_bin_claims_to_know_nothing_of_bursts():
+    ticks = jv.TickSV(diurnal=0).simulate(PARAMS, days=20, per_day=100)
+    fit = jv.TickSV(step=120, diurnal=0).fit(ticks)
+    assert fit.converged and fit.std_errors["burst_sd"] == pytest.approx(0.5, rel=0.05)
+
+
 def test_the_blur_leaves_the_mean_variance_as_it_is():
     params = equations.completed(PARAMS)
     sharp, blurred = (equations.as_measured(params, {"bin": 60, "contrast": x}) for x in (1, 0.5))

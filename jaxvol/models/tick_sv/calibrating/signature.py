@@ -136,6 +136,8 @@ class Signature:
         It is seen at the sample's own times, and filtered as if it had the sample's noise.
         """
         changes, calendar, bin = self._changes, self._calendar, self._calendar.bin
+        if step > bin:
+            return 0.0  # Adjoining bins share their returns.
 
         def moving_until(second: np.ndarray) -> np.ndarray:
             pairs, rest = np.divmod(second, 2 * bin)
