@@ -60,9 +60,12 @@ class TickSV(TickSVBase):
 
     Price jumps, sudden or gradual, are cut out first. Returns between pre-averaged log prices
     give the level of V. Shorter returns, ranges, trade counts and volume sharpen its shape, as far
-    as the returns bear them out. The likelihood is a quasi-likelihood, so it compares only with
-    others on the same ticks at the same step. `fit` maximises it with the default priors as a
-    penalty, which lets a single day be fitted.
+    as the returns bear them out. Averaging blurs the bursts, which the likelihood allows for. Where
+    those other readings are used, bursts count as their errors, and `burst_sd` is what is left.
+
+    The likelihood is a quasi-likelihood, so it compares only with others on the same ticks at the
+    same step. `fit` maximises it with the default priors as a penalty, which lets a single day be
+    fitted.
 
     The band of a fit holds state and parameter uncertainty.
 

@@ -99,7 +99,11 @@ def _tick_sv(params: _Params, sessions: Sessions | None) -> _Lines:
         ),
         "shift_mean": lambda v: f"The typical shift {_moves(v)}.",
         "shift_sd": lambda v: f"Shifts differ from that by about {_size(v)}.",
-        "burst_sd": lambda v: f"Bursts of one minute or bar move volatility by about {_size(v)}.",
+        "burst_sd": lambda v: (
+            f"Bursts of one minute or bar move volatility by about {_size(v)}."
+            if v > _NEGLIGIBLE
+            else "No bursts of one minute or bar stand out from the error of measuring them."
+        ),
         r"diurnal\d+": lambda v: _CURVE,
         "history_bias": lambda v: (
             f"The measure of past sessions runs {_size(v)} too {'high' if v > 0 else 'low'}."
