@@ -68,7 +68,6 @@ def apart(assets, pooled=False, checkout=ROOT):
     command = [sys.executable, "-P", __file__, str(assets), str(int(pooled))]
     environment = os.environ | {"PYTHONPATH": str(checkout)}
     found = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout
-    print(checkout.name, "pooled" if pooled else "unpooled", found.decode(), file=sys.stderr)
     return json.loads(found)["seconds"]
 
 
