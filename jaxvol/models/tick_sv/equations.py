@@ -19,9 +19,8 @@ from jaxvol.models.tick_sv.regressors.announcements import Announcements
 Value = TypeVar("Value", bound=Numeric)
 
 _STOCK_SESSION = 23_400.0
-# A day's surprise adds `day_sd / (1 - persistence)` to the sum of all levels, and `history_bias`
-# moves `mu` by `persistence` times itself. This is the first over `persistence`, at 0.3 and 0.8.
-_LASTING_SURPRISE = 2.0
+# A day's surprise adds `day_sd / (1 - persistence)` to the sum of all levels: this, at 0.3 and 0.8.
+_LASTING_SURPRISE = 1.5
 # The deviation of the history about its mean, for a first day that has none.
 _HISTORY_SD = 0.7
 # The history averages the log of a local mean of the variance, of about this memory in bins.
@@ -47,7 +46,7 @@ def diurnal_sd(term: int | np.ndarray) -> np.ndarray:
 def error_of_level(days: int) -> float:
     """Return the prior deviation of a sample's mean level about the long run's.
 
-    It falls as the root of the number of days, from 1 for a lone day.
+    It falls as the root of the number of days. A few days are hardly surer than one.
     """
     return _LASTING_SURPRISE / math.sqrt(days + 3)
 
@@ -73,7 +72,7 @@ def listing(
         listed.append(Parameter(f"diurnal{k}", "real", 0.0, ("Normal", 0, float(diurnal_sd(k)))))
     if optional:
         listed += [
-            # The search holds this near what the history's mean implies; see `TickSV._couple`.
+            # To the search this is how far `mu` lies above the sample's level; see `model.py`.
             Parameter("history_bias", "real", 0.0, ("Normal", 0, 1), scale=level_error),
             Parameter("carry", "real", 0.1, ("Normal", 0.1, 0.4)),
             Parameter("fast_kappa", "positive", 1.0, ("LogNormal", 0, 0.5), scale=1 / 300),
@@ -144,13 +143,12 @@ def day_level(
 ) -> tuple[Numeric, Numeric]:
     """Return the mean and the deviation of a segment's level.
 
-    A segment without history has the sample's own level for it, which then stands alone.
+    A segment without history has the sample's own level for it.
     """
     gap = history - params["history_bias"] - params["mu"]
     # With no history, the part of the level that it would explain is unknown too.
     unknown = xp.where(has_history, 0.0, _HISTORY_SD * params["persistence"])
-    weight = xp.where(has_history, params["persistence"], 1.0)
-    return params["mu"] + weight * gap, xp.sqrt(params["day_sd"] ** 2 + unknown**2)
+    return params["mu"] + params["persistence"] * gap, xp.sqrt(params["day_sd"] ** 2 + unknown**2)
 
 
 def leverage_terms(params: Params, score: Numeric, jumped: Numeric) -> tuple[Numeric, Numeric]:

@@ -38,6 +38,8 @@ from jaxvol.models.tick_sv.results import TickSVFit, TickSVPosterior
 
 _MIN_CHANGES = 30
 _TICKS_A_DAY = 10_000
+# Added to `persistence` where it divides, since it may be held at 0.
+_LEAST_WEIGHT = 0.01
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -122,13 +124,16 @@ class TickSV(TickSVBase):
         return [each._replace(start=starts.get(each.name, each.start)) for each in listed]
 
     def _couple(self, params: dict[str, Numeric], constants: Params) -> dict[str, Numeric]:
-        # The history is a rough measure. Centring it makes `mu` the mean of the days' levels, and
-        # what is left of `history_bias` is the doubt that this is the long run's.
         if "history_bias" not in params:
             return params
-        excess = equations.history_excess(params, constants["bin"])
-        centre = constants["level"] - excess - params["mu"]
-        return params | {"history_bias": params["history_bias"] + centre}
+        centre, weight = _history_centre(params, constants)
+        return params | {"history_bias": centre + params["history_bias"] / weight}
+
+    def _uncouple(self, params: dict[str, Numeric], constants: Params) -> dict[str, Numeric]:
+        if "history_bias" not in params:
+            return params
+        centre, weight = _history_centre(params, constants)
+        return params | {"history_bias": (params["history_bias"] - centre) * weight}
 
     def _completed(self, params: Params) -> Params:
         """Give the optional parameters that are left out the values at which they vanish."""
@@ -232,3 +237,14 @@ class TickSV(TickSVBase):
         history = measured.table.history[0, measured.calendar.opens] - bias
         columns = self._known_columns(measured.calendar)
         return simulation.simulate(params, data, self._bin, columns, noise, rng, history)
+
+
+def _history_centre(params: Params, constants: Params) -> tuple[Numeric, Numeric]:
+    """Return the `history_bias` that makes `mu` the sample's mean level, and its weight in a level.
+
+    The search and the samplers move the product of that weight and the bias beyond this: how far
+    `mu` lies above the sample's level. The data fix their difference, which is a straight ridge.
+    With the bias itself as a coordinate it would bend, and samplers would follow it poorly.
+    """
+    excess = equations.history_excess(params, constants["bin"])
+    return constants["level"] - excess - params["mu"], params["persistence"] + _LEAST_WEIGHT

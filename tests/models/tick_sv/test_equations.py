@@ -72,3 +72,24 @@ def test_the_blur_leaves_the_mean_variance_as_it_is():
         for each in (sharp, blurred)
     )
     assert next(means) == pytest.approx(next(means), abs=1e-12)
+
+
+@pytest.mark.parametrize("persistence", [0.3, 0.6, 0.9])
+@pytest.mark.parametrize("has_history", [True, False])
+def test_no_day_tells_mu_from_the_sample_s_distance_to_it(persistence, has_history):
+    """Else a first day would make `mu` too sure, and a bent ridge would defeat the samplers."""
+    model, constants = jv.TickSV(), {"bin": 60, "level": -18.5, "contrast": 1.0}
+
+    def level(distance):
+        own = {"mu": -19 + distance, "history_bias": distance, "persistence": persistence}
+        own = equations.completed(PARAMS | own)
+        params = model._couple(own, constants)
+        assert model._uncouple(params, constants) == pytest.approx(own)
+        return equations.day_level(equations.as_measured(params, constants), -18.5, has_history, np)
+
+    assert level(0.5) == pytest.approx(level(0.0), abs=0.02)
+
+
+def test_persistence_may_be_held_at_zero():
+    fit = jv.TickSV(diurnal=0).fit(simulated(days=5)[0], fixed={"persistence": 0.0})
+    assert fit.converged and np.isfinite(fit.std_errors).all()
