@@ -21,8 +21,6 @@ _BINS_AN_OBSERVATION = 10.0
 _CALMEST = 0.05
 # A pattern is taken apart into what lasts about this many bins, and what lasts one.
 _WIDTHS = (40.0, 8.0, 1.5)
-# Weights that fade end after this many widths.
-_REACH = 6
 # With fewer days than this, their spread says too little about a mean's error.
 _FEWEST_DAYS = 5
 # A single time of day stands by itself beyond this many standard errors.
@@ -89,13 +87,10 @@ def by_day(values: np.ndarray, calendar: Calendar) -> np.ndarray:
 
 
 def pooled(values: np.ndarray, width: float) -> np.ndarray:
-    """Return moving sums, with weights that fade exponentially on both sides."""
-    reach = int(_REACH * width)
-    return np.convolve(values, _fading(np.arange(-reach, reach + 1), width))[reach:-reach]
-
-
-def _fading(lags: np.ndarray, width: float) -> np.ndarray:
-    return np.where(np.abs(lags) <= _REACH * width, np.exp(-np.abs(lags) / width), 0.0)
+    """Return sums along the last axis, with weights that fade exponentially on both sides."""
+    reach = int(6 * width)
+    weights = np.exp(-np.abs(np.arange(-reach, reach + 1)) / width)
+    return np.apply_along_axis(np.convolve, -1, values, weights)[..., reach:-reach]
 
 
 def _daily_pattern(values: np.ndarray, weight: np.ndarray, calendar: Calendar) -> np.ndarray:
@@ -105,11 +100,9 @@ def _daily_pattern(values: np.ndarray, weight: np.ndarray, calendar: Calendar) -
     days exceed their errors, and so does a single time that stands far out.
     """
     total, mass = by_day(values * weight, calendar), by_day(weight, calendar)
-    pattern, slots = np.zeros(calendar.slots), np.arange(calendar.slots)
+    pattern = np.zeros(calendar.slots)
     for width in _WIDTHS:
-        rest, near = np.stack([total - mass * pattern, mass]) @ _fading(
-            slots[:, None] - slots, width
-        )
+        rest, near = pooled(total - mass * pattern, width), pooled(mass, width)
         # Two-sided exponential weights average about four widths of bins.
         pattern = pattern + _shrunk_means(rest, near, independent=calendar.slots / (4 * width))
     return pattern + _shrunk_means(total - mass * pattern, mass, independent=calendar.slots)
